@@ -1,0 +1,163 @@
+"""Sums, multiples and affine compositions.
+
+Their parameters, scales included, belong to the penalties that they are built from, and are held or
+estimated one by one. A wrapper's own `scale` is always 1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ..precision import is_traced
+from .base import Penalty, Term, as_parameter, show
+from .conjugate import ConjugateForm
+
+
+def _points(penalty: Penalty) -> list[Any]:
+    return [point * penalty.scale for point in penalty.breakpoints()]
+
+
+def _require(holds: Any, message: str) -> None:
+    if not is_traced(holds) and not holds:
+        raise ValueError(message)
+
+
+class _Composite(Penalty):
+    def _children(self) -> dict[str, Penalty]:
+        raise NotImplementedError
+
+    def _each(self, change: Callable[[Penalty], Penalty]) -> Penalty:
+        return self._replace(**{name: change(p) for name, p in self._children().items()})
+
+    def _parts(self) -> list[Penalty]:
+        return [part for child in self._children().values() for part in child._parts()]
+
+    def _map_parts(self, change: Callable[[Penalty], Penalty]) -> Penalty:
+        return self._each(lambda p: p._map_parts(change))
+
+    def _rescaled(self, factor: Array) -> Penalty:
+        return self._each(lambda p: p._rescaled(factor))
+
+    def _is_plq(self) -> bool:
+        return all(part._is_plq() for part in self._parts())
+
+    def _is_smooth(self) -> bool:
+        return all(part._is_smooth() for part in self._parts())
+
+    def _own_valid(self) -> Any:
+        return True
+
+    def _valid(self) -> Bool[Array, ""]:
+        return jnp.array(
+            [self._own_valid(), *(p._valid() for p in self._children().values())]
+        ).all()
+
+
+class Sum(_Composite):
+    """`left + right`."""
+
+    left: Penalty
+    right: Penalty
+
+    def __init__(self, left: Penalty, right: Penalty) -> None:
+        self.left, self.right, self.scale = left, right, np.ones(())
+
+    def rho(self, z: Array) -> Array:
+        return self.left._value(z) + self.right._value(z)
+
+    def breakpoints(self) -> list[Any]:
+        return _points(self.left) + _points(self.right)
+
+    def __repr__(self) -> str:
+        return f"({self.left!r} + {self.right!r})"
+
+    def _children(self) -> dict[str, Penalty]:
+        return {"left": self.left, "right": self.right}
+
+    def _form(self) -> ConjugateForm:
+        return self.left._conjugate().plus(self.right._conjugate())
+
+    def _terms(self) -> list[Term]:
+        return self.left._terms() + self.right._terms()
+
+
+class Multiple(_Composite):
+    """`strength * inner`. In a regularizer the strength may be a vector, and may hold zeros."""
+
+    inner: Penalty
+    strength: Any
+
+    def __init__(self, inner: Penalty, strength: Any) -> None:
+        self.inner, self.scale = inner, np.ones(())
+        self.strength = as_parameter(strength, "strength")
+        _require(self._own_valid(), f"A strength must be finite and not negative, not {strength}.")
+
+    def rho(self, z: Array) -> Array:
+        value = self.inner._value(z)
+        return jnp.multiply(*jnp.broadcast_arrays(self.strength, value))
+
+    def breakpoints(self) -> list[Any]:
+        return _points(self.inner)
+
+    def __repr__(self) -> str:
+        return f"{show(self.strength)} * {self.inner!r}"
+
+    def _children(self) -> dict[str, Penalty]:
+        return {"inner": self.inner}
+
+    def _own_valid(self) -> Any:
+        return ((self.strength >= 0) & (self.strength < np.inf)).all()
+
+    def _form(self) -> ConjugateForm:
+        # A strength of 0 would leave the dual set no interior, so it goes into B and b instead.
+        on = self.strength > 0
+        form = self.inner._conjugate().times(jnp.where(on, self.strength, 1))
+        return form._replace(B=jnp.where(on, form.B, 0), b=jnp.where(on, form.b, 0))
+
+    def _terms(self) -> list[Term]:
+        return [t._replace(strength=t.strength * self.strength) for t in self.inner._terms()]
+
+
+class Affine(_Composite):
+    """`inner.affine(gain, shift)`."""
+
+    inner: Penalty
+    gain: Any
+    shift: Any
+
+    def __init__(self, inner: Penalty, gain: Any, shift: Any) -> None:
+        self.inner, self.scale = inner, np.ones(())
+        self.gain, self.shift = as_parameter(gain, "gain"), as_parameter(shift, "shift")
+        _require(self._own_valid(), "`gain` must be finite and not 0, and `shift` finite.")
+
+    def rho(self, z: Array) -> Array:
+        z, gain, shift = jnp.broadcast_arrays(z, self.gain, self.shift)
+        return self.inner._value(gain * z + shift)
+
+    def breakpoints(self) -> list[Any]:
+        return [(point - self.shift) / self.gain for point in _points(self.inner)]
+
+    def __repr__(self) -> str:
+        return f"({self.inner!r}).affine({show(self.gain)}, {show(self.shift)})"
+
+    def _children(self) -> dict[str, Penalty]:
+        return {"inner": self.inner}
+
+    def _own_valid(self) -> Any:
+        finite = (abs(self.gain) < np.inf).all() & (abs(self.shift) < np.inf).all()
+        return finite & (self.gain != 0).all()
+
+    def _rescaled(self, factor: Array) -> Penalty:
+        return self._replace(inner=self.inner._rescaled(factor), shift=self.shift * factor)
+
+    def _form(self) -> ConjugateForm:
+        return self.inner._conjugate().composed(self.gain, self.shift)
+
+    def _terms(self) -> list[Term]:
+        return [
+            t._replace(gain=t.gain * self.gain, shift=t.gain * self.shift + t.shift)
+            for t in self.inner._terms()
+        ]

@@ -1,0 +1,268 @@
+"""The base class of all penalties."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..precision import cast, epsilon, is_traced
+from ..status import Limit
+from . import density, prox
+from .conjugate import ConjugateForm
+from .domains import SCALE, Domain, Interval
+
+
+class Evidence(NamedTuple):
+    """What a family needs to know of a fit to name the limit that its shape is at."""
+
+    free: frozenset[str]
+    lowest: Float[Array, ""]  # the extreme residuals, over the scale
+    highest: Float[Array, ""]
+    count: Float[Array, ""]
+
+
+class Term(NamedTuple):
+    """strength · penalty(gain · r + shift), with a penalty that is neither sum nor multiple."""
+
+    strength: Any
+    gain: Any
+    shift: Any
+    penalty: "Penalty"
+
+
+def as_parameter(value: Any, name: str) -> Any:
+    """An array leaf, so that jit traces it. Host values stay in float64 until they are used."""
+    if value is None:
+        return None
+    if isinstance(value, jax.Array) or is_traced(value):
+        value = jnp.asarray(value)
+        return value if eqx.is_inexact_array(value) else value.astype(float)
+    try:
+        return np.array(value, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"`{name}` must be a number, not {value!r}.") from None
+
+
+class Penalty(eqx.Module):
+    """A penalty ρ(r / scale) and the density proportional to exp(−ρ).
+
+    A parameter left as None is estimated by a fit. To define a family, subclass this: declare each
+    parameter as a field that defaults to None, give its open interval in `domain`, and write `rho`.
+    List in `breakpoints` the points where its formula changes, and set `smooth = False` if its
+    slope jumps at one.
+    """
+
+    scale: Any = eqx.field(default=None, kw_only=True)
+
+    domain: ClassVar[Mapping[str, Any]] = {}
+    smooth: ClassVar[bool] = True
+
+    # These make NumPy and pandas leave `strengths * penalty` to `__rmul__`.
+    __array_ufunc__ = None
+    __pandas_priority__ = 10_000
+
+    def __check_init__(self) -> None:
+        for name, domain in self._domains().items():
+            # Converted here because this hook, unlike __post_init__, runs for any constructor.
+            value = as_parameter(getattr(self, name), name)
+            object.__setattr__(self, name, value)
+            if value is None or is_traced((value, domain)):
+                continue
+            if not jax.tree.map(np.asarray, domain).contains(np.asarray(value)):
+                raise ValueError(
+                    f"{type(self).__name__}: `{name}` must lie in {domain}, but is {value}. "
+                    "Give a value inside, or leave it out to have it estimated."
+                )
+
+    @abc.abstractmethod
+    def rho(self, z: Array) -> Array:
+        """The penalty at z = r / scale, elementwise."""
+
+    def breakpoints(self) -> Sequence[Any]:
+        """The values of z at which `rho` changes formula, in any order."""
+        return ()
+
+    def __call__(self, r: ArrayLike) -> Array:
+        """The penalty of each residual."""
+        penalty, r = self._meet(r)
+        return penalty._value(r)
+
+    def log_normalizer(self) -> Float[Array, ""]:
+        """log ∫exp(−p(r))dr, scale included."""
+        return density.log_normalizer(self._with_density(self._dtype()))
+
+    def log_prob(self, r: ArrayLike) -> Array:
+        """The log density of each residual."""
+        penalty, r = self._meet(r)
+        return -penalty._value(r) - density.log_normalizer(self._with_density(r.dtype))
+
+    def cdf(self, r: ArrayLike) -> Array:
+        """The probability of a residual of at most `r`."""
+        r = self._meet(r)[1]
+        return density.cdf(self._with_density(r.dtype), r)
+
+    def icdf(self, q: ArrayLike) -> Array:
+        """The `q`-quantile of the residual; NaN outside [0, 1]."""
+        q = self._meet(q)[1]
+        return density.icdf(self._with_density(q.dtype), q)
+
+    def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Array:
+        """Independent draws from the density, differentiable in the parameters."""
+        dtype = self._dtype()
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        return self.icdf(jax.random.uniform(key, shape, dtype, minval=epsilon(dtype) / 2))
+
+    def prox(self, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
+        """The x that minimises step·p(x) + (x − v)²/2, elementwise."""
+        penalty, v = self._meet(v)
+        return prox.prox(penalty, v, jnp.asarray(step, v.dtype))
+
+    def conjugate_form(self) -> ConjugateForm:
+        """(B, b, M, C, c) such that p(r) = sup of u·(B r − b) − uᵀM u/2 over Cᵀu ≤ c."""
+        return self._ready(self._dtype())._conjugate()
+
+    def affine(self, gain: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> "Penalty":
+        """The penalty r ↦ p(gain·r + shift)."""
+        from .algebra import Affine
+
+        return Affine(self, gain, shift)
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        from .algebra import Sum
+
+        return Sum(self, other) if isinstance(other, Penalty) else NotImplemented
+
+    def __mul__(self, strength: ArrayLike) -> "Penalty":
+        from .algebra import Multiple
+
+        return NotImplemented if isinstance(strength, Penalty) else Multiple(self, strength)
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        names = [*self.domain, "scale"]
+        given = [(name, getattr(self, name)) for name in names if getattr(self, name) is not None]
+        return f"{type(self).__name__}({', '.join(f'{k}={show(v)}' for k, v in given)})"
+
+    def __hash__(self) -> int:
+        # jax.jit(p) and jax.jit(p.cdf) hash their argument, and array leaves have no hash.
+        leaves = jax.tree.leaves(self)
+        return hash(tuple(id(x) if is_traced(x) else np.asarray(x).tobytes() for x in leaves))
+
+    # The rest serves the solvers. It assumes a complete penalty of one dtype: see `_ready`.
+
+    def _value(self, r: Array) -> Array:
+        return self.rho(r / self.scale)
+
+    def _conjugate(self) -> ConjugateForm:
+        return self._form().stretched(self.scale)
+
+    def _form(self) -> ConjugateForm:
+        """The conjugate form of `rho`."""
+        raise ValueError(f"{type(self).__name__} is not piecewise linear-quadratic.")
+
+    def _is_plq(self) -> bool:
+        return type(self)._form is not Penalty._form
+
+    def _is_smooth(self) -> bool:
+        return self.smooth
+
+    def _knots(self) -> Float[Array, "knots"]:
+        """The breakpoints and the minimiser, sorted."""
+        fixed = jax.lax.stop_gradient(self)
+        least = prox.mode(fixed.rho, fixed.scale)
+        points = jnp.array(list(self.breakpoints()), least.dtype)
+        if points.size:
+            # A minimiser on a breakpoint has to move with it.
+            nearest = points[jnp.argmin(abs(points - least))]
+            same = abs(nearest - least) <= 1e3 * epsilon(least.dtype) * abs(least) + 1e-14
+            least = jnp.where(same, nearest, least)
+        return jnp.sort(jnp.append(points, least))
+
+    def _limit(self, evidence: Evidence) -> Int[Array, ""] | int:
+        """The named limit, if any, that these estimates are at."""
+        return Limit.NONE
+
+    def _domains(self) -> dict[str, Domain]:
+        named = {k: v if isinstance(v, Interval) else Interval(*v) for k, v in self.domain.items()}
+        return {**named, "scale": SCALE}
+
+    def _parts(self) -> list["Penalty"]:
+        """The penalties that hold the parameters: this one, unless it is built from others."""
+        return [self]
+
+    def _map_parts(self, change: Callable[["Penalty"], "Penalty"]) -> "Penalty":
+        return change(self)
+
+    def _terms(self) -> list[Term]:
+        return [Term(1.0, 1.0, 0.0, self)]
+
+    def _rescaled(self, factor: Array) -> "Penalty":
+        """The same penalty for residuals that are `factor` times as large."""
+        return self if self.scale is None else self._replace(scale=self.scale * factor)
+
+    def _valid(self) -> Bool[Array, ""]:
+        """Whether every given parameter is in its domain, for values too late to check."""
+        given = [(d, getattr(self, name)) for name, d in self._domains().items()]
+        return jnp.all(jnp.array([d.contains(v) for d, v in given if v is not None], bool))
+
+    def _missing(self) -> list[str]:
+        return [name for p in self._parts() for name in p._domains() if getattr(p, name) is None]
+
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, skipping the constructor's checks."""
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
+        return copy
+
+    def _dtype(self) -> np.dtype:
+        placed = [x for x in jax.tree.leaves(self) if isinstance(x, jax.Array)]
+        return jax.dtypes.canonicalize_dtype(jnp.result_type(float, *placed))
+
+    def _ready(self, dtype: DTypeLike) -> "Penalty":
+        """This penalty as used on its own: a missing scale is 1, and every leaf is of `dtype`."""
+        if missing := [name for name in self._missing() if name != "scale"]:
+            names = " and ".join(f"`{name}`" for name in missing)
+            raise ValueError(
+                f"{self!r} has no value for {names}. Give one, or use the penalty of a fit."
+            )
+        one = np.ones(())
+        filled = self._map_parts(lambda p: p._replace(scale=one) if p.scale is None else p)
+        return cast(filled, dtype)
+
+    def _meet(self, r: ArrayLike) -> tuple["Penalty", Array]:
+        """This penalty and `r` in one floating dtype, that of `r` if it has one."""
+        r = jnp.asarray(r)
+        typed = jnp.issubdtype(r.dtype, jnp.floating) and not r.weak_type
+        dtype = jnp.promote_types(r.dtype, "float32") if typed else self._dtype()
+        return self._ready(dtype), r.astype(dtype)
+
+    def _with_density(self, dtype: DTypeLike) -> "Penalty":
+        penalty = self._ready(dtype)
+        if jax.eval_shape(penalty._value, jax.ShapeDtypeStruct((), dtype)).shape:
+            raise ValueError(f"A density needs scalar parameters: use jax.vmap over {self!r}.")
+        if not is_traced(self):
+            with jax.ensure_compile_time_eval():
+                if not density.has_density(self._ready(dtype)):
+                    raise ValueError(
+                        f"{self!r} is not coercive, so exp(-penalty) has no finite integral and "
+                        "there is no density."
+                    )
+        return penalty
+
+
+def show(value: Any) -> str:
+    """A leaf in a few characters."""
+    if is_traced(value) or not eqx.is_array(value):
+        return repr(value)
+    return np.array2string(
+        np.asarray(value), threshold=8, separator=", ", formatter={"float_kind": "{:.6g}".format}
+    )

@@ -1,0 +1,129 @@
+"""The density exp(−ρ)/n_c of a complete penalty: normalizer, information, cdf and quantiles."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float
+
+from .quadrature import Panels, lay_out, unit_rule
+
+if TYPE_CHECKING:
+    from .base import Penalty
+
+_CELLS = 24  # cells per panel in the cdf's table
+_CELL_NODES = 10
+
+
+def panels_of(penalty: "Penalty") -> tuple[Panels, Bool[Array, ""]]:
+    return lay_out(stop_gradient(penalty).rho, penalty._knots())
+
+
+def _unnormalised(penalty: "Penalty") -> tuple[Panels, Array, Array]:
+    """The panels, the least value of ρ (taken out before exp), and whether a density exists."""
+    panels, integrable = panels_of(penalty)
+    return panels, stop_gradient(jnp.min(penalty.rho(panels.centre))), integrable
+
+
+@eqx.filter_jit
+def has_density(penalty: "Penalty") -> Bool[Array, ""]:
+    return panels_of(penalty)[1]
+
+
+@eqx.filter_jit
+def log_normalizer(penalty: "Penalty") -> Float[Array, ""]:
+    """log n_c, or infinity for a penalty that has no density."""
+    panels, least, integrable = _unnormalised(penalty)
+    z, weight = panels.rule()
+    mass = jnp.sum(weight * jnp.exp(least - penalty.rho(z)))
+    return jnp.where(integrable, jnp.log(mass) - least + jnp.log(penalty.scale), np.inf)
+
+
+@eqx.filter_jit
+def log_information(penalty: "Penalty") -> Float[Array, ""]:
+    """log E[ρ′(r)²], the Fisher information for location."""
+    panels, least, _ = _unnormalised(penalty)
+    z, weight = panels.rule()
+    value, slope = jax.jvp(penalty.rho, (z,), (jnp.ones_like(z),))
+    mass = weight * jnp.exp(least - value)
+    return jnp.log(jnp.sum(mass * slope**2) / jnp.sum(mass)) - 2 * jnp.log(penalty.scale)
+
+
+class _Table(NamedTuple):
+    """The panels cut into cells short enough for a small rule, with the probability of each."""
+
+    penalty: "Penalty"
+    cells: Panels
+    offset: Float[Array, ""]  # exp(offset − ρ) integrates to 1
+    mass: Float[Array, "cells"]
+
+    def take(self, index: Array) -> Panels:
+        return Panels(*(a[index] for a in self.cells))
+
+    def height(self, cell: Panels, s: Array) -> Array:
+        """The density of s."""
+        return jnp.exp(self.offset - self.penalty.rho(cell.point(s))) * cell.stretch(s)
+
+    def between(self, cell: Panels, start: Array, stop: Array) -> Array:
+        def add(total: Array, node: Array) -> tuple[Array, None]:
+            return total + node[1] * self.height(cell, start + (stop - start) * node[0]), None
+
+        nodes = np.stack(unit_rule(_CELL_NODES), axis=1).astype(stop.dtype)
+        return jax.lax.scan(add, jnp.zeros_like(stop), nodes)[0] * (stop - start)
+
+
+def _tabulate(penalty: "Penalty") -> _Table:
+    panels, least, integrable = _unnormalised(penalty)
+    fraction = np.linspace(0, 1, _CELLS + 1, dtype=least.dtype)[None]
+    ends = panels.lower[:, None] + (panels.upper - panels.lower)[:, None] * fraction
+    centre, width = (jnp.repeat(a, _CELLS) for a in panels[:2])
+    cells = Panels(centre, width, ends[:, :-1].ravel(), ends[:, 1:].ravel())
+    mass = _Table(penalty, cells, least, least).between(cells, cells.lower, cells.upper)
+    total = jnp.where(integrable, jnp.sum(mass), np.nan)
+    return _Table(penalty, cells, least - jnp.log(total), mass / total)
+
+
+@eqx.filter_jit
+def cdf(penalty: "Penalty", r: Array) -> Array:
+    table = _tabulate(penalty)
+    starts = jax.lax.cummax(stop_gradient(table.cells.point(table.cells.lower)))
+    last = stop_gradient(table.cells.point(table.cells.upper))[-1]
+    z = jnp.clip(r, starts[0] * penalty.scale, last * penalty.scale) / penalty.scale
+    index = jnp.maximum(jnp.searchsorted(starts, stop_gradient(z), side="right") - 1, 0)
+    cell = table.take(index)
+    s = jnp.arcsinh((z - cell.centre) / cell.width)
+    s = jnp.where(s > cell.upper, cell.upper, s)
+    below = jnp.pad(jnp.cumsum(table.mass), (1, 0))[index]
+    inside = jnp.clip(below + table.between(cell, cell.lower, s), 0, 1)
+    return jnp.where(z <= starts[0], 0, jnp.where(r == np.inf, 1, inside))
+
+
+@eqx.filter_jit
+def icdf(penalty: "Penalty", q: Array) -> Array:
+    table = _tabulate(penalty)
+    count = len(table.mass)
+    # Each half is accumulated from its own tail, where small probabilities keep their digits.
+    right = q > 0.5
+    inside = (q > 0) & (q < 1)
+    tail = jnp.where(inside, jnp.where(right, 1 - q, q), 0.25)
+    from_left, from_right = (jnp.pad(jnp.cumsum(a), (1, 0)) for a in (table.mass, table.mass[::-1]))
+    find = lambda sums: jnp.searchsorted(stop_gradient(sums), stop_gradient(tail)) - 1
+    rank = jnp.clip(jnp.where(right, find(from_right), find(from_left)), 0, count - 1)
+    index = jnp.where(right, count - 1 - rank, rank)
+    rest = (tail - jnp.where(right, from_right[rank], from_left[rank])) * jnp.where(right, -1, 1)
+    cell = table.take(index)
+    start = jnp.where(right, cell.upper, cell.lower)
+
+    def newton(s: Array) -> Array:
+        height = jnp.maximum(table.height(cell, s), jnp.finfo(s.dtype).tiny)
+        return s - (table.between(cell, start, s) - rest) / stop_gradient(height)
+
+    guess = start + (cell.upper - cell.lower) * rest / table.mass[index]
+    step = lambda _, s: stop_gradient(jnp.clip(newton(s), cell.lower, cell.upper))
+    # The last step alone is differentiated, which is the implicit function theorem.
+    s = newton(jax.lax.fori_loop(0, 6, step, stop_gradient(guess)))
+    outside = jnp.where(q == 0, -np.inf, jnp.where(q == 1, np.inf, np.nan))
+    return jnp.where(inside, cell.point(s) * penalty.scale, outside)

@@ -1,0 +1,117 @@
+"""The sets that shape parameters live in, and the coordinates in which solvers move them."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from ..precision import edge
+
+
+class Interval(NamedTuple):
+    """The domain of a scalar parameter.
+
+    An open end is at infinity in the coordinate (a logarithm or a logit). A closed lower end is at
+    0 (an inverse sinh), so that the gradient there still tells which way to move.
+    """
+
+    lower: float
+    upper: float
+    closed: bool = False
+    guesses: tuple[float, ...] = ()
+    smallest: float | None = None  # a floor on estimates, above `lower`
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def __str__(self) -> str:
+        return f"{'[' if self.closed else '('}{self.lower:g}, {self.upper:g})"
+
+    def contains(self, value: Array) -> Bool[Array, ""]:
+        above = value >= self.lower if self.closed else value > self.lower
+        return (above & (value < self.upper)).all()
+
+    def value(self, coordinate: Float[Array, "1"]) -> Float[Array, ""]:
+        t = coordinate[0]
+        match math.isfinite(self.lower), math.isfinite(self.upper):
+            case True, True:
+                return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(t)
+            case True, False:
+                return self.lower + (jnp.sinh(t) if self.closed else jnp.exp(t))
+            case False, True:
+                return self.upper - jnp.exp(-t)
+        return jnp.sinh(t)
+
+    def coordinate(self, value: Float[Array, ""]) -> Float[Array, "1"]:
+        value = value[None]
+        match math.isfinite(self.lower), math.isfinite(self.upper):
+            case True, True:
+                return jnp.log((value - self.lower) / (self.upper - value))
+            case True, False:
+                return (jnp.arcsinh if self.closed else jnp.log)(value - self.lower)
+            case False, True:
+                return -jnp.log(self.upper - value)
+        return jnp.arcsinh(value)
+
+    def starts(self, dtype: DTypeLike) -> Float[Array, "starts 1"]:
+        if self.guesses:
+            return jax.vmap(self.coordinate)(jnp.asarray(self.guesses, dtype))
+        return jnp.asarray([[0.0], [-1.0], [1.0]], dtype)
+
+    def inequalities(self, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
+        """(S, s) with S @ coordinate <= s: the range in which estimates stay usable."""
+        far = -math.log(edge(dtype))
+        if self.closed:
+            low = 0.0
+        elif self.smallest is not None:
+            low = math.log(self.smallest - self.lower)
+        else:
+            low = -far if math.isfinite(self.upper) else -2 * far
+        return np.array([[-1.0], [1.0]], dtype), np.array([-low, far], dtype)
+
+    def unit(self, coordinate: Float[Array, "1"]) -> Float[Array, "1"]:
+        """The length of a large step."""
+        return jnp.ones_like(coordinate)
+
+
+class Polyhedron(NamedTuple):
+    """The domain Sᵀθ ≤ s of a parameter vector, which is its own coordinate."""
+
+    S: Float[Array, "p q"]
+    s: Float[Array, "q"]
+    centre: Float[Array, "p"]
+
+    @property
+    def size(self) -> int:
+        return self.S.shape[-2]
+
+    def __str__(self) -> str:
+        return "the set S.T @ theta <= s"
+
+    def contains(self, value: Array) -> Bool[Array, ""]:
+        return (value @ self.S <= self.s + 1e-6 * abs(self.s)).all()
+
+    def value(self, coordinate: Float[Array, "p"]) -> Float[Array, "p"]:
+        return coordinate
+
+    def coordinate(self, value: Float[Array, "p"]) -> Float[Array, "p"]:
+        return value
+
+    def starts(self, dtype: DTypeLike) -> Float[Array, "1 p"]:
+        return jnp.asarray(self.centre, dtype)[None]
+
+    def inequalities(self, dtype: DTypeLike) -> tuple[Array, Array]:
+        return jnp.asarray(self.S, dtype).T, jnp.asarray(self.s, dtype)
+
+    def unit(self, coordinate: Float[Array, "p"]) -> Float[Array, "p"]:
+        return 0.5 * jnp.maximum(abs(coordinate), 0.02)
+
+
+Domain = Interval | Polyhedron
+
+SCALE = Interval(0.0, math.inf, guesses=(1.0,))

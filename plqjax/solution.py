@@ -1,0 +1,70 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .penalties.base import Penalty, show
+from .precision import is_traced
+from .status import Limit, Status, describe
+
+
+class History(eqx.Module):
+    """Entry k is the state after step k + 1. Entries past the last step are NaN."""
+
+    objective: Float[Array, "max_steps"]
+    optimality: Float[Array, "max_steps"]
+
+
+class Result(eqx.Module):
+    """The fields that the results of regression and of robust PCA share."""
+
+    penalty: Penalty
+    objective: Float[Array, ""]
+    status: Int[Array, ""]
+    limit: Int[Array, ""]
+    steps: Int[Array, ""]
+    optimality: Float[Array, ""]
+    history: History | None
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the optimality conditions were checked and hold to the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> Any:
+        """The status and the limit in words; for a batch, an array of strings."""
+        if is_traced(self.status):
+            raise ValueError("`message` is text, so read it outside jit and vmap; or use `status`.")
+        text = np.vectorize(describe, otypes=[object])(
+            np.asarray(self.status), np.asarray(self.limit)
+        )
+        return text[()]
+
+    def _estimates(self) -> dict[str, str]:
+        return {}
+
+    def __repr__(self) -> str:
+        rows = {
+            **self._estimates(),
+            "penalty": repr(self.penalty),
+            "objective": show(self.objective),
+            "status": _names(Status, self.status),
+            "limit": _names(Limit, self.limit),
+            "steps": show(self.steps),
+            "optimality": show(self.optimality),
+        }
+        body = "".join(f"  {name}={text},\n" for name, text in rows.items())
+        return f"{type(self).__name__}(\n{body})"
+
+
+def _names(kind: type[Status] | type[Limit], codes: Any) -> str:
+    if is_traced(codes) or not eqx.is_array(codes) or codes.dtype.kind != "i":
+        return repr(codes)
+    if codes.ndim == 0:
+        return kind(int(codes)).name
+    found = zip(*np.unique(np.asarray(codes), return_counts=True), strict=True)
+    return "{" + ", ".join(f"{kind(code).name}: {count}" for code, count in found) + "}"

@@ -1,0 +1,154 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import plqjax as plq
+
+from . import closed_forms
+from .examples import LogCosh, triangle, two_slopes
+
+
+def with_theta(penalty):
+    return lambda theta: eqx.tree_at(lambda p: p.theta, penalty, theta)
+
+
+SLOPES = [(0.5, 0.5), (1e-5, 3), (1e-5, 1e-5), (6, 40), (40, 1e-5), (0.9, 0.1), (8, 8), (12, 2)]
+CASES = {
+    "quantile Huber": (
+        lambda t: plq.QuantileHuber(t[1] / (t[0] + t[1]), t[0] + t[1]),
+        lambda t: closed_forms.huber_log_normalizer(*t),
+        SLOPES,
+    ),
+    "conjugate form": (
+        with_theta(two_slopes(theta=[1.0, 1.0])),
+        lambda t: closed_forms.huber_log_normalizer(*t),
+        SLOPES,
+    ),
+    "quantile": (
+        lambda t: plq.Quantile(t[0], scale=t[1]),
+        lambda t: jnp.log(t[1] / (t[0] * (1 - t[0]))),
+        [(1e-5, 1), (0.5, 1e-9), (0.9, 1e7)],
+    ),
+    "Vapnik": (
+        lambda t: plq.Vapnik(t[0]),
+        lambda t: jnp.log(2 + 2 * t[0]),
+        [(1e-6,), (0.5,), (300.0,)],
+    ),
+    "Vapnik from hinges": (
+        lambda t: plq.Hinge(t[0]) + t[1] * plq.Hinge(0.0).affine(-1.0, t[2]),
+        lambda t: jnp.log(1 + 1 / t[1] + t[0] - t[2]),
+        [(0.5, 2.0, -1.0), (30.0, 1e-3, 29.0)],
+    ),
+    "smooth insensitive": (
+        lambda t: plq.SmoothInsensitive(t[0]),
+        lambda t: closed_forms.smooth_insensitive_log_normalizer(t[0]),
+        [(1e-3,), (0.5,), (40.0,)],
+    ),
+    "elastic net": (
+        lambda t: plq.ElasticNet(t[0]),
+        lambda t: closed_forms.elastic_net_log_normalizer(t[0]),
+        [(1e-5,), (0.7,), (9.0,)],
+    ),
+    "Student": (
+        lambda t: plq.StudentT(t[0]),
+        lambda t: closed_forms.student_log_normalizer(t[0]),
+        [(0.3,), (1.0,), (1.3,), (4.0,), (200.0,)],
+    ),
+}
+
+
+def derivatives(f):
+    return jax.jit(lambda t: (f(t), jax.jacfwd(f)(t), jax.hessian(f)(t)))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_normalizer_and_its_derivatives_match_closed_forms(name):
+    make, exact, points = CASES[name]
+    ours, theirs = derivatives(lambda t: make(t).log_normalizer()), derivatives(exact)
+    for point in points:
+        t = jnp.array(point, float)
+        for found, expected in zip(ours(t), theirs(t), strict=True):
+            assert np.linalg.norm(found - expected) <= 1e-8 * np.linalg.norm(expected), point
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        triangle(theta=[0.3, 1.2], scale=0.7),
+        LogCosh(3.0).affine(1.0, -25.0),
+        plq.Quadratic().affine(1.0, 9.0) + plq.Huber(0.5, scale=0.1),
+    ],
+    ids=repr,
+)
+def test_density_matches_adaptive_quadrature(penalty):
+    value = jax.jit(penalty.log_prob)
+    mass = lambda upper: integrate.quad(
+        lambda r: np.exp(value(r)), -80, upper, points=np.linspace(-30, upper, 60), limit=500
+    )[0]
+    assert mass(80) == pytest.approx(1, abs=1e-7)
+    assert mass(float(penalty.icdf(0.3))) == pytest.approx(0.3, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "law"),
+    [
+        (plq.Quadratic(scale=2.0), stats.norm(scale=2)),
+        (plq.Quantile(0.2), stats.laplace_asymmetric(0.5, scale=2.5)),
+        (plq.StudentT(1.0, scale=0.1), stats.t(1, scale=0.1)),
+        (plq.StudentT(6.0), stats.t(6)),
+    ],
+    ids=lambda p: type(p).__name__,
+)
+def test_distribution_functions_match_scipy(penalty, law):
+    q = np.array([1e-9, 1e-4, 0.05, 0.2, 0.49, 0.7, 0.999, 1 - 1e-9])
+    r = law.ppf(q)
+    np.testing.assert_allclose(penalty.log_prob(r), law.logpdf(r), rtol=1e-11)
+    np.testing.assert_allclose(penalty.cdf(r), q, rtol=1e-8)
+    np.testing.assert_allclose(penalty.icdf(q), r, rtol=1e-7, atol=1e-12)
+
+
+def test_ends_of_the_distribution():
+    penalty = plq.Huber(1.0)
+    np.testing.assert_array_equal(penalty.cdf(np.array([-np.inf, np.inf, np.nan])), [0, 1, np.nan])
+    np.testing.assert_array_equal(penalty.icdf(np.array([0, 1, 1.5])), [-np.inf, np.inf, np.nan])
+
+
+def test_samples_under_jit_and_vmap_follow_the_density():
+    taus = jnp.array([0.1, 0.7])
+    draw = lambda tau: plq.QuantileHuber(tau, 1.5).sample(jax.random.key(0), (5000,))
+    rng = np.random.default_rng(0)
+    for tau, sample in zip(taus, jax.jit(jax.vmap(draw))(taus), strict=True):
+        reference = closed_forms.sample_quantile_huber(rng, 20000, float(tau), 1.5)
+        assert stats.ks_2samp(sample, reference).pvalue > 0.01
+
+
+def test_quantiles_are_differentiable_in_the_shape():
+    exact = lambda tau: -jnp.log(0.1 / (1 - tau)) / tau
+    found = jax.grad(lambda tau: plq.Quantile(tau).icdf(0.9))(0.3)
+    np.testing.assert_allclose(found, jax.grad(exact)(0.3), rtol=1e-9)
+
+
+def test_log_normalizer_is_concave_when_rho_is_jointly_convex():
+    bend = jax.vmap(jax.hessian(lambda e: plq.SmoothInsensitive(e).log_normalizer()))
+    assert np.all(jax.jit(bend)(jnp.geomspace(0.01, 20, 30)) < 0)
+
+
+def test_log_normalizer_is_convex_when_rho_is_concave_in_the_shape():
+    make = with_theta(two_slopes(theta=[1.0, 1.0]))
+    bend = jax.jit(jax.vmap(jax.hessian(lambda t: make(t).log_normalizer())))
+    points = np.random.default_rng(0).uniform(0.02, 4, (40, 2))
+    assert np.linalg.eigvalsh(bend(points)).min() > 0
+
+
+@pytest.mark.parametrize("penalty", [plq.Hinge(0.5), two_slopes(theta=[1.0, 0.0])], ids=repr)
+def test_a_penalty_that_is_not_coercive_has_no_density(penalty):
+    for use in (
+        penalty.log_normalizer,
+        lambda: penalty.cdf(0.0),
+        jax.jit(lambda: penalty.icdf(0.5)),
+    ):
+        with pytest.raises(ValueError, match="not coercive"):
+            use()
