@@ -54,7 +54,7 @@ _STATUS_TEXT = {
     Status.SINGULAR: (
         "Not solved: the columns of A are linearly dependent. Drop one, or add a regularizer."
     ),
-    Status.INFEASIBLE: "Not solved: no coefficients satisfy `bounds` and `constraints`. Relax them.",
+    Status.INFEASIBLE: "Not solved: nothing satisfies `bounds` and `constraints`. Relax them.",
 }
 
 _LIMIT_TEXT = {

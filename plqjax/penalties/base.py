@@ -247,7 +247,7 @@ class Penalty(eqx.Module):
 
     def _with_density(self, dtype: DTypeLike) -> "Penalty":
         penalty = self._ready(dtype)
-        if jax.eval_shape(penalty._value, jax.ShapeDtypeStruct((), dtype)).shape:
+        if jax.eval_shape(lambda r: penalty._value(r), jax.ShapeDtypeStruct((), dtype)).shape:
             raise ValueError(f"A density needs scalar parameters: use jax.vmap over {self!r}.")
         if not is_traced(self):
             with jax.ensure_compile_time_eval():

@@ -42,7 +42,7 @@ def mode(rho: Elementwise, like: Array) -> Array:
 
 @eqx.filter_jit
 def prox(penalty: "Penalty", v: Array, step: Array) -> Array:
-    shape = jnp.broadcast_shapes(jax.eval_shape(penalty._value, v).shape, step.shape)
+    shape = jnp.broadcast_shapes(jax.eval_shape(lambda r: penalty._value(r), v).shape, step.shape)
     z = jnp.broadcast_to(v / penalty.scale, shape)
     step = jnp.broadcast_to(step / penalty.scale**2, shape)
     knots = [jnp.asarray(k, v.dtype) for k in penalty.breakpoints()]
@@ -55,7 +55,7 @@ def prox(penalty: "Penalty", v: Array, step: Array) -> Array:
 def _piecewise_quadratic(rho: Elementwise, knots: list[Array], v: Array, step: Array) -> Array:
     """Exact: the answer lies on the first piece whose own quadratic has its prox at or before the
     piece's upper end."""
-    common = jnp.broadcast_shapes(*(k.shape for k in knots), jax.eval_shape(rho, v.sum()).shape)
+    common = jnp.broadcast_shapes(*(k.shape for k in knots), jax.eval_shape(lambda z: rho(z), v.sum()).shape)
     padded = [-np.inf, *knots, np.inf]
     ends = jnp.sort(jnp.stack([jnp.full(common, k, v.dtype) for k in padded]), axis=0)
 
@@ -76,8 +76,8 @@ def _piecewise_quadratic(rho: Elementwise, knots: list[Array], v: Array, step: A
 
 
 def _by_search(rho: Elementwise, knots: list[Array], origin: Array, v: Array, step: Array) -> Array:
-    """The answer lies between the mode, `origin`, and v. Without convexity there may be several stationary
-    points, so the first and the last are both found, and the lower wins."""
+    """The answer lies between the mode, `origin`, and v. Without convexity there may be several
+    stationary points, so the first and the last are both found, and the lower wins."""
     residual = lambda z: z - v + step * derivative(rho)(z)
     objective = lambda z: (z - v) ** 2 / 2 + step * rho(z)
     reach = stop_gradient(v - origin)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..penalties.shape import Coordinates, Shape
 from ..precision import epsilon
 
-# A step covers at most this share of the way to a face of the domain, where log n_c may be infinite.
+# The share of the way to a face of the domain that a step may cover: log n_c may be infinite there.
 _TO_FACE = 0.995
 
 
