@@ -1,5 +1,6 @@
 """A safeguarded Newton step in the shape θ, for every solver."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..penalties.shape import Coordinates, Shape
-from ..precision import epsilon
+from ..precision import default_tolerance, epsilon
 
 # The share of the way to a face of the domain that a step may cover: log n_c may be infinite there.
 _TO_FACE = 0.995
@@ -61,6 +62,49 @@ def shape_residual(shape: Shape, theta: Coordinates, gradient: Coordinates) -> F
         identity, gradient * unit, S * unit[None], jnp.maximum(s - S @ theta, 0)
     )
     return jnp.max(abs(change))
+
+
+def taylor(f: Callable[[Coordinates], Array], theta: Coordinates) -> tuple[Array, Array, Array]:
+    """The value, gradient and Hessian of `f`, in forward mode because θ is short."""
+    if not len(theta):
+        return f(theta), theta, jnp.zeros((0, 0), theta.dtype)
+
+    def first(theta: Coordinates) -> tuple[Array, tuple[Array, Array]]:
+        gradient, value = jax.jacfwd(lambda t: (f(t),) * 2, has_aux=True)(theta)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(first, has_aux=True)(theta)
+    return value, gradient, hessian
+
+
+def minimise_shape(
+    shape: Shape,
+    f: Callable[[Coordinates], Array],
+    theta: Coordinates,
+    max_steps: int = 30,
+    tol: Array | float | None = None,
+) -> Coordinates:
+    """Descend on `f`, an objective per unit of weight, by Newton steps within the domain.
+
+    A step that fails is retried with a quarter of the length, and counts towards `max_steps`.
+    """
+    if not shape.size:
+        return theta
+    dtype = theta.dtype
+    tol = 0.1 * default_tolerance(dtype) if tol is None else tol
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        theta, change, best, _, count = carry
+        value, gradient, hessian = taylor(f, theta + change)
+        better = value <= best + 8 * epsilon(dtype) * (1 + abs(best))
+        theta = jnp.where(better, theta + change, theta)
+        onward = shape_step(shape, theta, gradient, hessian).change
+        change = jnp.where(better, onward, change / 4)
+        done = better & ((jnp.max(abs(gradient)) <= tol) | (jnp.max(abs(change)) <= tol))
+        return theta, change, jnp.where(better, value, best), ~done, count + 1
+
+    start = (theta, jnp.zeros_like(theta), jnp.array(np.inf, dtype), jnp.array(True), jnp.int32(0))
+    return jax.lax.while_loop(lambda c: c[3] & (c[4] <= max_steps), advance, start)[0]
 
 
 @jax.jit

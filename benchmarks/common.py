@@ -1,0 +1,104 @@
+"""What the benchmarks share: the command line, timing, tables and the JSON record."""
+
+import argparse
+import datetime
+import importlib.metadata
+import json
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+PACKAGES = "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca"
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(description=description)
+    made.add_argument("--device", default="cpu", choices=["cpu", "gpu", "tpu"])
+    made.add_argument("--dtype", default="float64", choices=["float32", "float64"])
+    made.add_argument("--output", type=Path, help="JSON file (default: in benchmarks/results)")
+    return made
+
+
+def configure(args: argparse.Namespace) -> None:
+    """Apply --device and --dtype. Call it before JAX computes anything."""
+    jax.config.update("jax_enable_x64", args.dtype == "float64")
+    if args.device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    try:
+        jax.config.update("jax_default_device", jax.devices(args.device)[0])
+    except RuntimeError as error:
+        raise SystemExit(f"JAX has no {args.device} device here: {error}") from None
+
+
+class Timing(NamedTuple):
+    result: Any
+    first: float  # seconds for the first call, compilation included
+    warm: float  # the median of the later calls
+
+    @property
+    def compile(self) -> float:
+        return max(self.first - self.warm, 0.0)
+
+
+def measure(call: Callable[[], Any], repeats: int = 5, budget: float = 10.0) -> Timing:
+    """Time `call` once cold, then up to `repeats` times warm: at least once, within `budget` s."""
+
+    def once() -> tuple[Any, float]:
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        return result, time.perf_counter() - start
+
+    result, first = once()
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < budget:
+        times.append(once()[1])
+    return Timing(result, first, statistics.median(times) if times else first)
+
+
+def table(title: str, rows: Sequence[dict[str, Any]]) -> None:
+    """Print rows as a Markdown table."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    cell = lambda value: f"{value:.3g}" if isinstance(value, float) else str(value)
+    lines = [names, *([cell(row.get(name, "")) for name in names] for row in rows)]
+    widths = [max(len(line[j]) for line in lines) for j in range(len(names))]
+    lines.insert(1, ["-" * width for width in widths])
+    print(f"\n{title}\n")
+    for line in lines:
+        print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def save(name: str, args: argparse.Namespace, results: Any) -> None:
+    """Write `results` as JSON, with the arguments, hardware and versions."""
+    installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
+    record = {
+        "benchmark": name,
+        "date": datetime.date.today().isoformat(),
+        "arguments": vars(args),
+        "hardware": {
+            "processor": _processor(),
+            "cores": os.cpu_count(),
+            "system": f"{platform.system()} {platform.machine()}",
+            "devices": [device.device_kind for device in jax.devices(args.device)],
+        },
+        "versions": {"python": platform.python_version()}
+        | {package: installed[package] for package in PACKAGES.split() if package in installed},
+        "results": results,
+    }
+    path = args.output or Path(__file__).parent / "results" / f"{name}.json"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    plain = lambda value: value.tolist() if hasattr(value, "tolist") else str(value)
+    path.write_text(json.dumps(record, indent=1, default=plain))
+    print(f"\nWrote {path}")
