@@ -1,0 +1,5 @@
+"""Robust PCA: a low-rank matrix under a penalty that tunes itself."""
+
+from .fit import rpca
+
+__all__ = ["rpca"]

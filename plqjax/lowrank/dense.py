@@ -1,0 +1,94 @@
+"""Array operations on a tall matrix that neither sort, slice nor factorise along its rows.
+
+That is what lets the rows be sharded: only sums over them cross between devices.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..precision import epsilon
+
+Matrix = Float[Array, "m n"]
+Left = Float[Array, "m k"]
+Right = Float[Array, "k n"]
+Scalar = Float[Array, ""]
+
+
+def row_sums(*terms: Matrix) -> tuple[Float[Array, "m"], ...]:
+    """Each term's row sums. One reduction of them all lets XLA form no term in memory."""
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (1,))
+
+
+def product(U: Left, V: Right) -> Matrix:
+    """U @ V. At a low rank it is spelled out, so that it fuses with whatever reads it."""
+    if not 0 < len(V) <= 4:
+        return U @ V
+    return sum((U[:, a, None] * V[None, a] for a in range(1, len(V))), U[:, :1] * V[:1])
+
+
+def pairs(A: Float[Array, "m k"], B: Float[Array, "m k"]) -> Float[Array, "m k*k"]:
+    """The outer product of each row of A with the same row of B, flattened."""
+    return (A[:, :, None] * B[:, None, :]).reshape(len(A), -1)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom, and 0 where the bottom is 0."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def whitener(H: Float[Array, "*b k k"]) -> Float[Array, "*b k k"]:
+    """A triangular T with TᵀT = H⁻¹, for H ⪰ 0. Directions that H lacks get a zero row."""
+    k = H.shape[-1]
+    least = 4 * k * epsilon(H.dtype) * jnp.diagonal(H, axis1=-2, axis2=-1)
+    index = jnp.broadcast_to(jnp.arange(k), H.shape[:-1])
+
+    def eliminate(a: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, T = carry
+        pivot = rest[..., a, a]
+        weight = jnp.where(pivot > least[..., a], jax.lax.rsqrt(pivot), 0)[..., None]
+        column, row = rest[..., a, :] * weight, T[..., a, :] * weight
+        below = jnp.where(index > a, column, 0)[..., None]
+        T = jnp.where((index == a)[..., None], row[..., None, :], T - below * row[..., None, :])
+        return rest - below * column[..., None, :], T
+
+    identity = jnp.broadcast_to(jnp.eye(k, dtype=H.dtype), H.shape)
+    return jax.lax.fori_loop(0, k, eliminate, (H, identity))[1]
+
+
+def solve(T: Float[Array, "b k k"], x: Float[Array, "b k"]) -> Float[Array, "b k"]:
+    """H⁻¹x for each H, given its whitener."""
+    return jnp.sum(T * jnp.sum(T * x[:, None, :], axis=2)[:, :, None], axis=1)
+
+
+def orthonormal(U: Left) -> Left:
+    """Orthonormal columns with the span of U's; a dependent column becomes 0."""
+    U = ratio(U, jnp.max(abs(U), axis=0, keepdims=True))
+    return U @ whitener(U.T @ U).T
+
+
+def principal(U: Left, V: Right) -> tuple[Left, Right]:
+    """The same product, with orthonormal rows in V and orthogonal columns, longest first, in U."""
+    Q, R = jnp.linalg.qr(V.T)
+    U = U @ R.T
+    turn = jnp.linalg.eigh(U.T @ U)[1][:, ::-1]
+    return U @ turn, (Q @ turn).T
+
+
+def typical(x: Matrix) -> Scalar:
+    """The c that is the mean of min(|x|, 3c) over the entries that are neither 0 nor NaN.
+
+    Up to a third of them may be arbitrarily large. It is 0 if there are none.
+    """
+
+    def capped_mean(cap: Scalar) -> Scalar:
+        counted = abs(x) > 0
+        sums = row_sums(jnp.where(counted, jnp.minimum(abs(x), cap), 0), counted.astype(x.dtype))
+        return ratio(sums[0].sum(), sums[1].sum())
+
+    def shrink(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        return capped_mean(3 * carry[0]), carry[0]
+
+    huge = jnp.array(jnp.finfo(x.dtype).max / 8, x.dtype)
+    return jax.lax.while_loop(lambda c: c[0] < 0.95 * c[1], shrink, (huge, 2 * huge))[0]

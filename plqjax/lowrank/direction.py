@@ -1,0 +1,115 @@
+"""The Newton direction in both factors at once.
+
+For slopes G, curvatures W and Δ = dU·V + U·dV, it minimises
+
+    −⟨G, Δ⟩ + ⟨W, Δ²⟩/2 − ⟨Λ, dU·dV⟩.
+
+Given dV, each row of dU solves its own k×k system. Eliminating those leaves a system in dV alone,
+which conjugate gradients solve without forming it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..precision import epsilon
+from .dense import Left, Matrix, Right, Scalar, orthonormal, pairs, product, ratio, solve, whitener
+
+_ACCURACY = 0.02
+_MOST_ITERATIONS = 200
+
+
+class Direction(NamedTuple):
+    own: Left  # the step in U if V stays
+    following: Left  # what U adds to keep up with dV
+    dV: Right
+    gain: Scalar  # ⟨G, Δ⟩: twice the decrease that the model predicts
+
+
+def _weighted(W: Matrix, U: Left, dV: Right, V: Right) -> Left:
+    """(W ∘ U·dV)·Vᵀ. At a low rank it is one thin product with W."""
+    k = len(V)
+    if k > 6:
+        return (W * (U @ dV)) @ V.T
+    return jnp.sum((W @ pairs(V.T, dV.T)).reshape(-1, k, k) * U[:, None, :], axis=2)
+
+
+def _weighted_back(W: Matrix, U: Left, dU: Left, V: Right) -> Right:
+    """Uᵀ·(W ∘ dU·V)."""
+    k = len(V)
+    if k > 6:
+        return U.T @ (W * (dU @ V))
+    return jnp.sum((pairs(U, dU).T @ W).reshape(k, k, -1) * V[None], axis=1)
+
+
+def newton_direction(
+    G: Matrix, W: Matrix, dual: Matrix, U: Left, V: Right, residual: Scalar, move_V: bool
+) -> Direction:
+    """U and V are as `principal` leaves them, and `residual` is the residuals' typical size."""
+    (m, n), k = G.shape, len(V)
+    VV, UU = pairs(V.T, V.T), pairs(U, U)
+    rows = whitener((W @ VV).reshape(m, k, k))
+    pulls = G @ V.T
+    own = solve(rows, pulls)
+    gain = jnp.sum(own * pulls)
+    if not move_V:
+        return Direction(own, jnp.zeros_like(U), jnp.zeros_like(V), gain)
+
+    # The last term is kept off the factors' own spans, where it vanishes at a solution anyway.
+    # Steps that leave UV as it is then have no curvature at all, rather than a negative one.
+    P = orthonormal(U)
+    off_U = lambda dU: dU - P @ (P.T @ dU)
+    off_V = lambda dV: dV - (dV @ V.T) @ V
+    # It is of the order of the residuals over the weakest component, and often not worth a pass.
+    matters = residual * (m**0.5 + n**0.5) > 0.02 * jnp.linalg.norm(U[:, -1])
+
+    def to_rows(dV: Right) -> Left:
+        plain = _weighted(W, U, dV, V)
+        return jax.lax.cond(matters, lambda: plain - off_U(dual @ off_V(dV).T), lambda: plain)
+
+    def to_columns(dU: Left) -> Right:
+        plain = _weighted_back(W, U, dU, V)
+        return jax.lax.cond(matters, lambda: plain - off_V(off_U(dU).T @ dual), lambda: plain)
+
+    H = (UU.T @ W).T.reshape(n, k, k)
+
+    def reduced(dV: Right) -> Right:
+        direct = jnp.sum(H * dV.T[:, None, :], axis=2).T
+        return off_V(direct - to_columns(solve(rows, to_rows(dV))))
+
+    # The reduced system's diagonal blocks. The heaviest entries mostly pin their own row, and
+    # their leverage discounts that.
+    inverses = jnp.einsum("mab,mac->mbc", rows, rows).reshape(m, -1)
+    spare = jnp.maximum(1 - W * product(inverses, VV.T), 100 * epsilon(W.dtype))
+    columns = whitener((UU.T @ (W * spare)).T.reshape(n, k, k))
+    precondition = lambda x: off_V(solve(columns, x.T).T)
+    b = off_V(U.T @ G - to_columns(own))
+    dV = _conjugate_gradients(reduced, precondition, b)
+    return Direction(own, -solve(rows, to_rows(dV)), dV, gain + jnp.vdot(b, dV))
+
+
+def _conjugate_gradients(
+    apply: Callable[[Right], Right], precondition: Callable[[Right], Right], b: Right
+) -> Right:
+    """A rough solution of apply(x) = b, cut short where the curvature is not positive."""
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, search, energy, count = carry
+        image = apply(search)
+        curvature = jnp.vdot(search, image)
+        convex = curvature > 0
+        length = jnp.where(convex, ratio(energy, curvature), count == 0)
+        residual = residual - length * image
+        z = precondition(residual)
+        remaining = jnp.where(convex, jnp.vdot(residual, z), 0)
+        return x + length * search, residual, z + remaining / energy * search, remaining, count + 1
+
+    z = precondition(b)
+    first = jnp.vdot(b, z)
+    unfinished = lambda c: (c[3] > _ACCURACY**2 * first) & (c[4] < _MOST_ITERATIONS)
+    return jax.lax.while_loop(unfinished, advance, (jnp.zeros_like(b), b, z, first, jnp.int32(0)))[
+        0
+    ]

@@ -1,0 +1,210 @@
+"""The default method for the factored model: reweighted least squares with a dual estimate.
+
+Plain reweighting gives an entry the weight ρ′(r)/r. Near a kink it crawls, and if the factors take
+turns it jams short of a stationary point. Here both move together, and the weight is
+ρ″(r) + (ρ′(r) − Λ)/r, where Λ is the slope that the last step predicted. That is about the plain
+weight at Λ = 0, and becomes Newton's as the predictions come true. Kinks are rounded off over a
+width that shrinks as the fit settles.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..penalties.base import Penalty
+from ..penalties.prox import derivative
+from ..penalties.shape import Coordinates
+from ..precision import epsilon
+from ..solvers.driver import Options, Run, iterate
+from . import smoothing, tuning
+from .dense import Left, Matrix, Right, Scalar, principal, product, ratio, typical
+from .direction import Direction, newton_direction
+from .problem import Problem, Sizes, factor_imbalance, imbalance, pair, sizes
+
+
+_LONGEST_WAIT = 12
+
+
+class State(NamedTuple):
+    U: Left
+    V: Right
+    theta: Coordinates
+    dual: Matrix
+    size: Sizes
+    width: Scalar  # of the rounding at kinks
+    damping: Scalar  # the share of the plain weight that is added to Newton's
+    wait: Int[Array, ""]  # the most steps left before θ is tuned
+    promise: Scalar  # the last step's predicted gain, over the size of the loss
+    unsettled: Scalar  # the optimality residual in the factors
+    untuned: Scalar  # and in θ
+    objective: Scalar  # per entry
+    status: Int[Array, ""]
+
+    @property
+    def optimality(self) -> Scalar:
+        return jnp.maximum(self.unsettled, self.untuned)
+
+
+def _weights(penalty: Penalty, state: State, R: Matrix) -> tuple[Matrix, Matrix]:
+    """The slope and the weight of each entry."""
+    width = state.width
+    slope = derivative(lambda r: smoothing.rounded(penalty, r, width))
+    G, curvature = jax.jvp(slope, (R,), (jnp.ones_like(R),))
+    first, *others = smoothing.corners(penalty) * penalty.scale
+    offset = R - first
+    for corner in others:
+        offset = jnp.where(abs(R - corner) < abs(offset), R - corner, offset)
+    near = 1 / smoothing.hypot(offset, width)
+    newton = jnp.maximum(curvature + (G - state.dual) * (offset * near) * near, curvature / 2)
+    plain = jnp.maximum(abs(G), state.size.slope) * near
+    return G, jnp.maximum(newton, 0) + state.damping * jnp.maximum(plain - newton, 0)
+
+
+def _search(
+    problem: Problem, penalty: Penalty, state: State, G: Matrix, way: Direction
+) -> tuple[Left, Right, Scalar]:
+    """Backtrack along dV, each row taking the better of two lengths for its own part of the step.
+
+    A row's loss may be flat, so that it overshoots, and that must not hold back the rest. Returns
+    the new factors and the length along dV.
+    """
+    U, V, size = state.U, state.V, state.size
+    R = problem.residual(U, V)
+    loss = lambda r: smoothing.rounded(penalty, r, state.width)
+    before = loss(R)
+    slack = 4 * epsilon(R.dtype) * size.slope * size.residual * R.shape[1]
+
+    def rise(change: Matrix) -> Matrix:
+        # Against a huge residual a small change is lost to rounding, so the slope stands in.
+        huge = abs(R) > 1e3 * (1 + abs(change))
+        return problem.observed(jnp.where(huge, -G * change, loss(R - change) - before))
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        length = carry[0] / 2
+        moved = V + length * way.dV
+        steps = jnp.stack([jnp.ones_like(length), 0.2 * length])
+        shared = product(U, length * way.dV) + product(length * way.following, moved)
+        own = product(way.own, moved)
+        rises = jnp.stack(
+            [rise(shared + step * own) @ jnp.ones_like(V[0]) for step in steps], axis=1
+        )
+        rises = jnp.where(jnp.isnan(rises), np.inf, rises)
+        least = rises.min(axis=1, keepdims=True)
+        taken = jnp.where(rises <= least + slack, steps[None], 0).max(axis=1)
+        return length, taken, jnp.mean(least) <= slack
+
+    start = (jnp.array(2, R.dtype), jnp.zeros(len(U), R.dtype), jnp.array(False))
+    length, taken, found = jax.lax.while_loop(lambda c: ~c[2] & (c[0] > 1e-3), attempt, start)
+    moved = U + length * way.following + taken[:, None] * way.own
+    return jnp.where(found, moved, U), jnp.where(found, V + length * way.dV, V), length
+
+
+def _move(problem: Problem, state: State, move_V: bool) -> State:
+    penalty, size = problem.shape.penalty(state.theta), state.size
+    G, W = map(problem.observed, _weights(penalty, state, problem.residual(state.U, state.V)))
+    way = newton_direction(G, W, state.dual, state.U, state.V, size.residual, move_V)
+    dual = G - W * (product(way.own + way.following, state.V) + product(state.U, way.dV))
+    U, V, length = _search(problem, penalty, state, G, way)
+    if move_V:
+        U, V = principal(U, V)
+    damping = state.damping * jnp.where(length == 1, 0.3, 2 / length)
+    return state._replace(
+        U=U,
+        V=V,
+        dual=jnp.clip(dual, *smoothing.slope_range(penalty)),
+        damping=jnp.clip(damping, 0.3 * state.width / size.residual, 1),
+        promise=ratio(way.gain / problem.count, size.slope * size.residual),
+    )
+
+
+def _measure(problem: Problem, state: State, tol: float, move_V: bool) -> State:
+    """Test optimality, and narrow the rounding if it is what keeps the test from passing."""
+    shape, U, V = problem.shape, state.U, state.V
+    R, penalty = problem.residual(U, V), shape.penalty(state.theta)
+    size = sizes(problem, penalty, R, state.size.residual)
+    objective, untuned = tuning.assess(problem, R, state.dual, state.theta, size)
+    paired = pair(problem, penalty, R, state.dual, size)
+    if move_V:
+        unbalanced = factor_imbalance(paired.dual, paired.slope, U, V)
+    else:
+        unbalanced = imbalance(paired.dual @ V.T, V.shape[1], paired.slope)
+    # Narrowing unsettles the dual. So it waits for the rounded problem to be nearly solved, longer
+    # while the dual is off by more than the width, and near the end until nothing else would help.
+    ready = jnp.minimum(ratio(0.3 * state.width, unbalanced * size.residual), 1) ** 4
+    patience = jnp.where(paired.gap > 0.5 * tol, 0.3, 1e-5) * jnp.where(unbalanced > 0, ready, 1)
+    narrow = state.promise <= patience * paired.gap
+    finest = jnp.maximum(0.01 * tol * size.residual, 4 * epsilon(R.dtype))
+    return state._replace(
+        size=size,
+        width=jnp.maximum(jnp.where(narrow, 0.2, 1) * state.width, finest),
+        unsettled=jnp.where(size.lossless, 0, jnp.maximum(paired.gap, unbalanced)),
+        untuned=untuned,
+        objective=objective,
+    )
+
+
+def _reshape(problem: Problem, state: State, tol: float) -> State:
+    """Hold the usual shape while the factors are rough, and then tune it whenever it lags them."""
+    shape, before = problem.shape, problem.shape.penalty(state.theta)
+
+    def retune() -> State:
+        R = problem.residual(state.U, state.V)
+        loss = tuning.paired_loss(shape, R, state.dual, state.size)
+        target = jnp.clip(0.03 * state.unsettled, 0.1 * tol, 1e-2)
+        theta = tuning.tune(problem, loss, state.theta, state.size, target)
+        after = shape.penalty(theta)
+        (slope,) = problem.means(abs(derivative(after._value)(R)))
+        # Residuals that sat on a kink must still feel it after it has moved.
+        shift = smoothing.corners(after) * after.scale - smoothing.corners(before) * before.scale
+        return state._replace(
+            theta=theta,
+            dual=jnp.clip(
+                state.dual * ratio(slope, state.size.slope), *smoothing.slope_range(after)
+            ),
+            size=state.size._replace(slope=slope),
+            width=jnp.maximum(state.width, jnp.max(abs(shift))),
+        )
+
+    wait = jnp.where(state.promise < 1e-2, 0, jnp.maximum(state.wait - 1, 0))
+    lagging = (wait == 0) & (state.untuned >= 0.5 * jnp.maximum(state.unsettled, tol))
+    state = jax.lax.cond(lagging & ~tuning.collapsed(shape, state.size), retune, lambda: state)
+    theta = jnp.where(wait > 0, tuning.usual(shape, state.size.residual), state.theta)
+    return state._replace(theta=theta, wait=wait)
+
+
+def run_newton(
+    problem: Problem, U: Left, V: Right, status: Array, options: Options, move_V: bool = True
+) -> tuple[State, Run]:
+    shape, dtype = problem.shape, U.dtype
+    tol = options._tolerance(dtype)
+
+    def step(state: State) -> State:
+        started = state.unsettled < np.inf
+        if shape.size:
+            state = _reshape(problem, state, tol)
+        state = jax.lax.cond(started, lambda: _move(problem, state, move_V), lambda: state)
+        return _measure(problem, state, tol, move_V)
+
+    R, unknown = problem.residual(U, V), jnp.array(np.inf, dtype)
+    level = typical(R)
+    theta = tuning.usual(shape, level)
+    size = sizes(problem, shape.penalty(theta), R, level)
+    state = State(
+        U=U,
+        V=V,
+        theta=theta,
+        dual=jnp.zeros_like(R),
+        size=size,
+        width=0.3 * size.residual,
+        damping=jnp.array(0.3, dtype),
+        wait=jnp.int32(_LONGEST_WAIT),
+        promise=unknown,
+        unsettled=unknown,
+        untuned=unknown,
+        objective=unknown,
+        status=status,
+    )
+    return iterate(step, state, options, primed=False)

@@ -1,0 +1,115 @@
+"""Two smooth stand-ins for a penalty p.
+
+`rounded` is the one to take Newton steps on, as its curvature tells of a kink from afar.
+
+The Moreau envelope, the least of p(s) + (v − s)²/2γ over s, is the one to test optimality with: its
+slope u at v is an exact subgradient of p at s = v − γu. Working with u, rather than with the prox
+s, keeps its digits however small γ is.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..penalties.base import Penalty
+from ..penalties.prox import derivative
+from .dense import Scalar
+
+
+def corners(penalty: Penalty) -> Float[Array, "corners"]:
+    """The z at which the penalty may be sharp. For a smooth one that is its minimum, in a limit."""
+    knots = penalty._knots()
+    return knots[jnp.argmin(penalty.rho(knots))][None] if penalty._is_smooth() else knots
+
+
+def hypot(x: Array, width: Scalar) -> Array:
+    return jnp.where(abs(x) > 1e15, abs(x), jnp.sqrt(x * x + width * width))
+
+
+def rounded(penalty: Penalty, r: Array, width: Scalar) -> Array:
+    """The penalty, up to a constant, with its corners rounded off over about `width`.
+
+    p(r) is the sum of p at r clipped to each stretch between corners, and here the clipping is
+    soft. That turns |r| into √(r² + width²), and leaves a quadratic as it is. It can put a
+    hump in a loss that is not convex, so a smooth penalty that is not PLQ is left alone.
+    """
+    if penalty._is_smooth() and not penalty._is_plq():
+        return penalty._value(r)
+    z, width = r * (1 / penalty.scale), width / penalty.scale
+    knots = list(corners(penalty))
+    above = (z - knots[-1] + hypot(z - knots[-1], width)) / 2
+    below = (z - knots[0] - hypot(z - knots[0], width)) / 2
+    total = penalty.rho(knots[0] + below) + penalty.rho(knots[-1] + above)
+    for low, high in itertools.pairwise(knots):
+        place = (2 * z - low - high) / (hypot(z - low, width) + hypot(z - high, width))
+        total += penalty.rho((low + high) / 2 + (high - low) / 2 * place)
+    return total
+
+
+def slope_range(penalty: Penalty) -> tuple[Scalar, Scalar]:
+    """Bounds on the penalty's slope, infinite where none is known."""
+    endless = jnp.full_like(penalty.scale, jnp.inf)
+    if not penalty._is_plq():
+        return -endless, endless
+    _, intercept, curvature = _pieces(penalty)
+    low = jnp.where(curvature[0] > 0, -endless, intercept[0])
+    return low, jnp.where(curvature[-1] > 0, endless, intercept[-1])
+
+
+def _pieces(penalty: Penalty) -> tuple[Float[Array, "knots"], Array, Array]:
+    """The knots, and the line intercept + curvature·r that p′ follows between each two."""
+    points = [jnp.asarray(point, penalty.scale.dtype) for point in penalty.breakpoints()]
+    knots = jnp.sort(jnp.array(points, penalty.scale.dtype)) * penalty.scale
+    reach = penalty.scale + jnp.max(abs(knots), initial=0)
+    ends = jnp.concatenate([-3 * reach[None], knots, 3 * reach[None]])
+    probes = jax.lax.stop_gradient((ends[:-1] + ends[1:]) / 2)
+    slope, curvature = jax.jvp(derivative(penalty._value), (probes,), (jnp.ones_like(probes),))
+    return knots, slope - curvature * probes, curvature
+
+
+def stiffness(penalty: Penalty) -> Scalar:
+    """The greatest curvature of a smooth penalty: the Lipschitz constant of its slope."""
+    knots = penalty._knots() * penalty.scale
+    offsets = jnp.linspace(-4, 4, 33, dtype=knots.dtype) * penalty.scale
+    probes = jnp.append(knots[:, None] + offsets[None], (knots[:-1] + knots[1:]) / 2)
+    return jnp.max(abs(derivative(derivative(penalty._value))(probes)))
+
+
+def slope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
+    """The envelope's slope. A smooth penalty that is not PLQ is left as it is."""
+    if not penalty._is_plq():
+        if penalty._is_smooth():
+            return derivative(penalty._value)(v)
+        return (v - penalty.prox(v, gamma)) / gamma
+    knots, intercept, curvature = _pieces(penalty)
+    shrink = 1 / (1 + gamma * curvature)
+    on_piece = lambda j: intercept[j] * shrink[j] + (curvature[j] * shrink[j]) * v
+    u = on_piece(0)
+    for j, knot in enumerate(knots):
+        beyond = on_piece(j + 1)
+        if not penalty._is_smooth():
+            at_kink = (v - knot) * (1 / gamma)
+            beyond = jnp.where(at_kink < beyond, at_kink, beyond)
+        u = jnp.where(v > knot + gamma * (intercept[j] + curvature[j] * knot), beyond, u)
+    return u
+
+
+def envelope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
+    """The function whose slope is `slope`."""
+    if penalty._is_smooth() and not penalty._is_plq():
+        return penalty._value(v)
+    u = slope(penalty, v, gamma)
+    return penalty._value(v - gamma * u) + gamma / 2 * u * u
+
+
+def onto_graph(penalty: Penalty, r: Array, u: Array, gamma: Scalar) -> tuple[Array, Array]:
+    """(d, λ) near (0, u) such that λ is exactly a subgradient of the penalty at r + d."""
+    if penalty._is_smooth() and not penalty._is_plq():
+        # A Newton step towards the prox, whose search would cost hundreds of passes.
+        here, curvature = jax.jvp(derivative(penalty._value), (r,), (jnp.ones_like(r),))
+        move = gamma * (u - here) / (1 + gamma * abs(curvature))
+        return move, derivative(penalty._value)(r + move)
+    dual = slope(penalty, r + gamma * u, gamma)
+    return gamma * (u - dual), dual
