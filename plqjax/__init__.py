@@ -1,5 +1,7 @@
 """Robust regression in JAX, with losses that tune their own shape."""
 
+from .fitting import fit
+from .lowrank import rpca
 from .penalties import (
     L1,
     PLQ,
@@ -14,6 +16,9 @@ from .penalties import (
     StudentT,
     Vapnik,
 )
+from .solution import Solution
+from .solvers.first_order import PALM
+from .solvers.interior_point import InteriorPoint
 from .status import ConvergenceWarning, Limit, Status
 
 __all__ = [
@@ -32,4 +37,9 @@ __all__ = [
     "Status",
     "StudentT",
     "Vapnik",
+    "fit",
+    "rpca",
+    "Solution",
+    "InteriorPoint",
+    "PALM",
 ]

@@ -61,6 +61,22 @@ class Result(eqx.Module):
         return f"{type(self).__name__}(\n{body})"
 
 
+class Solution(Result):
+    """The result of `fit`: a pytree, so it can be returned from jit and vmap.
+
+    - `coef`, `penalty`: the estimates, with every parameter of the penalty filled in.
+    - `objective`: Σ wᵢ·penalty(rᵢ) + (Σ wᵢ)·log_normalizer + regularizer, at the estimates.
+    - `converged`, `status`, `message`: whether the optimality conditions hold, and if not, why.
+    - `limit`: the edge of its family that the shape ran to, as a `Limit`.
+    - `steps`, `optimality`, `history`: the work done, and the final residual of the conditions.
+    """
+
+    coef: Float[Array, "n"]
+
+    def _estimates(self) -> dict[str, str]:
+        return {"coef": show(self.coef)}
+
+
 def _names(kind: type[Status] | type[Limit], codes: Any) -> str:
     if is_traced(codes) or not eqx.is_array(codes) or codes.dtype.kind != "i":
         return repr(codes)

@@ -63,6 +63,8 @@ class Penalty(eqx.Module):
 
     domain: ClassVar[Mapping[str, Any]] = {}
     smooth: ClassVar[bool] = True
+    # The shapes that the default fit descends from, if not every combination of usual values.
+    _tour: ClassVar[Sequence[Mapping[str, float]]] = ()
 
     # These make NumPy and pandas leave `strengths * penalty` to `__rmul__`.
     __array_ufunc__ = None
@@ -159,7 +161,9 @@ class Penalty(eqx.Module):
     # The rest serves the solvers. It assumes a complete penalty of one dtype: see `_ready`.
 
     def _value(self, r: Array) -> Array:
-        return self.rho(r / self.scale)
+        # Equal to r / scale, but differentiating it never forms scale², which may overflow.
+        inverse = jax.lax.stop_gradient(1 / self.scale)
+        return self.rho(r * (inverse / (self.scale * inverse)))
 
     def _conjugate(self) -> ConjugateForm:
         return self._form().stretched(self.scale)
@@ -189,6 +193,18 @@ class Penalty(eqx.Module):
     def _limit(self, evidence: Evidence) -> Int[Array, ""] | int:
         """The named limit, if any, that these estimates are at."""
         return Limit.NONE
+
+    def _settled(self, evidence: Evidence) -> "Penalty":
+        """These estimates, with a set value for any parameter that a limit leaves undetermined."""
+        return self
+
+    def _moderated(self) -> "Penalty":
+        """A like shape, far enough from every limit that a solver can leave it."""
+        return self
+
+    def _charted(self, free: frozenset[str], power: int) -> "Penalty":
+        """Free parameters as their coordinates see them (`power` 1), or back again (−1)."""
+        return self
 
     def _domains(self) -> dict[str, Domain]:
         named = {k: v if isinstance(v, Interval) else Interval(*v) for k, v in self.domain.items()}
@@ -228,15 +244,17 @@ class Penalty(eqx.Module):
         return jax.dtypes.canonicalize_dtype(jnp.result_type(float, *placed))
 
     def _ready(self, dtype: DTypeLike) -> "Penalty":
-        """This penalty as used on its own: a missing scale is 1, and every leaf is of `dtype`."""
+        return cast(self._completed(), dtype)
+
+    def _completed(self) -> "Penalty":
+        """This penalty as used on its own, where a missing scale is 1."""
         if missing := [name for name in self._missing() if name != "scale"]:
             names = " and ".join(f"`{name}`" for name in missing)
             raise ValueError(
                 f"{self!r} has no value for {names}. Give one, or use the penalty of a fit."
             )
         one = np.ones(())
-        filled = self._map_parts(lambda p: p._replace(scale=one) if p.scale is None else p)
-        return cast(filled, dtype)
+        return self._map_parts(lambda p: p._replace(scale=one) if p.scale is None else p)
 
     def _meet(self, r: ArrayLike) -> tuple["Penalty", Array]:
         """This penalty and `r` in one floating dtype, that of `r` if it has one."""

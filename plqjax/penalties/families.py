@@ -13,7 +13,8 @@ from .conjugate import ConjugateForm, box_form
 from .domains import Interval
 
 _TAU = Interval(0.0, 1.0, guesses=(0.5, 0.3, 0.7, 0.1, 0.9))
-_OFFSET = Interval(0.0, math.inf, closed=True, guesses=(0.7,))
+_OFFSET = Interval(0.0, math.inf, closed=True, guesses=(0.7, 0.05, 4.0))
+_GAUSSIAN = 1e4  # a slope that no standardised residual reaches
 
 
 def _clip(z: Array, low: Any, high: Any) -> Array:
@@ -46,10 +47,9 @@ def _negligible(probability: Array, evidence: Evidence) -> Bool[Array, ""]:
     return (probability * evidence.count < 0.05) | (probability < 2 * edge(probability.dtype))
 
 
-def _huber_limit(left: Array, right: Array, evidence: Evidence) -> Int[Array, ""]:
+def _huber_limit(left: Array, right: Array, core: Array, evidence: Evidence) -> Int[Array, ""]:
     """The limit of a Huber loss with these two slopes."""
     free, gentle = evidence.free, jnp.minimum(left, right)
-    core = gentle * (jnp.minimum(left, 1) + jnp.minimum(right, 1))
     no_core = _negligible(core, evidence) & ("scale" in free)
     clear_left = (evidence.lowest >= -left) & ("kappa" in free)
     clear_right = (evidence.highest <= right) & ("kappa" in free)
@@ -160,7 +160,36 @@ class _HuberLike(CheckLoss):
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         low, high = self.breakpoints()
-        return _huber_limit(-low, high, evidence)
+        return _huber_limit(-low, high, self._core(), evidence)
+
+    def _core(self) -> Array:
+        """Roughly, the probability of the quadratic piece."""
+        low, high = self.breakpoints()
+        return jnp.minimum(-low, high) * (jnp.minimum(-low, 1) + jnp.minimum(high, 1))
+
+    def _settled(self, evidence: Evidence) -> Penalty:
+        # A tail that holds no residual starts at 10, or further out, where it has no mass either.
+        limit, (low, high) = self._limit(evidence), self.breakpoints()
+        both = limit == Limit.GAUSSIAN
+        far = jnp.maximum(10, 2 * jnp.maximum(-evidence.lowest, evidence.highest))
+        if "tau" not in evidence.free:
+            stretch = jnp.where(both, far / jnp.minimum(-low, high), 1)
+            return self._with_slopes(-low * stretch, high * stretch)
+        left = jnp.where(both | (limit == Limit.GAUSSIAN_LEFT), far, -low)
+        return self._with_slopes(left, jnp.where(both | (limit == Limit.GAUSSIAN_RIGHT), far, high))
+
+    def _with_slopes(self, left: Array, right: Array) -> Penalty:
+        low, high = self.breakpoints()
+        return self._replace(
+            tau=right / (left + right), kappa=self.kappa * (left + right) / (high - low)
+        )
+
+    def _moderated(self) -> Penalty:
+        low, high = self.breakpoints()
+        # Widening the quadratic piece at a fixed κ/scale leaves the tails' slopes as they are.
+        widen = jnp.maximum(jnp.sqrt(0.12 / (-low * high)), 1)
+        slopes = (jnp.minimum(slope * widen, 4) for slope in (-low, high))
+        return self._with_slopes(*slopes)._replace(scale=self.scale * widen)
 
     def _reaches_check_loss(self) -> bool:
         return {"kappa", "scale"} <= set(self._missing())
@@ -176,7 +205,8 @@ class Huber(_HuberLike):
 
     kappa: Any = None
 
-    domain: ClassVar = {"kappa": Interval(0.0, math.inf, guesses=(1.0, 2.0))}
+    domain: ClassVar = {"kappa": Interval(0.0, math.inf, guesses=(1.2, 0.6))}
+    _tour: ClassVar = tuple({"kappa": kappa} for kappa in (_GAUSSIAN, 1.2, 2.0, 0.6))
 
     def breakpoints(self) -> tuple[Any, ...]:
         return -self.kappa, self.kappa
@@ -188,7 +218,20 @@ class QuantileHuber(_HuberLike):
     tau: Any = None
     kappa: Any = None
 
-    domain: ClassVar = {"tau": _TAU, "kappa": Interval(0.0, math.inf, guesses=(1.5, 3.5))}
+    domain: ClassVar = {"tau": _TAU, "kappa": Interval(0.0, math.inf, guesses=(1.2, 0.6))}
+    _tour: ClassVar = (
+        {"tau": 0.5, "kappa": _GAUSSIAN},
+        {"tau": 0.5, "kappa": 1.2},
+        {"tau": 0.5, "kappa": 2.0},
+        {"tau": 0.25, "kappa": 0.6},
+        {"tau": 0.75, "kappa": 0.6},
+    )
+
+    def _charted(self, free: frozenset[str], power: int) -> Penalty:
+        # With the slopes' geometric mean in place of κ, one slope runs off along a straight line.
+        if "kappa" not in free:
+            return self
+        return self._replace(kappa=self.kappa * (self.tau * (1 - self.tau)) ** (power / 2))
 
     def breakpoints(self) -> tuple[Any, ...]:
         return (self.tau - 1) * self.kappa, self.tau * self.kappa
@@ -299,6 +342,9 @@ class StudentT(_Centred):
         far = abs(x) > 1e9
         near_value = jnp.log1p(jnp.where(far, 0, x) ** 2) / 2
         return (self.nu + 1) * jnp.where(far, jnp.log(jnp.where(far, abs(x), 1)), near_value)
+
+    def _moderated(self) -> Penalty:
+        return self._replace(nu=jnp.minimum(self.nu, 50))
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         light = _negligible(1 / self.nu, evidence)

@@ -55,7 +55,9 @@ def prox(penalty: "Penalty", v: Array, step: Array) -> Array:
 def _piecewise_quadratic(rho: Elementwise, knots: list[Array], v: Array, step: Array) -> Array:
     """Exact: the answer lies on the first piece whose own quadratic has its prox at or before the
     piece's upper end."""
-    common = jnp.broadcast_shapes(*(k.shape for k in knots), jax.eval_shape(lambda z: rho(z), v.sum()).shape)
+    common = jnp.broadcast_shapes(
+        *(k.shape for k in knots), jax.eval_shape(lambda z: rho(z), v.sum()).shape
+    )
     padded = [-np.inf, *knots, np.inf]
     ends = jnp.sort(jnp.stack([jnp.full(common, k, v.dtype) for k in padded]), axis=0)
 

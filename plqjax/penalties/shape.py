@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from ..precision import edge, epsilon
 from ..status import Limit
+from . import density
 from .base import Evidence, Penalty
-from .domains import Domain
+from .domains import Domain, Interval
 
 Coordinates = Float[Array, "p"]
 
@@ -46,6 +47,10 @@ class Shape(eqx.Module):
         return sum(domain.size for _, _, domain, _ in self._slots())
 
     @property
+    def is_box(self) -> bool:
+        return all(isinstance(domain, Interval) for _, _, domain, _ in self._slots())
+
+    @property
     def scales(self) -> np.ndarray:
         """1 for each coordinate that is the logarithm of a scale, and 0 for the rest."""
         flags = [name == "scale" for _, name, d, _ in self._slots() for _ in range(d.size)]
@@ -56,11 +61,17 @@ class Shape(eqx.Module):
         for index, name, domain, where in self._slots():
             values[index][name] = domain.value(theta[where])
         changes = iter(values)
-        return self.template._map_parts(lambda part: part._replace(**next(changes)))
+
+        def fill(part: Penalty) -> Penalty:
+            change = next(changes)
+            return part._replace(**change)._charted(frozenset(change), -1)
+
+        return self.template._map_parts(fill)
 
     def coordinates(self, penalty: Penalty) -> Coordinates:
         """The θ of a complete penalty of this family."""
-        parts = penalty._parts()
+        pairs = zip(penalty._parts(), self.template._parts(), strict=True)
+        parts = [part._charted(frozenset(blank._missing()), 1) for part, blank in pairs]
         return self._join(
             [d.coordinate(getattr(parts[i], name)) for i, name, d, _ in self._slots()]
         )
@@ -71,6 +82,19 @@ class Shape(eqx.Module):
         picks = np.array(list(itertools.product(*(range(len(o)) for o in options)))[:32], int)
         columns = [option[picks[:, j]] for j, option in enumerate(options)]
         return jnp.concatenate([jnp.zeros((len(picks), 0), self.floor.dtype), *columns], axis=1)
+
+    def tour(self) -> Float[Array, "starts p"]:
+        """A few shapes between which the family's local minima are found."""
+        (part, *others) = self.template._parts()
+        if others or not part._tour or not self.size:
+            return self.starts()[:8]
+        slots = [(name, domain) for _, name, domain, _ in self._slots()]
+        stops = dict.fromkeys(
+            tuple(stop.get(name, 1.0) for name, _ in slots) for stop in part._tour
+        )
+        values = jnp.asarray(np.array(list(stops)).T, self.floor.dtype)
+        columns = [jax.vmap(d.coordinate)(v) for (_, d), v in zip(slots, values, strict=True)]
+        return jnp.concatenate(columns, axis=1)
 
     def inequalities(self) -> tuple[Float[Array, "q p"], Float[Array, "q"]]:
         """(S, s) such that estimates keep to S @ θ ≤ s."""
@@ -88,6 +112,9 @@ class Shape(eqx.Module):
         """The length of a large step in each coordinate."""
         return self._join([domain.unit(theta[where]) for *_, domain, where in self._slots()])
 
+    def has_density(self) -> Array:
+        return density.has_density(self.penalty(self.starts()[0]))
+
     def limit(self, theta: Coordinates, low: Array, high: Array, count: Array) -> Int[Array, ""]:
         """The limit that θ is at, for `count` residuals from `low` to `high`."""
         limit = jnp.int32(Limit.NONE)
@@ -96,15 +123,32 @@ class Shape(eqx.Module):
         S, s = self.inequalities()
         on_face = s - S @ theta <= jnp.sqrt(edge(theta.dtype)) * 0.1
         limit = jnp.where(on_face.any(), Limit.BOUNDARY, limit)
-        penalty = self.penalty(theta)
-        if len(parts := penalty._parts()) == 1:
-            free = frozenset(name for _, name, _, _ in self._slots())
-            (term,) = penalty._terms()
-            ends = jnp.sort(term.gain * jnp.stack([low, high]) + term.shift) / parts[0].scale
-            named = parts[0]._limit(Evidence(free, ends[0], ends[1], count))
+        limit = jnp.where(jnp.any(on_face & (S @ self.scales < 0)), Limit.EXACT_FIT, limit)
+        if (single := self._single(theta, low, high, count)) is not None:
+            named = single[0]._limit(single[1])
             limit = jnp.where(named != Limit.NONE, named, limit)
-        collapsed = jnp.any(on_face & (S @ self.scales < 0))
-        return jnp.where(collapsed, Limit.EXACT_FIT, limit).astype("int32")
+        return limit.astype("int32")
+
+    def settled(self, theta: Coordinates, low: Array, high: Array, count: Array) -> Coordinates:
+        """θ, made independent of the solver's path where a limit leaves it undetermined."""
+        single = self._single(theta, low, high, count)
+        if single is None or (settled := single[0]._settled(single[1])) is single[0]:
+            return theta
+        return self.coordinates(settled)
+
+    def moderated(self, theta: Coordinates) -> Coordinates:
+        return self.coordinates(self.penalty(theta)._map_parts(lambda part: part._moderated()))
+
+    def _single(
+        self, theta: Coordinates, low: Array, high: Array, count: Array
+    ) -> tuple[Penalty, Evidence] | None:
+        """The one named family here, with the residuals as it sees them; a sum has none."""
+        (term, *others) = self.penalty(theta)._terms()
+        if others or not self.size:
+            return None
+        a, b = ((term.gain * end + term.shift) / term.penalty.scale for end in (low, high))
+        free = frozenset(name for _, name, _, _ in self._slots())
+        return term.penalty, Evidence(free, jnp.minimum(a, b), jnp.maximum(a, b), count)
 
 
 def family(penalty: Penalty, dtype: Any) -> Shape:

@@ -15,17 +15,38 @@ from ..precision import default_tolerance, epsilon
 _TO_FACE = 0.995
 
 
+class Model(NamedTuple):
+    """A Hessian in θ by its eigenvectors, in units of a large step."""
+
+    values: Float[Array, "p"]
+    vectors: Float[Array, "p p"]
+    unit: Coordinates
+
+    @classmethod
+    def of(cls, shape: Shape, theta: Coordinates, hessian: Float[Array, "p p"]) -> "Model":
+        unit = shape.unit(theta)
+        values, vectors = jnp.linalg.eigh(hessian * unit[:, None] * unit[None])
+        # Beside a very stiff direction, a small eigenvalue is only rounding error.
+        noise = 8 * epsilon(theta.dtype) * jnp.max(abs(values))
+        return cls(jnp.where(abs(values) < noise, 0, values), vectors, unit)
+
+    def stiff_part(self, gradient: Coordinates, threshold: Array) -> Coordinates:
+        """The part of `gradient` along eigenvalues well above `threshold`."""
+        share = 1 / (1 + (threshold / jnp.maximum(self.values, 1e-10 * threshold)) ** 2)
+        return self.vectors @ (share * ((gradient * self.unit) @ self.vectors)) / self.unit
+
+
 class ShapeStep(NamedTuple):
     change: Coordinates
     gain: Float[Array, ""]  # the decrease that the gradient predicts
-    curvature: Float[Array, ""]  # the least eigenvalue along the domain's active faces
+    curvature: Float[Array, ""]  # the least eigenvalue, or 0 against a face of the domain
 
 
 def shape_step(
     shape: Shape,
     theta: Coordinates,
     gradient: Coordinates,
-    hessian: Float[Array, "p p"],
+    hessian: Float[Array, "p p"] | Model,
     radius: Array | float = 1.0,
     haste: Array | float = 1.0,
 ) -> ShapeStep:
@@ -36,19 +57,20 @@ def shape_step(
     objective flattens exponentially and Newton's steps stay the same length; `haste` lengthens the
     step along such flat directions.
     """
-    dtype = theta.dtype
-    unit = shape.unit(theta)
-    gradient, hessian = gradient * unit, hessian * unit[:, None] * unit[None]
-    values, vectors = jnp.linalg.eigh(hessian)
-    along = abs(gradient @ vectors)
-    stiffness = jnp.maximum(abs(values), along / radius)
+    values, vectors, unit = (
+        hessian if isinstance(hessian, Model) else Model.of(shape, theta, hessian)
+    )
+    along = (gradient * unit) @ vectors
+    # On a saddle itself the gradient gives no way down, so it gets a nudge.
+    nudge = 1e-3 * radius * saddle_residual(values)
+    pushed = jnp.where(abs(along) < nudge, jnp.where(along < 0, -nudge, nudge), along)
+    stiffness = jnp.maximum(abs(values), abs(pushed) / radius)
     stiffness = jnp.where(stiffness < 0.02, stiffness / haste, stiffness)
-    stiffness = jnp.maximum(stiffness, 30 * epsilon(dtype) * (1 + jnp.max(abs(values))))
+    root = jax.lax.rsqrt(jnp.maximum(stiffness, 30 * epsilon(theta.dtype)))
+    axes = unit[:, None] * vectors * root[None]
     S, s = shape.inequalities()
-    room = _TO_FACE * jnp.maximum(s - S @ theta, 0)
-    model = (vectors * stiffness[None]) @ vectors.T
-    change, blocked = _active_set(model, gradient, S * unit[None], room)
-    return ShapeStep(change * unit, -gradient @ change, jnp.where(blocked, 0, values[0]))
+    move, blocked = _project(-pushed * root, S @ axes, _TO_FACE * jnp.maximum(s - S @ theta, 0))
+    return ShapeStep(axes @ move, -(along * root) @ move, jnp.where(blocked, 0, values[0]))
 
 
 def shape_residual(shape: Shape, theta: Coordinates, gradient: Coordinates) -> Float[Array, ""]:
@@ -57,11 +79,16 @@ def shape_residual(shape: Shape, theta: Coordinates, gradient: Coordinates) -> F
         return jnp.zeros((), theta.dtype)
     unit = shape.unit(theta)
     S, s = shape.inequalities()
-    identity = jnp.eye(shape.size, dtype=theta.dtype)
-    change, _ = _active_set(
-        identity, gradient * unit, S * unit[None], jnp.maximum(s - S @ theta, 0)
-    )
-    return jnp.max(abs(change))
+    S, room, target = S * unit[None], jnp.maximum(s - S @ theta, 0), -gradient * unit
+    if shape.is_box:
+        along = jnp.where(S * target[None] > 0, room[:, None], np.inf)
+        return jnp.max(jnp.minimum(abs(target), jnp.min(along, axis=0)))
+    return jnp.max(abs(_project(target, S, room)[0]))
+
+
+def saddle_residual(curvature: Array) -> Array:
+    """How far an eigenvalue is below 0, beyond rounding: a saddle is not a solution."""
+    return jnp.maximum(-curvature - epsilon(curvature.dtype) ** 0.25, 0)
 
 
 def taylor(f: Callable[[Coordinates], Array], theta: Coordinates) -> tuple[Array, Array, Array]:
@@ -108,30 +135,36 @@ def minimise_shape(
 
 
 @jax.jit
-def _active_set(H: Array, g: Array, S: Array, room: Array) -> tuple[Array, Array]:
-    """Minimise g·d + dᵀH d/2 over S d ≤ room, from d = 0; and say whether a face is active."""
+def _project(target: Array, S: Array, room: Array) -> tuple[Array, Array]:
+    """The nearest d to `target` with S d ≤ room, and whether it is on a face. Needs room ≥ 0.
+
+    This is a primal active-set method, from d = 0.
+    """
     faces = len(room)
     if not faces:
-        return -jnp.linalg.solve(H, g), jnp.array(False)
+        return target, jnp.array(False)
+    length = jnp.sqrt(jnp.sum(S * S, axis=1))
+    S, room = S / length[:, None], room / length
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         d, active, _, count = carry
-        on = active.astype(g.dtype)
+        on = active.astype(d.dtype)
         held = S * on[:, None]
-        system = jnp.block([[H, held.T], [held, jnp.diag(1 - on)]])
-        answer = jnp.linalg.solve(system, jnp.concatenate([-g, room * on]))
-        move, multipliers = answer[: len(g)] - d, answer[len(g) :]
+        system = held @ held.T + jnp.diag(1 - on + 4 * epsilon(d.dtype))
+        lower = jax.lax.linalg.cholesky(system, symmetrize_input=False)
+        multipliers = jax.scipy.linalg.cho_solve((lower, True), held @ target - on * room)
+        move = target - multipliers @ held - d
         rate = S @ move
         towards = ~active & (rate > 0)
-        reach = jnp.where(
-            towards, jnp.maximum(room - S @ d, 0) / jnp.where(towards, rate, 1), np.inf
-        )
+        left = jnp.maximum(room - S @ d, 0)
+        reach = jnp.where(towards, left / jnp.where(towards, rate, 1), np.inf)
         blocked = reach.min() < 1
         leave = ~blocked & (multipliers.min() < 0)
-        face = jnp.where(blocked, jnp.argmin(reach), jnp.argmin(multipliers))
+        face = jnp.argmin(jnp.where(blocked, reach, multipliers))
         active = active ^ ((jnp.arange(faces) == face) & (blocked | leave))
         return d + jnp.minimum(reach.min(), 1) * move, active, blocked | leave, count + 1
 
-    start = (jnp.zeros_like(g), jnp.zeros(faces, bool), jnp.array(True), jnp.int32(0))
+    crosses = jnp.any(S @ target > room)
+    start = (jnp.where(crosses, 0, target), jnp.zeros(faces, bool), crosses, jnp.int32(0))
     d, active, *_ = jax.lax.while_loop(lambda c: c[2] & (c[3] < 3 * faces), improve, start)
     return d, active.any()

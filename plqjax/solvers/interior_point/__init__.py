@@ -1,0 +1,66 @@
+"""The interior point method, for every PLQ penalty."""
+
+from typing import Literal
+
+import equinox as eqx
+
+from ...problem.design import Design
+from ...problem.standard import Problem
+from ...problem.task import Task
+from ..base import Outcome, Solver
+from ..capacity import can_whiten, require_room
+from ..starts import Point
+from .conjugate_gradient import conjugate_gradient
+from .method import Method
+from .system import LinearSolver, cholesky
+
+
+def linear_solver_for(problem: Problem) -> LinearSolver:
+    return cholesky if problem.orthonormal else conjugate_gradient
+
+
+class InteriorPoint(Solver):
+    """A primal–dual interior point method for any PLQ penalty, smooth or not.
+
+    It takes PLQ regularizers, bounds and linear constraints. `linear_solver` is how the n×n system
+    T₂ is solved: "cholesky" forms it, and "cg" uses preconditioned conjugate gradients, which need
+    only products with `A`. None picks "cg" for a sparse or operator `A` with many columns.
+
+    `tol`, `max_steps`, `history` and `progress` are common to all solvers.
+    """
+
+    linear_solver: Literal["cholesky", "cg"] | None = eqx.field(
+        default=None, static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if self.linear_solver not in (None, "cholesky", "cg"):
+            raise ValueError(
+                f'`linear_solver` must be "cholesky" or "cg", not {self.linear_solver!r}.'
+            )
+
+    def _check(self, task: Task) -> None:
+        for role, penalty in (
+            ("penalty", task.penalty),
+            ("regularizer", task.restrictions.regularizer),
+        ):
+            if penalty is not None and not penalty._is_plq():
+                raise ValueError(
+                    f"InteriorPoint needs a piecewise linear-quadratic {role}, and {penalty!r} is "
+                    "not. Use solver=plq.PALM(), which takes any smooth penalty."
+                )
+        if self._whitens(task):
+            require_room(task, 'InteriorPoint(linear_solver="cg"), or PALM() for a smooth penalty')
+
+    def _whitens(self, task: Task) -> bool:
+        if self.linear_solver is None:
+            return not isinstance(task.A, Design) or can_whiten(task)
+        return self.linear_solver == "cholesky" or can_whiten(task)
+
+    def _descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
+        linear_solver = (
+            conjugate_gradient if self.linear_solver == "cg" else linear_solver_for(problem)
+        )
+        return Method(problem, start, self._tolerance(problem.y.dtype), linear_solver).solve(
+            self, warm
+        )

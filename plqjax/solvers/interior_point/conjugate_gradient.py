@@ -1,0 +1,1 @@
+conjugate_gradient = None
