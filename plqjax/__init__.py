@@ -17,7 +17,7 @@ from .penalties import (
     Vapnik,
 )
 from .solution import Solution
-from .solvers.first_order import PALM
+from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
 from .status import ConvergenceWarning, Limit, Status
 
@@ -42,4 +42,6 @@ __all__ = [
     "Solution",
     "InteriorPoint",
     "PALM",
+    "PAM",
+    "VariableProjection",
 ]

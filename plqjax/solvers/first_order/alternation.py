@@ -1,0 +1,121 @@
+"""What the three first-order solvers share: a step in the coefficients, then one in the shape."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...penalties.base import Penalty
+from ...penalties.prox import derivative
+from ...precision import epsilon
+from ...problem.standard import Problem
+from ...problem.task import Task
+from ...status import RUNNING, Status
+from ..base import Outcome, Solver
+from ..capacity import can_whiten
+from ..driver import iterate, select
+from ..starts import Point
+from .coefficients import Coefficients, Move, Pace, Position
+from .frame import frame_at
+from .shapes import Estimate, Loss
+
+
+class State(NamedTuple):
+    position: Position
+    pace: Pace
+    estimate: Estimate
+    objective: Array
+    optimality: Array
+    status: Array
+    record: Array  # the lowest objective and optimality residual so far
+    idle: Array  # steps since either was beaten
+
+
+class Alternating(Solver):
+    max_steps: int = eqx.field(default=10_000, static=True, kw_only=True)
+    accelerate: bool = eqx.field(default=True, static=True, kw_only=True)
+
+    _patience: ClassVar[int] = 500  # idle steps that count as a stall
+
+    def _check(self, task: Task) -> None:
+        name, limits = type(self).__name__, task.restrictions
+        plq = task.penalty._is_plq() and (
+            limits.regularizer is None or limits.regularizer._is_plq()
+        )
+        remedy = "Use solver=plq.InteriorPoint()" + (
+            "." if plq else " with a penalty and a regularizer that are piecewise linear-quadratic."
+        )
+        if not task.penalty._is_smooth():
+            raise ValueError(
+                f"{name} needs a penalty that is smooth in the residual, and {task.penalty!r} has "
+                f"a kink. {remedy}"
+            )
+        if limits.constraints is not None:
+            raise ValueError(f"{name} takes `bounds`, but not `constraints`. {remedy}")
+
+    def _whitens(self, task: Task) -> bool:
+        return can_whiten(task)
+
+    def _move(
+        self, block: Coefficients, state: State, penalty: Penalty, wanted: Array
+    ) -> tuple[Move, Pace | None]:
+        """The step in the coefficients, and the next pace if that is already known."""
+        return block.move(state.position, state.pace, penalty, wanted), None
+
+    @abc.abstractmethod
+    def _reshape(self, problem: Problem, loss: Loss, start: Estimate, residual: Array) -> Estimate:
+        """The step in the shape, whose optimality residual is `residual` before it."""
+
+    def _descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
+        shape, dtype = problem.shape, problem.y.dtype
+        frame, x = frame_at(problem, start.beta)
+        block = Coefficients(frame, self.accelerate, self._tolerance(dtype))
+
+        def step(state: State) -> State:
+            before, estimate = state.position, state.estimate
+            started = state.optimality < np.inf
+            move, pace = self._move(block, state, shape.penalty(estimate.theta), started)
+            residual, due = jnp.zeros((), dtype), jnp.array(False)
+            if shape.size:
+                loss = lambda theta: problem.loss(move.r, theta)
+                residual = estimate.optimality(problem, loss)
+                due = ~started | self._is_due(residual, before.optimality, block.tol)
+
+                def reshape() -> tuple[Estimate, Array]:
+                    found = self._reshape(problem, loss, estimate, residual)
+                    return found, found.optimality(problem, loss)
+
+                estimate, residual = jax.lax.cond(due, reshape, lambda: (estimate, residual))
+            after = block.measure(move.x, move.r, shape.penalty(estimate.theta))
+            pace = pace or block.next_pace(state.pace, move, before, after, due)
+            objective = after.value + estimate.cost[0]
+            optimality = jnp.maximum(after.optimality, residual)
+
+            marks = jnp.stack([objective + 16 * epsilon(dtype) * abs(objective), optimality / 0.99])
+            beaten = marks < state.record
+            record = jnp.where(beaten, jnp.stack([objective, optimality]), state.record)
+            idle = jnp.where(beaten.any(), 0, state.idle + 1)
+            stuck = (idle > self._patience) | ~jnp.isfinite(objective + optimality)
+            status = jnp.where(stuck, Status.STALLED, RUNNING).astype("int32")
+            pace = select(started, pace, state.pace)
+            return State(after, pace, estimate, objective, optimality, status, record, idle)
+
+        r, far = problem.residual(frame.beta(x)), jnp.array(np.inf, dtype)
+        state = State(
+            Position(x, r, far, 0 * x, 0 * x, far), block.first_pace(r, shape.penalty(start.theta)),
+            Estimate.unmeasured(start.theta), far, far, problem.status, jnp.full(2, far),
+            jnp.int32(0),
+        )  # fmt: skip
+        state, run = iterate(step, state, self, primed=False)
+        theta = state.estimate.theta
+        slope = derivative(shape.penalty(theta)._value)(state.position.r)
+        beta = frame.beta(state.position.x)
+        return Outcome(beta, theta, slope, state.objective, state.optimality, run)
+
+    def _is_due(self, in_shape: Array, in_coefficients: Array, tol: float) -> Array:
+        """Whether to take the step in the shape, given the two optimality residuals."""
+        return in_shape > 0.1 * tol

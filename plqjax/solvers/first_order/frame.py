@@ -1,0 +1,157 @@
+"""Coordinates in which gradient steps are well conditioned and the prox is still separable.
+
+A coefficient is *restricted* if a regularizer or a bound acts on it. Solvers move a vector x that
+holds each restricted coefficient itself, so that a zero or a bound is met exactly, and in the other
+places coordinates along orthonormal columns. Those columns are projected out of the restricted
+ones, which can only be scaled. Lengths are measured in z = stretch·(x − offset).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...penalties.prox import derivative, prox
+from ...precision import epsilon
+from ...problem.design import Dense, Design, Diagonal, Product, matmul
+from ...problem.standard import Problem
+from ...problem.whitening import largest_condition
+from ..driver import select
+from ..smooth import score_size
+
+Vector = Float[Array, "n"]
+
+
+class Centring(NamedTuple):
+    """z ↦ β that projects one column out of the others, for when no n×n matrix can be afforded."""
+
+    pivot: Vector  # 1 at that column, and 0 elsewhere
+    overlap: Vector  # each other column's regression on it
+    length: Vector  # of what is left of each column
+
+    def mv(self, z: Vector) -> Vector:
+        return z / self.length - self.pivot * jnp.sum(self.overlap * z / self.length)
+
+    def rmv(self, g: Vector) -> Vector:
+        return (g - self.overlap * jnp.sum(self.pivot * g)) / self.length
+
+    def magnitudes(self) -> "Centring":
+        return self._replace(overlap=-abs(self.overlap))
+
+
+class Frame(NamedTuple):
+    """β = mixing @ z. The optimality conditions are read in the coordinates of `metric`."""
+
+    problem: Problem
+    restricted: Bool[Array, "n"]
+    offset: Vector
+    stretch: Vector
+    mixing: Design | Centring
+    metric: Diagonal | Centring
+
+    def beta(self, x: Vector) -> Vector:
+        return self.mixing.mv(self.stretch * (x - self.offset))
+
+    def cost(self, x: Vector) -> Array:
+        """The regularizer per unit of weight. It has no strength where x is not a coefficient."""
+        return self.problem.restrictions.cost(x) / self.problem.count
+
+    def stepped(self, x: Vector, gradient: Vector, stiffness: Array) -> Vector:
+        """The proximal gradient step of length 1/stiffness in z."""
+        limits, step = self.problem.restrictions, 1 / (stiffness * self.stretch)
+        x = x - step * gradient
+        if limits.regularizer is not None:
+            shrunk = prox(limits.regularizer, x, step / (self.stretch * self.problem.count))
+            x = jnp.where(self.restricted, shrunk, x)
+        return limits.clip(x)
+
+    def unbalanced(self, x: Vector, gradient: Vector) -> tuple[Vector, Vector]:
+        """What the restrictions leave of a gradient in z, and the subgradient that they oppose.
+
+        It is read off the regularizer's slopes on either side of x. One inferred from the last
+        step would make a step that is lost to rounding look like a solution.
+        """
+        limits, low = self.problem.restrictions, jnp.zeros_like(x)
+        high = low
+        if limits.regularizer is not None:
+            aside = 4 * epsilon(x.dtype) * (abs(x) + 1 / self.stretch)
+            slope = derivative(lambda coef: limits.regularizer._value(coef))  # type: ignore[union-attr]
+            sides = [slope(x + s * aside) / (self.stretch * self.problem.count) for s in (-1, 1)]
+            low, high = jnp.minimum(*sides), jnp.maximum(*sides)
+        if limits.bounds is not None:
+            low = jnp.where(x <= limits.bounds[0], -np.inf, low)
+            high = jnp.where(x >= limits.bounds[1], np.inf, high)
+        force = jnp.clip(-gradient, low, high)
+        return gradient + force, force
+
+    def optimality(
+        self, x: Vector, pull: Vector, force: Vector, slope: Array, bend: Array, tol: float
+    ) -> Array:
+        """The gradient in β, relative to its terms. `pull` is the loss's share of it.
+
+        In z, nearly dependent restricted columns would hide a large error behind a small gradient.
+        """
+        problem, size = self.problem, jnp.zeros_like(x)
+        if problem.restrictions:
+            pull = pull + problem.basis.rmv(force * self.stretch)
+            size = problem.basis.magnitudes().rmv(abs(force) * self.stretch)
+        size = self.metric.magnitudes().rmv(size)
+        size += score_size(problem, x * self.stretch, slope, bend, tol)
+        return jnp.max(abs(self.metric.rmv(pull)) / size)
+
+
+def frame_at(problem: Problem, beta: Vector) -> tuple[Frame, Vector]:
+    """The problem's frame, and the x that is nearest to β within the bounds."""
+    limits, n, ones = problem.restrictions, len(beta), jnp.ones_like(beta)
+    restricted = limits.regularized(n) | limits.bounded(n)
+    mixing: Design | Centring
+    metric: Diagonal | Centring = Diagonal(ones)
+    if not problem.orthonormal:
+        metric = _centring(problem, restricted)
+        usable = ~jnp.any(restricted & (metric.pivot > 0))
+        mixing = shear = select(usable, metric, Centring(0 * ones, 0 * ones, ones))
+        stretch = shear.length / problem.basis.row_norms()
+        z = shear.length * (beta + shear.pivot * jnp.sum(shear.overlap * beta))
+    elif limits:
+        mixing, stretch, z = _split(problem, restricted, beta)
+    else:
+        mixing, stretch, z = Diagonal(ones), ones, beta
+    offset, stretch = jnp.where(restricted, problem.origin, 0), jnp.where(restricted, stretch, 1)
+    x = limits.clip(jnp.where(restricted, problem.coef(beta), z))
+    return Frame(problem, restricted, offset, stretch, mixing, metric), x
+
+
+def _split(problem: Problem, restricted: Array, beta: Vector) -> tuple[Dense, Vector, Vector]:
+    """The mixing, stretch and z, from the basis alone: its inverse has the Gram matrix of A."""
+    assert isinstance(problem.basis, Dense)
+    identity = jnp.eye(len(beta), dtype=beta.dtype)
+    invert = lambda upper: jax.scipy.linalg.solve_triangular(upper, identity)
+    order = jnp.argsort(restricted, stable=True)
+    back, last = jnp.argsort(order), restricted[order]
+    columns = invert(problem.basis.columns.T)[:, order]
+    unit = jnp.max(abs(columns), axis=0)
+    columns = columns / unit[None]
+    rotation, upper = jnp.linalg.qr(columns)
+    left = jnp.linalg.norm(jnp.where(last[:, None], upper, 0), axis=0)
+    # Multiplying by `columns`, rather than by the rotation, keeps the digits of its faint rows.
+    mixing = matmul(columns, invert(jnp.where(last[:, None], jnp.diag(left), upper)))
+    return Dense(mixing.T[back]), (left * unit)[back], matmul(beta, rotation)[back]
+
+
+def _centring(problem: Problem, restricted: Array) -> Centring:
+    """The pivot is the column most like an intercept, and unrestricted if there is a choice."""
+    design, weight = problem.design, problem.weight
+    likeness = abs(design.rmv(weight)) * jnp.where(restricted, 1, 2)
+    pivot = (jnp.arange(len(likeness)) == jnp.argmax(likeness)).astype(weight.dtype)
+    products = design.rmv(weight * design.mv(pivot))
+    square = jnp.maximum(jnp.sum(pivot * products), 1e-30)
+    shear = Centring(pivot, (1 - pivot) * products / square, jnp.ones_like(pivot))
+
+    # Subtracting squares is exact until it cancels; random probes are rough, but never cancel.
+    exact = 1 - shear.overlap**2 * square
+    probed = Product(design, shear).gram_diagonal(weight)  # type: ignore[arg-type]
+    sound = (exact < 4 * probed) & (probed < 4 * exact)
+    length = jnp.sqrt(jnp.where(sound, exact, probed))
+    return shear._replace(length=jnp.where(length * largest_condition(weight.dtype) > 1, length, 1))
