@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from ..arrays import as_numeric, column_names, require
 from ..penalties import Huber, Penalty
 from ..penalties.base import as_parameter
-from ..precision import cast, is_eager, run_in, working_dtype
+from ..precision import cast, is_eager, is_traced, run_in, working_dtype
 from ..solvers.capacity import device_bytes
 from ..solvers.driver import Options
 from ..solvers.first_order import PALM
@@ -72,11 +72,10 @@ def rpca(
         raise ValueError(
             f"`rank` is {rank}, but Y of shape {Y.shape} allows at most {min(Y.shape)}."
         )
-    strength = as_parameter(strength, "strength")
-    if np.ndim(strength):
-        raise ValueError(f"`strength` must be one number, but has shape {strength.shape}.")
+    weight = as_parameter(strength, "strength")
+    _check_values(penalty, weight)
 
-    eager = is_eager((Y, penalty, strength))
+    eager = is_eager((Y, penalty, weight))
     dtype = working_dtype(Y, eager=eager)
     if solver is None:
         steps = (5000 if rank is None else 500) if max_steps is None else max_steps
@@ -93,12 +92,12 @@ def rpca(
         )
 
     if rank is None:
-        result = _run(solve_nuclear, Y, penalty, strength, options, dtype)
+        result = _run(solve_nuclear, Y, penalty, weight, options, dtype)
     else:
         result = _run(solve_factored, Y, penalty, int(rank), options, dtype)
     if not eager:
         return result
-    _explain(result, Y, names, penalty, strength)
+    _explain(result, Y, names, penalty)
     if rank is None:
         found = max(int(np.count_nonzero(np.any(np.asarray(result.scores), axis=1))), 1)
         with jax.enable_x64(result.scores.dtype == np.float64):
@@ -127,7 +126,7 @@ def project(
     options = RPCA(tol=tol, max_steps=200 if max_steps is None else max_steps)
     result = _run(solve_projected, Y, penalty, basis, options, dtype)
     if eager:
-        _explain(result, Y, names, penalty, None)
+        _explain(result, Y, names, penalty)
     return result
 
 
@@ -176,6 +175,16 @@ def _check_model(rank: Any, penalty: Any, strength: Any, solver: Any) -> None:
         )
 
 
+def _check_values(penalty: Penalty, strength: Any) -> None:
+    given = [getattr(part, name) for part in penalty._parts() for name in (*part.domain, "scale")]
+    if any(np.ndim(value) for value in [*given, *(term.strength for term in penalty._terms())]):
+        raise ValueError(f"`penalty` must have scalar parameters. Use jax.vmap over {penalty!r}.")
+    if strength is None:
+        return
+    if np.ndim(strength) or not (is_traced(strength) or 0 < float(strength) < np.inf):
+        raise ValueError(f"`strength` must be one positive, finite number, but is {strength}.")
+
+
 def _check_size(Y: Any, rank: int | None) -> None:
     """Refuse what cannot fit in memory, before anything is copied."""
     shape = getattr(Y, "shape", ())
@@ -193,9 +202,7 @@ def _check_size(Y: Any, rank: int | None) -> None:
         )
 
 
-def _explain(
-    result: Decomposition, Y: Any, names: list[str] | None, penalty: Penalty, strength: Any
-) -> None:
+def _explain(result: Decomposition, Y: Any, names: list[str] | None, penalty: Penalty) -> None:
     """Raise for input that was refused, and warn of a result that has not converged."""
     status = Status(int(result.status))
     if status == Status.NONFINITE_INPUT:
@@ -204,8 +211,6 @@ def _explain(
     if status == Status.INVALID_INPUT:
         if np.isnan(np.asarray(Y)).all():
             raise ValueError("Every entry of Y is missing.")
-        if strength is not None and not 0 < strength < np.inf:
-            raise ValueError(f"`strength` must be positive and finite, but is {strength}.")
         raise ValueError(
             f"`penalty` is {penalty!r}, which has no density: it is not coercive, or a parameter "
             "is outside its domain. Use one that grows on both sides, such as plq.Huber()."

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..penalties.base import Penalty
 from ..penalties.prox import derivative
@@ -23,7 +23,6 @@ from . import smoothing, tuning
 from .dense import Left, Matrix, Right, Scalar, principal, product, ratio, typical
 from .direction import Direction, newton_direction
 from .problem import Problem, Sizes, factor_imbalance, imbalance, pair, sizes
-
 
 _LONGEST_WAIT = 12
 
@@ -79,7 +78,7 @@ def _search(
 
     def rise(change: Matrix) -> Matrix:
         # Against a huge residual a small change is lost to rounding, so the slope stands in.
-        huge = abs(R) > 1e3 * (1 + abs(change))
+        huge = abs(R - change) > 1e3 * (1 + abs(change))
         return problem.observed(jnp.where(huge, -G * change, loss(R - change) - before))
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -24,8 +24,20 @@ def corners(penalty: Penalty) -> Float[Array, "corners"]:
     return knots[jnp.argmin(penalty.rho(knots))][None] if penalty._is_smooth() else knots
 
 
+@jax.custom_jvp
 def hypot(x: Array, width: Scalar) -> Array:
-    return jnp.where(abs(x) > 1e15, abs(x), jnp.sqrt(x * x + width * width))
+    """√(x² + width²), without overflow. Its derivatives in x all share one square root and one
+    division, which autodiff's would not."""
+    return jnp.maximum(jnp.sqrt(jnp.minimum(x * x, 1e30) + width * width), abs(x))
+
+
+@jax.custom_jvp
+def _reciprocal(x: Array) -> Array:
+    return 1 / x
+
+
+_reciprocal.defjvps(lambda dx, inverse, _: -(dx * inverse) * inverse)
+hypot.defjvps(lambda dx, length, x, _: dx * (x * _reciprocal(length)), None)
 
 
 def rounded(penalty: Penalty, r: Array, width: Scalar) -> Array:
@@ -37,14 +49,13 @@ def rounded(penalty: Penalty, r: Array, width: Scalar) -> Array:
     """
     if penalty._is_smooth() and not penalty._is_plq():
         return penalty._value(r)
-    z, width = r * (1 / penalty.scale), width / penalty.scale
-    knots = list(corners(penalty))
-    above = (z - knots[-1] + hypot(z - knots[-1], width)) / 2
-    below = (z - knots[0] - hypot(z - knots[0], width)) / 2
-    total = penalty.rho(knots[0] + below) + penalty.rho(knots[-1] + above)
+    knots = list(corners(penalty) * penalty.scale)
+    above = (r - knots[-1] + hypot(r - knots[-1], width)) / 2
+    below = (r - knots[0] - hypot(r - knots[0], width)) / 2
+    total = penalty._value(knots[0] + below) + penalty._value(knots[-1] + above)
     for low, high in itertools.pairwise(knots):
-        place = (2 * z - low - high) / (hypot(z - low, width) + hypot(z - high, width))
-        total += penalty.rho((low + high) / 2 + (high - low) / 2 * place)
+        place = (2 * r - low - high) / (hypot(r - low, width) + hypot(r - high, width))
+        total += penalty._value((low + high) / 2 + (high - low) / 2 * place)
     return total
 
 

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ..devices import mapped_on_cpu, with_free_sharding
@@ -146,9 +147,11 @@ def _assemble(Y: Matrix, outcome: Outcome) -> Decomposition:
     result, basis, scores, strength = outcome
     refused = (result.status == Status.NONFINITE_INPUT) | (result.status == Status.INVALID_INPUT)
     scores = jnp.where(refused, np.nan, scores)
-    low_rank = product(basis, scores)
     if (sharding := jax.typeof(Y).sharding).mesh.explicit_axes:
-        low_rank = jax.sharding.reshard(low_rank, sharding)
+        rows, columns = sharding.spec
+        basis = jax.sharding.reshard(basis, sharding.update(spec=PartitionSpec(rows, None)))
+        scores = jax.sharding.reshard(scores, sharding.update(spec=PartitionSpec(None, columns)))
+    low_rank = product(basis, scores)
     fields = vars(result) | {
         "objective": jnp.where(refused, np.nan, result.objective),
         "limit": jnp.where(refused, Limit.NONE, result.limit).astype("int32"),

@@ -1,0 +1,192 @@
+"""Background separation on one clip, beside pyrpca, rpca and the per-pixel median.
+
+    python -m benchmarks.video CLIP
+
+CLIP is a video file, a folder of images, or an .npz file with `frames` (t, h, w) and, for scores,
+`labels` in CDnet's code: 255 foreground, 85 and 170 not scored, anything else background.
+
+It also repeats the paper's timing of self-tuning against fixed-shape PALM at 20480×202. The paper's
+Campus clip is not at hand, so that runs on CLIP's pixels, repeated or cut to that size.
+"""
+
+import argparse
+import contextlib
+import importlib.util
+import io
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import plqjax as plq
+from plqjax import video
+from plqjax.frames import read_frames
+
+from . import common
+
+PAPER_SIZE = (20480, 202)
+PAPER_STEPS = plq.PALM(max_steps=200, tol=0.0, accelerate=False)
+SHAPES = {"fixed κ = 0.002, σ = 1": plq.Huber(0.002, scale=1.0), "self-tuning": plq.Huber()}
+
+
+def load(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    """Frames on [0, 1], as in the paper, and labels if there are any."""
+    stored = np.load(path) if path.suffix == ".npz" else {"frames": path}
+    frames = read_frames(stored["frames"])
+    return frames / max(np.nanmax(frames), 1), stored.get("labels")
+
+
+def as_matrix(frames: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(frames.reshape(len(frames), -1).T)
+
+
+def best_f(score: Any, labels: np.ndarray | None) -> float | str:
+    """The F-measure of |score|, pixels × frames, at its best positive threshold."""
+    if labels is None:
+        return "no labels"
+    labels = as_matrix(labels)
+    scored = (labels != 85) & (labels != 170)
+    size, truth = abs(np.asarray(score, float))[scored], labels[scored] == 255
+    order = np.argsort(-size)
+    size, hits = size[order], np.cumsum(truth[order])
+    cut = (size > np.append(size[1:], 0)).nonzero()[0]  # a threshold cannot part equal values
+    return float(np.max(2 * hits[cut] / (cut + 1 + truth.sum()), initial=0))
+
+
+def by_pyrpca(Y: np.ndarray) -> np.ndarray:
+    from pyrpca import rpca_pcp_ialm
+
+    return rpca_pcp_ialm(Y, max(Y.shape) ** -0.5, verbose=False)[0]
+
+
+def by_rpca(Y: np.ndarray, rank: int) -> np.ndarray:
+    from rpca import RobustPCA
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        return RobustPCA(n_components=rank, verbose=False).fit(Y).low_rank_
+
+
+def outcome(fit: Any) -> dict[str, Any]:
+    names = plq.Status(int(fit.status)).name, plq.Limit(int(fit.limit)).name
+    return {"steps": int(fit.steps), "status, limit": ", ".join(names)}
+
+
+def compare(Y: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
+    ours = common.measure(lambda: plq.rpca(Y, 1), repeats=3, budget=5)
+    row = {"method": "plqjax, rank 1", "best F": best_f(ours.result.sparse, labels)}
+    rows = [row | {"seconds": ours.warm, "compile": ours.compile} | outcome(ours.result)]
+    peers: list[tuple[str, str, Callable[[], np.ndarray]]] = [
+        ("numpy", "per-pixel median", lambda: np.median(Y, axis=1, keepdims=True)),
+        ("rpca", "rpca, rank 1", lambda: by_rpca(Y, 1)),
+        ("rpca", "rpca, rank 2", lambda: by_rpca(Y, 2)),
+        ("pyrpca", "pyrpca", lambda: by_pyrpca(Y)),
+    ]
+    for package, name, background in peers:
+        if importlib.util.find_spec(package) is None:
+            print(f"Skipped {name}: it is not installed.")
+            continue
+        start = time.perf_counter()  # peers compile nothing, so one call is their warm time
+        low_rank = background()
+        seconds = time.perf_counter() - start
+        row = {"method": name, "best F": best_f(Y - low_rank, labels), "seconds": seconds}
+        rows.append(row | {"time over ours": seconds / ours.warm})
+    return rows
+
+
+def masks(frames: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
+    rows = []
+    for clean in (True, False):
+        found = video.separate(frames, clean=clean)
+        row = {"clean": clean, "rank": found.fit.basis.shape[1], "masked": float(found.mask.mean())}
+        rows.append(row | {"F": best_f(as_matrix(found.mask), labels)})
+    return rows
+
+
+def at_paper_size(Y: np.ndarray) -> np.ndarray:
+    return Y[
+        np.ix_(*(np.arange(want) % have for want, have in zip(PAPER_SIZE, Y.shape, strict=True)))
+    ]
+
+
+def peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage starts from the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def paper_run(args: argparse.Namespace, name: str, Y: np.ndarray) -> dict[str, Any]:
+    """In a process of its own, so that the peak of host memory is this fit's."""
+    common.configure(args)
+    warnings.simplefilter("ignore", plq.ConvergenceWarning)
+    fit = jax.jit(lambda Y: plq.rpca(Y, 1, SHAPES[name], solver=PAPER_STEPS))
+    start = time.perf_counter()
+    compiled = fit.lower(jax.ShapeDtypeStruct(PAPER_SIZE, Y.dtype)).compile()
+    compiling, own = time.perf_counter() - start, peak_bytes()
+    large = at_paper_size(Y)
+    start = time.perf_counter()
+    result = jax.block_until_ready(compiled(large))
+    seconds, peak = time.perf_counter() - start, peak_bytes()
+    plan = compiled.memory_analysis()
+    planned = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+    return {
+        "shape": name,
+        "seconds": seconds,
+        "compile": compiling,
+        "copies of Y, peak host": (peak - own) / large.nbytes,
+        "copies of Y, XLA buffers": planned / large.nbytes,
+        **outcome(result),
+    }
+
+
+def paper_timing(args: argparse.Namespace, Y: np.ndarray) -> list[dict[str, Any]]:
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        rows = [pool.apply(paper_run, (args, name, Y)) for name in SHAPES]
+    return [row | {"time over fixed": row["seconds"] / rows[0]["seconds"]} for row in rows]
+
+
+def paper_separation(Y: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
+    rows = []
+    for name, penalty in SHAPES.items():
+        with warnings.catch_warnings(action="ignore", category=plq.ConvergenceWarning):
+            fit = plq.rpca(Y, 1, penalty, solver=PAPER_STEPS)
+        row = {"shape": name, "best F": best_f(fit.sparse, labels), "penalty": repr(fit.penalty)}
+        rows.append(row | {"mean |sparse|": float(np.nanmean(abs(np.asarray(fit.sparse))))})
+    return rows
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("clip", type=Path)
+    parser.add_argument("--only", nargs="+", choices=["peers", "mask", "timing", "shapes"])
+    args = parser.parse_args()
+    common.configure(args)
+    frames, labels = load(args.clip)
+    frames = frames.astype(args.dtype)
+    Y = as_matrix(frames)
+    parts: dict[str, tuple[str, Callable[[], list[dict[str, Any]]]]] = {
+        "peers": (f"Separation of {Y.shape[0]}×{Y.shape[1]}", lambda: compare(Y, labels)),
+        "mask": ("The automatic mask", lambda: masks(frames, labels)),
+        "timing": ("200 PALM steps at 20480×202, not on Campus", lambda: paper_timing(args, Y)),
+        "shapes": ("Separation after 200 PALM steps", lambda: paper_separation(Y, labels)),
+    }
+    results = {}
+    for name in args.only or parts:
+        title, run = parts[name]
+        results[name] = run()
+        common.table(title, results[name])
+    args.clip = args.clip.name  # the record keeps no path of this machine
+    common.save("video", args, results)
+
+
+if __name__ == "__main__":
+    main()
