@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     lowest: Float[Array, ""]  # the extreme residuals, over the scale
     highest: Float[Array, ""]
     count: Float[Array, ""]
+    nearest: Float[Array, ""]  # how near estimates may come to an end of their domain
 
 
 class Term(NamedTuple):
@@ -63,6 +64,7 @@ class Penalty(eqx.Module):
 
     domain: ClassVar[Mapping[str, Any]] = {}
     smooth: ClassVar[bool] = True
+    _coercive: ClassVar[bool] = False  # known to be, for all parameters
     # The shapes that the default fit descends from, if not every combination of usual values.
     _tour: ClassVar[Sequence[Mapping[str, float]]] = ()
 
@@ -267,7 +269,7 @@ class Penalty(eqx.Module):
         penalty = self._ready(dtype)
         if jax.eval_shape(lambda r: penalty._value(r), jax.ShapeDtypeStruct((), dtype)).shape:
             raise ValueError(f"A density needs scalar parameters: use jax.vmap over {self!r}.")
-        if not is_traced(self):
+        if not (self._coercive or is_traced(self)):
             with jax.ensure_compile_time_eval():
                 if not density.has_density(self._ready(dtype)):
                     raise ValueError(

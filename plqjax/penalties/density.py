@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from .quadrature import Panels, lay_out, unit_rule
+from .quadrature import Layout, Panels, lay_out, unit_rule
 
 if TYPE_CHECKING:
     from .base import Penalty
@@ -18,35 +18,31 @@ _CELLS = 24  # cells per panel in the cdf's table
 _CELL_NODES = 10
 
 
-def panels_of(penalty: "Penalty") -> tuple[Panels, Bool[Array, ""]]:
-    return lay_out(stop_gradient(penalty).rho, penalty._knots())
-
-
-def _unnormalised(penalty: "Penalty") -> tuple[Panels, Array, Array]:
-    """The panels, the least value of ρ (taken out before exp), and whether a density exists."""
-    panels, integrable = panels_of(penalty)
-    return panels, stop_gradient(jnp.min(penalty.rho(panels.centre))), integrable
+def panels_of(penalty: "Penalty") -> tuple[Layout, Array]:
+    """The panels, and the least value of ρ, which is taken out before exponentiating."""
+    fixed, knots = stop_gradient(penalty), penalty._knots()
+    return lay_out(fixed.rho, knots), jnp.min(fixed.rho(stop_gradient(knots)))
 
 
 @eqx.filter_jit
 def has_density(penalty: "Penalty") -> Bool[Array, ""]:
-    return panels_of(penalty)[1]
+    return jnp.array(True) if penalty._coercive else panels_of(penalty)[0].integrable
 
 
 @eqx.filter_jit
 def log_normalizer(penalty: "Penalty") -> Float[Array, ""]:
     """log n_c, or infinity for a penalty that has no density."""
-    panels, least, integrable = _unnormalised(penalty)
-    z, weight = panels.rule()
+    layout, least = panels_of(penalty)
+    z, weight = layout.rule()
     mass = jnp.sum(weight * jnp.exp(least - penalty.rho(z)))
-    return jnp.where(integrable, jnp.log(mass) - least + jnp.log(penalty.scale), np.inf)
+    return jnp.where(layout.integrable, jnp.log(mass) - least + jnp.log(penalty.scale), np.inf)
 
 
 @eqx.filter_jit
 def log_information(penalty: "Penalty") -> Float[Array, ""]:
     """log E[ρ′(r)²], the Fisher information for location."""
-    panels, least, _ = _unnormalised(penalty)
-    z, weight = panels.rule()
+    layout, least = panels_of(penalty)
+    z, weight = layout.rule()
     value, slope = jax.jvp(penalty.rho, (z,), (jnp.ones_like(z),))
     mass = weight * jnp.exp(least - value)
     return jnp.log(jnp.sum(mass * slope**2) / jnp.sum(mass)) - 2 * jnp.log(penalty.scale)
@@ -76,13 +72,14 @@ class _Table(NamedTuple):
 
 
 def _tabulate(penalty: "Penalty") -> _Table:
-    panels, least, integrable = _unnormalised(penalty)
+    layout, least = panels_of(penalty)
+    panels = layout.panels()
     fraction = np.linspace(0, 1, _CELLS + 1, dtype=least.dtype)[None]
     ends = panels.lower[:, None] + (panels.upper - panels.lower)[:, None] * fraction
     centre, width = (jnp.repeat(a, _CELLS) for a in panels[:2])
     cells = Panels(centre, width, ends[:, :-1].ravel(), ends[:, 1:].ravel())
     mass = _Table(penalty, cells, least, least).between(cells, cells.lower, cells.upper)
-    total = jnp.where(integrable, jnp.sum(mass), np.nan)
+    total = jnp.where(layout.integrable, jnp.sum(mass), np.nan)
     return _Table(penalty, cells, least - jnp.log(total), mass / total)
 
 

@@ -1,7 +1,7 @@
 """The sets that shape parameters live in, and the coordinates in which solvers move them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,10 @@ class Interval(NamedTuple):
     @property
     def size(self) -> int:
         return 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
 
     def __str__(self) -> str:
         return f"{'[' if self.closed else '('}{self.lower:g}, {self.upper:g})"
@@ -63,16 +67,21 @@ class Interval(NamedTuple):
             return jax.vmap(self.coordinate)(jnp.asarray(self.guesses, dtype))
         return jnp.asarray([[0.0], [-1.0], [1.0]], dtype)
 
-    def inequalities(self, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
-        """(S, s) with S @ coordinate <= s: the range in which estimates stay usable."""
-        far = -math.log(edge(dtype))
+    def inequalities(self, nearest: Array) -> tuple[Any, Any]:
+        """(S, s) with S @ coordinate <= s: the range in which estimates stay usable.
+
+        The ends of τ and of ε make a wall of the penalty, so there the residuals' precision sets
+        the range, through `nearest`.
+        """
+        far = -math.log(edge(nearest.dtype))
+        ends: list[Any] = [2 * far, far]
         if self.closed:
-            low = 0.0
+            ends = [0.0, -jnp.log(nearest)]
+        elif math.isfinite(self.lower) and math.isfinite(self.upper):
+            ends = [-jnp.log(nearest)] * 2
         elif self.smallest is not None:
-            low = math.log(self.smallest - self.lower)
-        else:
-            low = -far if math.isfinite(self.upper) else -2 * far
-        return np.array([[-1.0], [1.0]], dtype), np.array([-low, far], dtype)
+            ends[0] = -math.log(self.smallest - self.lower)
+        return np.array([[-1.0], [1.0]], nearest.dtype), jnp.array(ends, nearest.dtype)
 
     def unit(self, coordinate: Float[Array, "1"]) -> Float[Array, "1"]:
         """The length of a large step."""
@@ -90,6 +99,10 @@ class Polyhedron(NamedTuple):
     def size(self) -> int:
         return self.S.shape[-2]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
     def __str__(self) -> str:
         return "the set S.T @ theta <= s"
 
@@ -105,8 +118,8 @@ class Polyhedron(NamedTuple):
     def starts(self, dtype: DTypeLike) -> Float[Array, "1 p"]:
         return jnp.asarray(self.centre, dtype)[None]
 
-    def inequalities(self, dtype: DTypeLike) -> tuple[Array, Array]:
-        return jnp.asarray(self.S, dtype).T, jnp.asarray(self.s, dtype)
+    def inequalities(self, nearest: Array) -> tuple[Any, Any]:
+        return jnp.asarray(self.S, nearest.dtype).T, jnp.asarray(self.s, nearest.dtype)
 
     def unit(self, coordinate: Float[Array, "p"]) -> Float[Array, "p"]:
         return 0.5 * jnp.maximum(abs(coordinate), 0.02)

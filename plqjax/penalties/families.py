@@ -44,7 +44,7 @@ def _first(*cases: tuple[Any, Limit]) -> Int[Array, ""]:
 
 def _negligible(probability: Array, evidence: Evidence) -> Bool[Array, ""]:
     """Whether a region of the density expects no residual, or is as small as estimates get."""
-    return (probability * evidence.count < 0.05) | (probability < 2 * edge(probability.dtype))
+    return (probability * evidence.count < 0.05) | (probability < 2.5 * evidence.nearest)
 
 
 def _huber_limit(left: Array, right: Array, core: Array, evidence: Evidence) -> Int[Array, ""]:
@@ -65,6 +65,8 @@ def _huber_limit(left: Array, right: Array, core: Array, evidence: Evidence) -> 
 
 class _Centred(Penalty):
     """A family whose breakpoints come sorted, and whose minimum is at 0."""
+
+    _coercive: ClassVar[bool] = True
 
     def _knots(self) -> Float[Array, "knots"]:
         points = list(self.breakpoints())
@@ -317,6 +319,7 @@ class Hinge(_Centred):
     epsilon: Any = None
 
     domain: ClassVar = {"epsilon": Interval(-math.inf, math.inf)}
+    _coercive: ClassVar[bool] = False
     smooth: ClassVar[bool] = False
 
     def rho(self, z: Array) -> Array:

@@ -41,16 +41,41 @@ class Panels(NamedTuple):
         """dz/ds."""
         return self.width * _sinh_cosh(s)[1]
 
-    def rule(self, count: int = NODES) -> tuple[Float[Array, "count *panels"], Array]:
-        """Nodes and weights."""
-        shape = (count,) + (1,) * self.lower.ndim
-        x, w = (a.reshape(shape).astype(self.lower.dtype) for a in unit_rule(count))
-        length = self.upper - self.lower
-        s = self.lower[None] + length[None] * x
-        return self._lifted().point(s), self._lifted().stretch(s) * length[None] * w
 
-    def _lifted(self) -> "Panels":
-        return Panels(*(a[None] for a in self))
+class Layout(NamedTuple):
+    """Panels, and the shifts in z of their two ends. Those are 0, but carry all the derivatives."""
+
+    fixed: Panels
+    shifts: tuple[Float[Array, "panels"], Float[Array, "panels"]]
+    integrable: Bool[Array, ""]
+
+    def rule(self) -> tuple[Float[Array, "panels nodes"], Float[Array, "panels nodes"]]:
+        """Nodes and weights, stretched in proportion to follow the ends."""
+        panels = Panels(*(a[:, None] for a in self.fixed))
+        x, w = (a[None].astype(panels.lower.dtype) for a in unit_rule(NODES))
+        length = panels.upper - panels.lower
+        s = panels.lower + length * x
+        z, weight = panels.point(s), panels.stretch(s) * length * w
+        start, span = panels.point(panels.lower), jnp.sum(weight, axis=1, keepdims=True)
+        # A panel of no length is given the plain rule.
+        some = span > 1e3 * epsilon(z.dtype) * abs(start)
+        inverse = 1 / jnp.where(some, span, 1)
+        along, share = (
+            jnp.where(some, (z - start) * inverse, x),
+            jnp.where(some, weight * inverse, w),
+        )
+        low, high = (shift[:, None] for shift in self.shifts)
+        return z + low + along * (high - low), weight + share * (high - low)
+
+    def panels(self) -> Panels:
+        """The panels, with ends that move."""
+        centre, width, *ends = self.fixed
+
+        def shifted(s: Array, shift: Array) -> Array:
+            moved = jnp.arcsinh(_sinh_cosh(s)[0] + shift / width)
+            return s + (moved - stop_gradient(moved))
+
+        return Panels(centre, width, *map(shifted, ends, self.shifts))
 
 
 def _sinh_cosh(s: Array) -> tuple[Array, Array]:
@@ -73,39 +98,41 @@ def _distances(dtype: DTypeLike) -> np.ndarray:
     return 2.0 ** np.concatenate([np.arange(-50, 64), np.geomspace(64, 330, 14)])
 
 
-def lay_out(
-    rho: Callable[[Array], Array], knots: Float[Array, "knots"]
-) -> tuple[Panels, Bool[Array, ""]]:
-    """Panels for exp(−rho), and whether it is integrable.
-
-    `knots` is sorted and includes the minimum. `rho` must carry no derivatives.
-    """
-    dtype = knots.dtype
+def lay_out(rho: Callable[[Array], Array], knots: Float[Array, "knots"]) -> Layout:
+    """Panels for exp(−rho). `knots` is sorted and includes the minimum; `rho` is held fixed."""
+    dtype, count = knots.dtype, len(knots)
     fixed = stop_gradient(knots)
-    side = np.tile(np.array([-1, 1], dtype), (len(knots), 1))
-    centre = jnp.broadcast_to(fixed[:, None], side.shape)
-    half = jnp.pad(jnp.diff(knots) / 2, 1, constant_values=np.inf)
-    half = jnp.stack([half[:-1], half[1:]], axis=1)
-    room = stop_gradient(half)
+    # Rays come in pairs, leftward and rightward. `owner` and `facing` pick each one's two knots.
+    side = np.tile(np.array([-1, 1], dtype), count)
+    owner = np.repeat(np.arange(count), 2)
+    facing = owner + side.astype(int)
+    tail = (facing < 0) | (facing == count)
+    facing = np.clip(facing, 0, count - 1)
+    centre = fixed[owner]
+    room = jnp.where(tail, np.inf, abs(fixed[facing] - centre) / 2)
 
-    distance = _distances(dtype)[:, None, None]
+    distance = _distances(dtype)[:, None]
     rise = rho(centre[None] + side[None] * distance) - rho(centre)[None]
     first = lambda found: jnp.min(jnp.where(found, distance, distance[-1]), axis=0)
     width = first(abs(rise) >= 1)
     decay = rise - jnp.maximum(np.log(distance) - jnp.log(width)[None], 0)
-    integrable = jnp.all((decay[-1] > _INTEGRABLE) | (room < np.inf))
-    # Knots that coincide leave no fixed point between them, so there the whole ray moves.
+    integrable = (decay[-1, 0] > _INTEGRABLE) & (decay[-1, -1] > _INTEGRABLE)
     crowded = room <= 64 * epsilon(dtype) * abs(centre)
     width = jnp.where(crowded, width, jnp.minimum(width, room))
     span = jnp.arcsinh(jnp.minimum(first(decay >= _NEGLIGIBLE), room) / width)
 
-    motion = side * (knots - fixed)[:, None] / width
-    cuts = jnp.stack([jnp.minimum(span / 4, 2), jnp.minimum(span / 2, 10), span], axis=-1)
-    midpoint = motion + jnp.where(crowded, half, 0) / width
-    cuts = jnp.where(crowded[..., None], midpoint[..., None], cuts)
-    # `motion` is 0 in value; the cubic term makes it asinh(motion) to fourth order.
-    ends = jnp.concatenate([(motion - motion**3 / 6)[..., None], cuts], axis=-1)
-    ends = jnp.stack([-ends[:, 0, ::-1], ends[:, 1]], axis=1)
-    spread = lambda a: jnp.repeat(a.ravel(), 3)
-    panels = Panels(spread(centre), spread(width), ends[..., :-1].ravel(), ends[..., 1:].ravel())
-    return panels, integrable
+    # A ray's ends lie at s = min(span·share, cap), counted outwards: a leftward ray's are reversed.
+    outward = np.where(side[:, None] > 0, np.arange(4), np.arange(3, -1, -1))
+    share, cap = np.array([0, 0.25, 0.5, 1], dtype), np.array([0, 2, 10, np.inf], dtype)
+    ray = np.repeat(np.arange(2 * count), 3)
+    motion = knots - fixed
+    own = motion[owner[ray]]
+    # Knots that coincide leave no fixed point between them, so there the whole ray moves.
+    middle = jnp.where(crowded[ray], (own + motion[facing[ray]]) / 2, 0)
+
+    def end(index: np.ndarray) -> tuple[Array, Array]:
+        s = side[ray] * jnp.minimum(span[ray] * share[index], cap[index])
+        return s, jnp.where(index == 0, own, middle)
+
+    (lower, low), (upper, high) = end(outward[:, :-1].ravel()), end(outward[:, 1:].ravel())
+    return Layout(Panels(centre[ray], width[ray], lower, upper), (low, high), integrable)

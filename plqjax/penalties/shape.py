@@ -29,6 +29,13 @@ class Shape(eqx.Module):
 
     template: Penalty
     floor: Float[Array, ""]  # the least scale to estimate; its dtype is the family's
+    blur: Any = 0.0  # the rounding error of a residual, once coefficients are in users' units
+
+    @property
+    def nearest(self) -> Float[Array, ""]:
+        """How near an estimate may come to an end of its domain: see `precision.edge`."""
+        dtype = self.floor.dtype
+        return jnp.clip(jnp.sqrt(jnp.asarray(self.blur, dtype)), edge(dtype), 0.01)
 
     def _slots(self) -> list[tuple[int, str, Domain, slice]]:
         slots, start = [], 0
@@ -101,9 +108,9 @@ class Shape(eqx.Module):
         dtype = self.floor.dtype
         faces, bounds = [jnp.zeros((0, 0), dtype)], []
         for _, name, domain, _ in self._slots():
-            S, s = domain.inequalities(dtype)
+            S, s = domain.inequalities(self.nearest)
             if name == "scale":
-                s = jnp.array([-jnp.log(self.floor), math.log(jnp.finfo(dtype).max) / 2.2], dtype)
+                s = jnp.array([-jnp.log(self.floor), math.log(jnp.finfo(dtype).max) - 5], dtype)
             faces.append(jnp.asarray(S))
             bounds.append(s)
         return block_diag(*faces), self._join(bounds)
@@ -148,7 +155,9 @@ class Shape(eqx.Module):
             return None
         a, b = ((term.gain * end + term.shift) / term.penalty.scale for end in (low, high))
         free = frozenset(name for _, name, _, _ in self._slots())
-        return term.penalty, Evidence(free, jnp.minimum(a, b), jnp.maximum(a, b), count)
+        return term.penalty, Evidence(
+            free, jnp.minimum(a, b), jnp.maximum(a, b), count, self.nearest
+        )
 
 
 def family(penalty: Penalty, dtype: Any) -> Shape:

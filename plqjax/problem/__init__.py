@@ -1,1 +1,1 @@
-"""What is being minimised: checked inputs, their standard form, and the way back to users' units."""
+"""What is being minimised: checked inputs, their standard form, and the way back from it."""

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..devices import on_one_cpu
@@ -127,7 +126,7 @@ class Diagonal(Explicit):
 
 
 class Sparse(Design):
-    """Entries in coordinate form, no two at one place. Indices out of range are padding."""
+    """Entries in coordinate form, sorted by row, no two at one place. Padding is 0, out of range."""
 
     values: Float[Array, "entries"]
     rows: Array
@@ -147,7 +146,21 @@ class Sparse(Design):
         return jax.ops.segment_sum(terms, self.columns, self.size[1])
 
     def gram(self, d: Array) -> Array:
-        return _gram_by_products(self, d)
+        weighted = self.values * d.at[self.rows].get(mode="clip")
+
+        def partners(offset: Array) -> Array:
+            """Whether the entry `offset` places on is in the same row."""
+            inside = jnp.arange(len(self.rows)) + offset < len(self.rows)
+            return inside & (jnp.roll(self.rows, -offset) == self.rows) & (self.rows < self.size[0])
+
+        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            half, offset = carry
+            terms = jnp.where(partners(offset), weighted * jnp.roll(self.values, -offset), 0)
+            return half.at[self.columns, jnp.roll(self.columns, -offset)].add(terms), offset + 1
+
+        start = (jnp.zeros((self.size[1],) * 2, d.dtype), jnp.int32(1))
+        half, _ = jax.lax.while_loop(lambda carry: partners(carry[1]).any(), add, start)
+        return with_diagonal(half + half.T, self.gram_diagonal(d))
 
     def gram_diagonal(self, d: Array) -> Array:
         return eqx.tree_at(lambda s: s.values, self, self.values**2).rmv(d)
@@ -193,6 +206,9 @@ class Product(Design):
         return self.basis.rmv(self.matrix.rmv(u))
 
     def gram(self, d: Array) -> Array:
+        if isinstance(self.basis, Diagonal):
+            return self.matrix.gram(d) * jnp.outer(self.basis.entries, self.basis.entries)
+        # Transforming the matrix's own Gram matrix would square its condition number.
         return _gram_by_products(self, d)
 
     def gram_diagonal(self, d: Array) -> Array:
@@ -230,6 +246,5 @@ def solve_factored(lower: Float[Array, "n n"], rhs: Array) -> Array:
 
 def with_diagonal(matrix: Array, diagonal: Array) -> Array:
     """matrix + diag(diagonal), where the diagonal may be a scalar."""
-    index = np.arange(len(matrix))
-    on_diagonal = jnp.asarray(index)[:, None] == jnp.asarray(index)[None]
-    return jnp.where(on_diagonal, matrix + jnp.broadcast_to(diagonal, index.shape)[None], matrix)
+    added = jnp.broadcast_to(diagonal, matrix.shape)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + added, matrix)

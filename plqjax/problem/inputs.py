@@ -28,8 +28,9 @@ def as_matrix(A: Any) -> Any:
     if isinstance(A, loaded("jax.experimental.sparse", "JAXSparse")):
         return _from_jax_sparse(A)
     if isinstance(A, (loaded("scipy.sparse", "sparray"), loaded("scipy.sparse", "spmatrix"))):
-        entries = A.tocoo(copy=True)
-        entries.sum_duplicates()
+        rows = A.tocsr(copy=True)
+        rows.sum_duplicates()
+        entries = rows.tocoo()
         return Sparse(as_numeric(entries.data, "`A`"), entries.row, entries.col, entries.shape)
     array = as_numeric(A, "`A`")
     if array.ndim not in (1, 2):
@@ -51,9 +52,10 @@ def _from_jax_sparse(A: Any) -> Sparse:
         raise ValueError(f"A sparse `A` must have two axes, but has shape {A.shape}.")
     if A.n_batch or A.n_dense:
         A = A.update_layout(n_batch=0, n_dense=0)
-    if not A.unique_indices:
+    if not (A.unique_indices and A.indices_sorted):
         A = A.sum_duplicates(nse=A.nse)
-    return Sparse(A.data, A.indices[:, 0], A.indices[:, 1], tuple(A.shape))
+    rows, columns = A.indices.T
+    return Sparse(jnp.where(rows < A.shape[0], A.data, 0) * 1.0, rows, columns, tuple(A.shape))
 
 
 def as_vector(value: Any, name: str, length: int, of: str, scalar: bool = False) -> Any:
@@ -109,14 +111,10 @@ def _check_penalty(penalty: Any, name: str) -> None:
     for part in penalty._parts():
         for parameter, domain in part._domains().items():
             value = getattr(part, parameter)
-            if (
-                value is not None
-                and np.size(value) != domain.size
-                or np.ndim(value) > (parameter == "theta")
-            ):
+            if value is not None and np.shape(value) != domain.shape:
                 raise ValueError(
-                    f"`{parameter}` of `{name}` must be one value, but has shape {np.shape(value)}. "
-                    "To fit with several values, use jax.vmap."
+                    f"`{parameter}` of `{name}` must be one value, not of shape "
+                    f"{np.shape(value)}. To fit with several values, use jax.vmap."
                 )
 
 

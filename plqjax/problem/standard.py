@@ -19,7 +19,7 @@ from ..penalties.base import Penalty
 from ..penalties.shape import Coordinates, Shape
 from ..precision import epsilon
 from ..status import RUNNING, Status
-from .design import Dense, Design, Explicit, factor, solve_factored, with_diagonal
+from .design import Dense, Design, Explicit, factor, matmul, solve_factored, with_diagonal
 from .task import Restrictions, Task
 from .whitening import Whitened, scale_columns, whiten
 
@@ -70,7 +70,7 @@ class Problem(eqx.Module):
         return self.y - self.design.mv(beta)
 
     def mean(self, values: Float[Array, "m"]) -> Float[Array, ""]:
-        return jnp.sum(self.weight * values)
+        return matmul(values, self.weight)
 
     def loss(self, r: Float[Array, "m"], theta: Coordinates) -> Float[Array, ""]:
         return self.mean(self.shape.penalty(theta)._value(r))
@@ -121,7 +121,7 @@ def standardise(task: Task, orthonormal: bool) -> tuple[Problem, Units]:
     exact = jnp.max(jnp.where(weight > 0, abs(r), 0)) <= noise
     exact &= bool(shape.scales.any()) and not task.restrictions
     floor = jnp.maximum(noise / unit / 16, epsilon(dtype) ** 0.7)
-    shape = Shape(task.penalty._rescaled(1 / unit), floor)
+    shape = Shape(task.penalty._rescaled(1 / unit), floor, noise / unit / 16)
 
     finite = jnp.isfinite(whitened.norms).all() & jnp.isfinite(y).all()
     status = jnp.where(whitened.singular, Status.SINGULAR, RUNNING)
@@ -176,7 +176,7 @@ def _first_fit(
 ) -> tuple[Array, Array, Array, Array]:
     """Coefficients to centre on, their residuals, a unit for those, and the size of rounding."""
     design, basis, norms, _ = whitened
-    (m, n), eps = design.shape, epsilon(y.dtype)
+    n, eps = design.shape[1], epsilon(y.dtype)
     project = _projector(whitened, weight, anchored, restrictions.regularizer is not None)
     start = typical(y, weight)
 

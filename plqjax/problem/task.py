@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..penalties import density
 from ..penalties.base import Penalty
-from .design import Design, matmul
+from .design import Design, Operator, matmul
 
 
 class Restrictions(eqx.Module):
@@ -55,7 +55,9 @@ class Task(eqx.Module):
 
     def data(self) -> list[Any]:
         """The arrays whose dtype sets the precision."""
-        return [x for x in jax.tree.leaves((self.A, self.y)) if eqx.is_array(x)]
+        if isinstance(self.A, Operator):
+            return [self.A.operator.in_structure()]
+        return jax.tree.leaves((self.A, self.y))
 
     def row_weights(self) -> Float[Array, "m"]:
         return jnp.ones_like(self.y) if self.weights is None else self.weights

@@ -33,6 +33,6 @@ def require_room(task: Task, instead: str) -> None:
     needed = _SQUARE_COPIES * n * n * task.y.dtype.itemsize
     if needed > device_bytes():
         raise ValueError(
-            f"With {n} columns, the {n}×{n} matrices of this method need about {needed / 2**30:.0f} "
+            f"With {n} columns, the {n}×{n} matrices of this method need {needed / 2**30:.0f} "
             f"GiB of memory, and there are {device_bytes() / 2**30:.0f}. Use solver={instead}."
         )

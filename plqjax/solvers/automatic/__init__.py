@@ -1,11 +1,9 @@
 """The default: the fastest reliable method for the problem, guarded against poor local minima.
 
-| Problem                                                 | Method                                   |
-|---------------------------------------------------------|------------------------------------------|
-| `L1`, `Quantile`                                        | linear programs (`laplace`, `quantile`)  |
-| `Huber`, `QuantileHuber` with κ and the scale estimated | those, against Newton (`huber`)          |
-| any other smooth penalty                                | Newton, and the general solver if needed |
-| the rest, and all that has restrictions                 | the general solver, from several starts  |
+- `L1` and `Quantile`: linear programs (`laplace`, `quantile`).
+- `Huber` and `QuantileHuber` with κ and the scale estimated: those, against Newton (`huber`).
+- Any other smooth penalty: Newton's method, and then the general solver if need be.
+- The rest, and anything with restrictions: the general solver, from several starts.
 """
 
 import jax

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...penalties.families import CheckLoss
-from ...precision import default_tolerance, edge
+from ...precision import default_tolerance
 from ...problem.standard import Problem
 from ...status import RUNNING, Status
 from ..base import Outcome, unsolved
@@ -30,6 +30,7 @@ class _Likelihood(NamedTuple):
     scale: Any  # σ in check(r)/σ, or None to take the best
     share: Any  # n/m under the marginal criterion, whose Fisher information is τ(1 − τ)/σ²
     floor: Array
+    nearest: Array  # to 0 or 1 that τ may come
 
     def sigma(self, loss: Array) -> Array:
         return (
@@ -56,8 +57,8 @@ class _Likelihood(NamedTuple):
         return jnp.clip(top / (top + bottom), *self.range)
 
     @property
-    def range(self) -> tuple[float, float]:
-        return edge(self.floor.dtype), 1 - edge(self.floor.dtype)
+    def range(self) -> tuple[Array, Array]:
+        return self.nearest, 1 - self.nearest
 
 
 class _Search(NamedTuple):
@@ -79,8 +80,9 @@ def parts(problem: Problem, beta: Array) -> tuple[Array, Array]:
 def likelihood(problem: Problem) -> _Likelihood:
     family = problem.shape.template
     assert isinstance(family, CheckLoss)
-    floor = problem.shape.floor
-    return _Likelihood(family._check_scale(), problem.fitted_share, floor * edge(floor.dtype))
+    shape = problem.shape
+    floor = shape.floor * shape.nearest
+    return _Likelihood(family._check_scale(), problem.fitted_share, floor, shape.nearest)
 
 
 def laplace_value(problem: Problem, beta: Array) -> Float[Array, ""]:

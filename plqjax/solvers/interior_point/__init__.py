@@ -49,18 +49,13 @@ class InteriorPoint(Solver):
                     f"InteriorPoint needs a piecewise linear-quadratic {role}, and {penalty!r} is "
                     "not. Use solver=plq.PALM(), which takes any smooth penalty."
                 )
-        if self._whitens(task):
+        if self._whitens(task) or self.linear_solver == "cholesky":
             require_room(task, 'InteriorPoint(linear_solver="cg"), or PALM() for a smooth penalty')
 
     def _whitens(self, task: Task) -> bool:
-        if self.linear_solver is None:
-            return not isinstance(task.A, Design) or can_whiten(task)
-        return self.linear_solver == "cholesky" or can_whiten(task)
+        return can_whiten(task) or not (self.linear_solver == "cg" or isinstance(task.A, Design))
 
     def _descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
-        linear_solver = (
-            conjugate_gradient if self.linear_solver == "cg" else linear_solver_for(problem)
-        )
-        return Method(problem, start, self._tolerance(problem.y.dtype), linear_solver).solve(
-            self, warm
-        )
+        named = {"cholesky": cholesky, "cg": conjugate_gradient, None: linear_solver_for(problem)}
+        tol = self._tolerance(problem.y.dtype)
+        return Method(problem, start, tol, named[self.linear_solver]).solve(self, warm)

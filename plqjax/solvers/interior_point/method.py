@@ -60,7 +60,7 @@ class Method:
         self.linear_solver, self.linear = linear_solver, linear
         self.shape, self.blocks = problem.shape, blocks_of(problem)
         self.eps = epsilon(problem.y.dtype)
-        # The objective can vanish, so its size has a floor: a small share of a unit residual's loss.
+        # The objective can vanish, so its size has a floor: a sliver of a unit residual's loss.
         losses = self.shape.penalty(start.theta)._value(jnp.array([-1, 1], problem.y.dtype))
         self.least_level = self.eps**0.25 * jnp.min(jnp.where(losses > 0, losses, 1), initial=1)
 
@@ -119,7 +119,8 @@ class Method:
 
     def advance(self, state: State) -> tuple[Iterate, Control]:
         z, control = state.z, state.control
-        system = build(self.shape, self.blocks, z, self.linear_solver, control.shift)
+        accuracy = 0.02 * jnp.minimum(state.gap, state.level * state.optimality)
+        system = build(self.shape, self.blocks, z, self.linear_solver, control.shift, accuracy)
         least_gap = 0.02 * self.tol * state.level
         at = Bearings(
             state.gap, least_gap, state.shape_gradient, state.cost_hessian, control.radius

@@ -6,6 +6,7 @@ its Schur complement T₃ for the shape θ, which is tiny and may be indefinite.
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,8 @@ from ...problem.design import factor, solve_factored, with_diagonal
 from .blocks import Block
 from .rows import Conditions, Duals, Linearised, conditions, linearise, unpack
 
-# (blocks, weighted curvature of each, relative shift of the diagonal) ↦ (g ↦ T₂⁻¹g)
-LinearSolver = Callable[[Sequence[Block], Sequence[Array], Array], Callable[[Array], Array]]
+# (blocks, weighted curvature of each, relative shift of the diagonal, residual to reach) ↦ (g ↦ T₂⁻¹g)
+LinearSolver = Callable[[Sequence[Block], Sequence[Array], Array, Array], Callable[[Array], Array]]
 
 
 class Iterate(NamedTuple):
@@ -31,9 +32,16 @@ class Iterate(NamedTuple):
     duals: list[Duals]
 
 
-def cholesky(blocks: Sequence[Block], curvatures: Sequence[Array], shift: Array) -> Any:
-    t2 = sum(block.design.gram(d) for block, d in zip(blocks, curvatures, strict=True))
-    lower = factor(with_diagonal(t2, shift * jnp.diag(t2)))
+def factored(blocks: Sequence[Block], curvatures: Sequence[Array], shift: Array) -> Array:
+    """The Cholesky factor of T₂."""
+    t2 = reduce(jnp.add, [b.design.gram(d) for b, d in zip(blocks, curvatures, strict=True)])
+    return factor(with_diagonal(t2, shift * jnp.diag(t2)))
+
+
+def cholesky(
+    blocks: Sequence[Block], curvatures: Sequence[Array], shift: Array, accuracy: Array
+) -> Callable[[Array], Array]:
+    lower = factored(blocks, curvatures, shift)
     return lambda g: solve_factored(lower, g)
 
 
@@ -97,7 +105,12 @@ class System(NamedTuple):
 
 
 def build(
-    shape: Shape, blocks: Sequence[Block], z: Iterate, linear_solver: LinearSolver, shift: Array
+    shape: Shape,
+    blocks: Sequence[Block],
+    z: Iterate,
+    linear_solver: LinearSolver,
+    shift: Array,
+    accuracy: Array,
 ) -> System:
     forms = [data_form(shape, z.theta, 2)] + [(block.form, [], []) for block in blocks[1:]]
     rows = [linearise(*f, duals, r) for f, duals, r in zip(forms, z.duals, z.r, strict=True)]
@@ -105,4 +118,4 @@ def build(
         block.weight * row.slope_change(row.respond(None, 1.0))
         for block, row in zip(blocks, rows, strict=True)
     ]
-    return System(blocks, rows, linear_solver(blocks, curvatures, shift), z.theta)
+    return System(blocks, rows, linear_solver(blocks, curvatures, shift, accuracy), z.theta)
