@@ -1,0 +1,40 @@
+# Times one R fit. Usage: Rscript peers.R METHOD TAU ROWS COLUMNS FOLDER
+# Reads FOLDER/y.bin and FOLDER/A.bin (by columns), or the triplets of a sparse matrix for "sfn".
+# Writes the seconds of the first call, the median seconds of the later ones, and the coefficients.
+args <- commandArgs(trailingOnly = TRUE)
+method <- args[1]
+tau <- as.numeric(args[2])
+m <- as.integer(args[3])
+n <- as.integer(args[4])
+read <- function(name) {
+  path <- file.path(args[5], paste0(name, ".bin"))
+  readBin(path, "double", file.size(path) / 8)
+}
+package <- if (method == "conquer") "conquer" else "quantreg"
+if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
+
+y <- read("y")
+if (method == "sfn") {
+  A <- new("matrix.csr", ra = read("values"), ja = as.integer(read("columns")) + 1L,
+           ia = as.integer(read("starts")) + 1L, dimension = c(m, n))
+  room <- list(nsubmax = n * n, tmpmax = n * n, nnzlmax = n * n)
+} else {
+  A <- matrix(read("A"), m, n)
+  predictors <- A[, -1, drop = FALSE]  # conquer adds the intercept itself
+}
+set.seed(1)
+fit <- switch(method,
+  fn = function() rq.fit(A, y, tau, method = "fn")$coefficients,
+  pfn = function() rq.fit(A, y, tau, method = "pfn")$coefficients,
+  sfn = function() rq.fit.sfn(A, y, tau, control = room)$coefficients,
+  conquer = function() conquer(predictors, y, tau)$coeff
+)
+
+times <- c()
+while (length(times) < 10 && sum(times) < 15) {
+  start <- Sys.time()
+  coef <- suppressWarnings(fit())
+  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
+}
+warm <- if (length(times) > 1) median(times[-1]) else times
+writeBin(c(times[1], warm, as.numeric(coef)), file.path(args[5], "result.bin"))
