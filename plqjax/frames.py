@@ -21,7 +21,7 @@ _LUMA = np.array([0.299, 0.587, 0.114])
 def read_frames(source: Any) -> Frames:
     """Grey frames in the source's own units, with NaN where it is fully transparent.
 
-    Integer pixels become float32 if that holds them exactly, which halves the memory of a long clip.
+    Integer pixels become float32 if that holds them exactly, which halves the memory.
     """
     if not isinstance(source, str | os.PathLike):
         return _from_array(source)

@@ -71,7 +71,7 @@ def separate(
 
 
 def _least_noise(clip: Frames) -> float:
-    """Half a grey level of an 8-bit picture with this contrast. Drawn scenes have no other noise."""
+    """Half a grey level of an 8-bit picture with this contrast, for scenes with no noise."""
     low, high = np.nanquantile(clip.ravel()[:: 1 + 2 * (clip.size // 2_000_000)], [0.001, 0.999])
     return max(float(high - low) / 510, 1e-5 * float(max(-low, high)))
 

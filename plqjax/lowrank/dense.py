@@ -83,8 +83,8 @@ def typical(x: Matrix) -> Scalar:
     """
 
     def capped_mean(cap: Scalar) -> Scalar:
-        counted = abs(x) > 0
-        sums = row_sums(jnp.where(counted, jnp.minimum(abs(x), cap), 0), counted.astype(x.dtype))
+        size = abs(jnp.clip(x, -cap, cap))  # clipped first, or XLA stores |x| for the loop
+        sums = row_sums(jnp.where(size > 0, size, 0), (size > 0).astype(x.dtype))
         return ratio(sums[0].sum(), sums[1].sum())
 
     def shrink(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

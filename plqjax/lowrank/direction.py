@@ -96,7 +96,7 @@ def _conjugate_gradients(
 ) -> Right:
     """A rough solution of apply(x) = b, cut short where the curvature is not positive."""
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: tuple) -> tuple:
         x, residual, search, energy, count = carry
         image = apply(search)
         curvature = jnp.vdot(search, image)

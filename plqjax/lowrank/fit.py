@@ -187,7 +187,7 @@ def _check_values(penalty: Penalty, strength: Any) -> None:
 
 def _check_size(Y: Any, rank: int | None) -> None:
     """Refuse what cannot fit in memory, before anything is copied."""
-    shape = getattr(Y, "shape", ())
+    shape: tuple[int, ...] = getattr(Y, "shape", ())
     if len(shape) != 2:
         return
     (m, n), narrow = shape, getattr(Y, "dtype", None) in (np.float16, np.float32)

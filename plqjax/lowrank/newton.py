@@ -24,6 +24,10 @@ from .dense import Left, Matrix, Right, Scalar, principal, product, ratio, typic
 from .direction import Direction, newton_direction
 from .problem import Problem, Sizes, factor_imbalance, imbalance, pair, sizes
 
+_FIRST_WIDTH = 0.3  # over a typical residual
+_NARROWING = 0.2
+_PATIENCE = 0.3  # narrow once a step promises less than this share of what the rounding costs
+_ROUGH = 1e-2  # θ waits while steps promise more than this
 _LONGEST_WAIT = 12
 
 
@@ -79,9 +83,9 @@ def _search(
     def rise(change: Matrix) -> Matrix:
         # Against a huge residual a small change is lost to rounding, so the slope stands in.
         huge = abs(R - change) > 1e3 * (1 + abs(change))
-        return problem.observed(jnp.where(huge, -G * change, loss(R - change) - before))
+        return problem.observed(jnp.where(huge, -(G * change), loss(R - change) - before))
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple) -> tuple:
         length = carry[0] / 2
         moved = V + length * way.dV
         steps = jnp.stack([jnp.ones_like(length), 0.2 * length])
@@ -133,12 +137,12 @@ def _measure(problem: Problem, state: State, tol: float, move_V: bool) -> State:
     # Narrowing unsettles the dual. So it waits for the rounded problem to be nearly solved, longer
     # while the dual is off by more than the width, and near the end until nothing else would help.
     ready = jnp.minimum(ratio(0.3 * state.width, unbalanced * size.residual), 1) ** 4
-    patience = jnp.where(paired.gap > 0.5 * tol, 0.3, 1e-5) * jnp.where(unbalanced > 0, ready, 1)
+    patience = jnp.where(paired.gap > 0.5 * tol, _PATIENCE, 1e-5) * jnp.where(unbalanced > 0, ready, 1)
     narrow = state.promise <= patience * paired.gap
     finest = jnp.maximum(0.01 * tol * size.residual, 4 * epsilon(R.dtype))
     return state._replace(
         size=size,
-        width=jnp.maximum(jnp.where(narrow, 0.2, 1) * state.width, finest),
+        width=jnp.maximum(jnp.where(narrow, _NARROWING, 1) * state.width, finest),
         unsettled=jnp.where(size.lossless, 0, jnp.maximum(paired.gap, unbalanced)),
         untuned=untuned,
         objective=objective,
@@ -167,7 +171,7 @@ def _reshape(problem: Problem, state: State, tol: float) -> State:
             width=jnp.maximum(state.width, jnp.max(abs(shift))),
         )
 
-    wait = jnp.where(state.promise < 1e-2, 0, jnp.maximum(state.wait - 1, 0))
+    wait = jnp.where(state.promise < _ROUGH, 0, jnp.maximum(state.wait - 1, 0))
     lagging = (wait == 0) & (state.untuned >= 0.5 * jnp.maximum(state.unsettled, tol))
     state = jax.lax.cond(lagging & ~tuning.collapsed(shape, state.size), retune, lambda: state)
     theta = jnp.where(wait > 0, tuning.usual(shape, state.size.residual), state.theta)
@@ -197,7 +201,7 @@ def run_newton(
         theta=theta,
         dual=jnp.zeros_like(R),
         size=size,
-        width=0.3 * size.residual,
+        width=_FIRST_WIDTH * size.residual,
         damping=jnp.array(0.3, dtype),
         wait=jnp.int32(_LONGEST_WAIT),
         promise=unknown,

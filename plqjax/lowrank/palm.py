@@ -68,7 +68,7 @@ def _move_shape(
     value, gradient = tuning.loss_gradient(problem, loss, theta)
     unit = shape.unit(theta)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple) -> tuple:
         weight = 2 * carry[0]
         bound = lambda t: gradient @ (t - theta) + weight / 2 * jnp.sum(((t - theta) / unit) ** 2)
         model = lambda t: bound(t) + tuning.log_normalizer(shape, t)

@@ -152,7 +152,7 @@ def _assemble(Y: Matrix, outcome: Outcome) -> Decomposition:
         basis = jax.sharding.reshard(basis, sharding.update(spec=PartitionSpec(rows, None)))
         scores = jax.sharding.reshard(scores, sharding.update(spec=PartitionSpec(None, columns)))
     low_rank = product(basis, scores)
-    fields = vars(result) | {
+    fields: dict[str, Any] = vars(result) | {
         "objective": jnp.where(refused, np.nan, result.objective),
         "limit": jnp.where(refused, Limit.NONE, result.limit).astype("int32"),
     }

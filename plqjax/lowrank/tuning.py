@@ -31,8 +31,12 @@ def has_laplace_limit(penalty: Penalty) -> bool:
 
 
 def family(penalty: Penalty, dtype: Any) -> Shape:
-    """On the way to the Laplace limit the scale falls far below the residuals, so leave it room."""
-    floor = resolution(dtype) * (edge(dtype) if has_laplace_limit(penalty) else 1)
+    """The penalty's family, with a floor on its scale to suit."""
+    floor = resolution(dtype)
+    if has_laplace_limit(penalty):
+        floor *= edge(dtype)  # on the way to that limit the scale falls far below the residuals
+    elif not penalty._is_plq():
+        floor = epsilon(dtype) ** 0.55  # its curvature must not change across a rounding error
     return Shape(penalty, jnp.asarray(floor, dtype))
 
 
@@ -75,7 +79,7 @@ def _likelihood(problem: Problem, loss: Loss) -> Callable[[Coordinates], Scalar]
     place = np.zeros((p, p), int)
     place[rows, columns] = place[columns, rows] = 1 + p + np.arange(len(rows))
     first = [_along(loss, a) for a in range(p)]
-    terms = [loss, *first, *(_along(first[a], b) for a, b in zip(rows, columns, strict=True))]
+    terms = [loss, *first, *(_along(first[a], int(b)) for a, b in zip(rows, columns, strict=True))]
 
     def objective(theta: Coordinates) -> Scalar:
         here = stop_gradient(theta)
@@ -155,7 +159,7 @@ def tune(
     if not shape.size:
         return theta
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple) -> tuple:
         before, _, rounds = carry
         theta = _hop(problem, loss, before, size.residual)
         theta = minimise_shape(shape, _likelihood(problem, loss), theta, 3, target)
