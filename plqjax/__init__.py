@@ -1,6 +1,11 @@
 """Robust regression in JAX, with losses that tune their own shape."""
 
+from .adaptive import AdaptiveLoss
+from .baselines import grid_search, value_function
 from .fitting import fit
+from .inference.report import Summary
+from .inference.resampling import bootstrap
+from .inference.summarise import summary
 from .lowrank import rpca
 from .penalties import (
     L1,
@@ -37,7 +42,13 @@ __all__ = [
     "Status",
     "StudentT",
     "Vapnik",
+    "AdaptiveLoss",
+    "Summary",
+    "bootstrap",
+    "summary",
     "fit",
+    "grid_search",
+    "value_function",
     "rpca",
     "Solution",
     "InteriorPoint",

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from .arrays import column_names
-from .devices import mapped_on_cpu, with_free_sharding
+from .devices import with_free_sharding
+from .inference.derivatives import differentiable_solve
 from .penalties import Penalty, QuantileHuber
 from .precision import cast, is_eager, run_in, working_dtype
 from .problem.design import Design
@@ -16,7 +17,7 @@ from .problem.diagnosis import REFUSED, refuse
 from .problem.inputs import as_task, check_values
 from .problem.task import Task
 from .solution import Solution
-from .solve import Start, solve
+from .solve import Start
 from .solvers.automatic import automatic
 from .solvers.base import Solver
 from .status import ConvergenceWarning, Status
@@ -107,7 +108,7 @@ def _as_start(init: Any, task: Task) -> Start:
 @eqx.filter_jit
 def _fit(task: Task, solver: Solver, start: Start, dtype: np.dtype) -> Solution:
     def run(task: Task, start: Start) -> Solution:
-        return mapped_on_cpu(solve, task, solver, start)[0]
+        return differentiable_solve(task, solver, start)[0]
 
     with jax.default_matmul_precision("highest"):
         return with_free_sharding(run, *cast((task, start), dtype))

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+from enum import IntFlag
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 from .penalties.base import Penalty, show
 from .precision import is_traced
 from .status import Limit, Status, describe
+
+
+class Posed(IntFlag):
+    """What a fit had beside data and a penalty."""
+
+    REGULARIZED = 1
+    CONSTRAINED = 2
+    MARGINAL = 4
 
 
 class History(eqx.Module):
@@ -72,6 +81,10 @@ class Solution(Result):
     """
 
     coef: Float[Array, "n"]
+    # How the problem was posed, for `summary`. These are bit sets in leaves, not static fields, so
+    # that differently posed fits can share a stack or a scan.
+    _estimated: Int[Array, ""]  # bit k: the penalty's k-th parameter was left out
+    _posed: Int[Array, ""]  # a `Posed`
 
     def _estimates(self) -> dict[str, str]:
         return {"coef": show(self.coef)}

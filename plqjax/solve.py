@@ -13,7 +13,7 @@ from .problem.diagnosis import REFUSED
 from .problem.restore import snapped
 from .problem.standard import Problem, Units, standardise
 from .problem.task import Task
-from .solution import History, Solution
+from .solution import History, Posed, Solution
 from .solvers.base import Outcome, Solver
 from .solvers.driver import select
 from .solvers.starts import Point, with_matched_scale
@@ -54,8 +54,24 @@ def solve(task: Task, solver: Solver, init: Start) -> tuple[Solution, Float[Arra
         steps=outcome.run.steps,
         optimality=outcome.optimality,
         history=history,
+        _estimated=jnp.int32(_left_out(task.penalty)),
+        _posed=jnp.int32(_posed(task)),
     )
     return solution, outcome.slope / units.residual
+
+
+def _left_out(penalty: Penalty) -> int:
+    values = [getattr(part, name) for part in penalty._parts() for name in part._domains()]
+    return sum(1 << k for k, value in enumerate(values[:31]) if value is None)
+
+
+def _posed(task: Task) -> int:
+    limits = task.restrictions
+    return (
+        Posed.REGULARIZED * (limits.regularizer is not None)
+        + Posed.CONSTRAINED * (limits.bounds is not None or limits.constraints is not None)
+        + Posed.MARGINAL * task.marginal
+    )
 
 
 def _warm_start(problem: Problem, units: Units, init: Any) -> Point:

@@ -1,0 +1,1 @@
+"""What follows from a fit: its derivatives, standard errors and resampled copies."""

@@ -1,0 +1,152 @@
+"""What `summary` returns."""
+
+import dataclasses
+import textwrap
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..arrays import column_names, require_finite
+from ..penalties import Penalty
+from ..penalties.domains import Interval
+from ..problem.design import Design
+from ..problem.inputs import as_matrix
+
+Vector = Float[np.ndarray, "entries"]
+Intervals = Float[np.ndarray, "entries 2"]
+
+_MOST_ENTRIES = 200_000_000
+
+
+class Predictor(NamedTuple):
+    penalty: Penalty
+    # Rows times this have the norm of their fitted values' standard errors at the fitted shape.
+    error: Float[np.ndarray, "n n"] | None
+    columns: list[str] | None
+    refusal: str | None
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """The standard errors of a fit, in NumPy arrays. Print it for a table.
+
+    - `names`, `coef`, `stderr`, `cov`: the coefficients, and their covariance matrix.
+    - `shape_names`, `shape`, `shape_stderr`: the parameters of the penalty that were estimated.
+    - `aic`, `bic`: for comparing fits to the same y; lower is better.
+    - `notes`: cautions, and the reason for every figure that is NaN because it would not be valid.
+    """
+
+    names: tuple[str, ...]
+    coef: Vector
+    cov: Float[np.ndarray, "n n"]
+    shape_names: tuple[str, ...]
+    shape: Vector
+    shape_stderr: Vector
+    aic: float
+    bic: float
+    notes: tuple[str, ...]
+    _title: str
+    _freedom: float
+    _domains: tuple[Interval, ...]
+    _cubed: tuple[bool, ...]  # whether a parameter's lower limit is found on the scale of its cube
+    _predictor: Predictor
+
+    @property
+    def stderr(self) -> Vector:
+        return np.sqrt(np.diag(self.cov))
+
+    def conf_int(self, level: float = 0.95) -> Intervals:
+        """Lower and upper confidence limits for each coefficient."""
+        return self.coef[:, None] + self.stderr[:, None] * self._critical(level)
+
+    def shape_conf_int(self, level: float = 0.95) -> Intervals:
+        """The same for the shape. They keep to each parameter's domain, so are not symmetric."""
+        changes = self.shape_stderr[:, None] * self._critical(level)
+        limits = np.reshape(list(map(_within, self._domains, self.shape, changes)), (-1, 2))
+        for k in np.flatnonzero(self._cubed):
+            limits[k, 0] = self.shape[k] * np.cbrt(
+                np.maximum(1 + 3 * changes[k, 0] / self.shape[k], 0)
+            )
+        return limits
+
+    def prediction_interval(self, A: Any, level: float = 0.95) -> Intervals:
+        """For each row of `A`, limits that hold a new y with probability `level`.
+
+        They are quantiles of the fitted density, widened for the error in the coefficients. They
+        take the noise to be the same in every row.
+        """
+        penalty, error, columns, refusal = self._predictor
+        critical, names = self._critical(level), column_names(A)
+        if refusal is not None:
+            raise ValueError(f"There are no prediction intervals: {refusal}.")
+        A = on_host(as_matrix(A))
+        if A.shape[1] != len(self.coef) or (names and columns and names != columns):
+            raise ValueError(
+                f"`A` must have the fit's {len(self.coef)} columns ({', '.join(self.names)}), but "
+                f"has {names or f'shape {A.shape}'}."
+            )
+        require_finite(A, "`A`", names)
+        with jax.enable_x64(True):
+            quantiles = np.asarray(penalty.icdf(np.array([0.5, (1 - level) / 2, (1 + level) / 2])))
+        noise = quantiles[1:] - quantiles[0]
+        doubt = np.zeros(len(A)) if error is None else np.linalg.norm(A @ error, axis=1)
+        reach = np.sign(noise) * np.hypot(noise, doubt[:, None] * critical)
+        return (A @ self.coef + quantiles[0])[:, None] + reach
+
+    def _critical(self, level: float) -> Float[np.ndarray, "2"]:
+        from scipy.special import stdtrit
+
+        if not 0 < level < 1:
+            raise ValueError(f"`level` must lie in (0, 1), such as 0.95, but is {level}.")
+        return np.array([-1, 1]) * stdtrit(self._freedom, (1 + level) / 2)
+
+    def __repr__(self) -> str:
+        text = lambda value: "-" if np.isnan(value) else f"{value:.6g}"
+        groups = [
+            zip(self.names, self.coef, self.stderr, *self.conf_int().T, strict=True),
+            zip(
+                self.shape_names,
+                self.shape,
+                self.shape_stderr,
+                *self.shape_conf_int().T,
+                strict=True,
+            ),
+        ]
+        width = max(map(len, self.names + self.shape_names))
+        line = lambda name, cells: name.ljust(width) + "".join(cell.rjust(14) for cell in cells)
+        header = line("", ("estimate", "std. error", "2.5%", "97.5%"))
+        lines = [self._title, header]
+        for group in groups:
+            rows = [line(name, map(text, values)) for name, *values in group]
+            lines += ["-" * len(header), *rows] if rows else []
+        lines += ["-" * len(header), f"AIC {text(self.aic)}, BIC {text(self.bic)}"]
+        return "\n".join(lines + [textwrap.fill(note, 88) for note in self.notes])
+
+
+def _within(domain: Interval, value: float, change: np.ndarray) -> np.ndarray:
+    """value + change, taken in log or log-odds where the domain has open ends."""
+    below, above = value - domain.lower, domain.upper - value
+    if domain.closed or min(below, above) == np.inf:
+        return np.maximum(value + change, domain.lower)
+    with np.errstate(all="ignore"):
+        odds = np.exp(change * (np.reciprocal(below) + np.reciprocal(above)))
+        if above == np.inf:
+            return domain.lower + below * odds
+        if below == np.inf:
+            return domain.upper - above / odds
+        return domain.lower + (below + above) / (1 + above / (below * odds))
+
+
+def on_host(A: Any) -> Float[np.ndarray, "m n"]:
+    if not isinstance(A, Design):
+        return np.asarray(A, np.float64)
+    if A.shape[0] * A.shape[1] > _MOST_ENTRIES:
+        raise ValueError(
+            f"This needs `A` as a dense matrix, and shape {A.shape} is too large for that. Use "
+            "plq.bootstrap for standard errors."
+        )
+    with jax.enable_x64(True):
+        placed = jax.tree.map(lambda x: jax.numpy.asarray(x) if isinstance(x, np.ndarray) else x, A)
+        return np.stack([placed.mv(e) for e in jax.numpy.eye(A.shape[1])], axis=1)

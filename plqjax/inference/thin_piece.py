@@ -1,0 +1,60 @@
+"""Huber families at and near their Laplace limit, where the usual asymptotics set in slowly.
+
+With tails check(r)/σ, the quadratic piece is w = κ²σ wide. Integrating the squared difference of
+the two penalties shows that m rows tell it from no piece at all by ν standard errors, where
+
+    ν² = m τ(1 − τ) κ⁶ / 320.
+
+So it is κ³, not κ, whose estimate is about normal. The data fix the middle of the piece well, and
+the fitted line, which follows the mode, lies (½ − τ)w from there.
+"""
+
+import math
+
+import numpy as np
+
+from ..penalties import Quantile
+from ..penalties.families import CheckLoss
+from ..penalties.shape import Shape, family
+from ..status import Limit
+from .covariance import Model
+
+
+def vanishing(shape: Shape) -> tuple[str, ...]:
+    """The estimated parameters that go to 0 together at the Laplace limit, if it is in reach."""
+    template = shape.template
+    in_reach = isinstance(template, CheckLoss) and template._reaches_check_loss()
+    return ("kappa", "scale") if in_reach and template._is_smooth() else ()
+
+
+def simplest(model: Model, limit: int) -> Model:
+    """At the Laplace limit, the quantile regression that the model has become."""
+    template = model.shape.template
+    if not (limit == Limit.LAPLACE and isinstance(template, CheckLoss)):
+        return model
+    tau, _, sigma = _tails(model)
+    shape = family(Quantile(template._level()), np.float64)
+    theta = shape.coordinates(Quantile(tau, scale=sigma)._ready(np.float64))
+    return Model(shape, theta, model.marginal, at_limit=False)
+
+
+def doubt_in_mode(model: Model, count: float) -> float:
+    """A standard error for the shift of the line over the widths that the data allow.
+
+    It fades out between ν = 2 and 4, past which the curvature at the estimate accounts for it.
+    """
+    if not vanishing(model.shape):
+        return 0.0
+    tau, kappa, sigma = _tails(model)
+    per_cube = math.sqrt(count * tau * (1 - tau) / 320)
+    nu = per_cube * kappa**3
+    width = lambda nu: sigma * (max(nu, 0) / per_cube) ** (2 / 3)
+    reach = max(width(nu + 2) - width(nu), width(nu) - width(nu - 2))
+    return abs(tau - 0.5) * reach / 2 * min(max(2 - nu / 2, 0), 1)
+
+
+def _tails(model: Model) -> tuple[float, float, float]:
+    """τ, κ and σ, as in a quantile Huber penalty."""
+    penalty = model.shape.penalty(model.theta)
+    low, high = map(float, penalty.breakpoints())
+    return high / (high - low), high - low, float(penalty.scale) / (high - low)

@@ -1,0 +1,78 @@
+"""`AdaptiveLoss` under optax."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+import plqjax as plq
+
+from .examples import two_slopes
+
+
+@eqx.filter_jit
+def train(loss, r, optimiser):
+    def step(carry, _):
+        loss, state = carry
+        updates, state = optimiser.update(jax.grad(lambda loss: loss(r))(loss), state, loss)
+        return (optax.apply_updates(loss, updates), state), None
+
+    return jax.lax.scan(step, (loss, optimiser.init(loss)), length=600)[0][0]
+
+
+def test_each_channel_reaches_its_maximum_likelihood():
+    r = np.random.default_rng(0).standard_t([2, 6], (2000, 2)) * [0.3, 5.0]
+    adam = optax.adam(optax.cosine_decay_schedule(0.1, 600), b2=0.9)
+    loss = train(plq.AdaptiveLoss(plq.StudentT(), channels=2), r, adam)
+    nu, _, scale = np.transpose([stats.t.fit(column, floc=0) for column in r.T])
+    np.testing.assert_allclose([loss.penalty.nu, loss.penalty.scale], [nu, scale], rtol=2e-3)
+    assert loss(r) == pytest.approx(-stats.t.logpdf(r, nu, scale=scale).mean(), rel=1e-7)
+    with pytest.raises(ValueError, match="2 channels"):
+        loss(r[:, :1])
+
+
+def test_given_parameters_survive_weight_decay():
+    r = np.random.default_rng(0).normal(size=500) * 20
+    loss = train(plq.AdaptiveLoss(plq.Quantile(0.8)), r, optax.adamw(0.02, weight_decay=1e-3))
+    assert loss.penalty.tau == 0.8
+    assert loss.penalty.scale == pytest.approx(np.mean(r * (0.8 - (r < 0))), rel=0.02)
+
+
+@pytest.mark.parametrize("family", [plq.QuantileHuber(), plq.Vapnik(), two_slopes(scale=1.0)])
+def test_any_raw_values_give_a_valid_shape_and_finite_gradients_in_float32(family):
+    with jax.enable_x64(False):
+        start = plq.AdaptiveLoss(family)
+
+        def evaluate(raw):
+            loss = eqx.tree_at(lambda loss: loss.raw, start, raw)
+            value, gradient = jax.value_and_grad(lambda loss: loss(jnp.array([-3.0, 0, 9])))(loss)
+            return value, gradient.raw, jax.tree.leaves(loss.penalty), loss.penalty._valid()
+
+        sizes = np.repeat([1, 10, 1e3, 1e8], 50)[:, None]
+        raws = np.random.default_rng(0).normal(size=(200, len(start.raw))) * sizes
+        *numbers, valid = jax.jit(jax.vmap(evaluate))(raws.astype("float32"))
+    assert np.all(valid) and all(np.isfinite(x).all() for x in jax.tree.leaves(numbers))
+
+
+def test_a_shape_pushed_past_a_closed_end_can_come_back():
+    loss = plq.AdaptiveLoss(plq.Vapnik(scale=1.0))
+    loss = eqx.tree_at(lambda loss: loss.raw, loss, jnp.array([-0.01]))
+    r = np.linspace(-5, 5, 1001)
+    # The likelihood is stationary where the share of rows outside the tube is 1 / (1 + ε).
+    assert train(loss, r, optax.adam(0.02)).penalty.epsilon == pytest.approx(4, abs=0.05)
+
+
+def test_init_and_bad_arguments():
+    loss = plq.AdaptiveLoss(plq.Huber(1.5), init=plq.Huber(1.5, scale=300.0))
+    assert loss.penalty.scale == pytest.approx(300)
+    for arguments, message in [
+        ({"penalty": plq.Hinge(0.0)}, "not coercive"),
+        ({"penalty": "huber"}, "must be a penalty"),
+        ({"channels": 0}, "`channels`"),
+        ({"init": plq.L1()}, "same family"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plq.AdaptiveLoss(**arguments)
