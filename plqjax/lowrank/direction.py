@@ -18,8 +18,8 @@ from jaxtyping import Array
 from ..precision import epsilon
 from .dense import Left, Matrix, Right, Scalar, orthonormal, pairs, product, ratio, solve, whitener
 
-_ACCURACY = 0.02
-_MOST_ITERATIONS = 200
+# Near the Laplace limit the reduced system is ill-conditioned, and a step cut short is useless.
+_MOST_ITERATIONS = 2000
 
 
 class Direction(NamedTuple):
@@ -46,7 +46,14 @@ def _weighted_back(W: Matrix, U: Left, dU: Left, V: Right) -> Right:
 
 
 def newton_direction(
-    G: Matrix, W: Matrix, dual: Matrix, U: Left, V: Right, residual: Scalar, move_V: bool
+    G: Matrix,
+    W: Matrix,
+    dual: Matrix,
+    U: Left,
+    V: Right,
+    residual: Scalar,
+    accuracy: Scalar,
+    move_V: bool,
 ) -> Direction:
     """U and V are as `principal` leaves them, and `residual` is the residuals' typical size."""
     (m, n), k = G.shape, len(V)
@@ -87,12 +94,15 @@ def newton_direction(
     columns = whitener((UU.T @ (W * spare)).T.reshape(n, k, k))
     precondition = lambda x: off_V(solve(columns, x.T).T)
     b = off_V(U.T @ G - to_columns(own))
-    dV = _conjugate_gradients(reduced, precondition, b)
+    dV = _conjugate_gradients(reduced, precondition, b, accuracy)
     return Direction(own, -solve(rows, to_rows(dV)), dV, gain + jnp.vdot(b, dV))
 
 
 def _conjugate_gradients(
-    apply: Callable[[Right], Right], precondition: Callable[[Right], Right], b: Right
+    apply: Callable[[Right], Right],
+    precondition: Callable[[Right], Right],
+    b: Right,
+    accuracy: Scalar,
 ) -> Right:
     """A rough solution of apply(x) = b, cut short where the curvature is not positive."""
 
@@ -109,7 +119,7 @@ def _conjugate_gradients(
 
     z = precondition(b)
     first = jnp.vdot(b, z)
-    unfinished = lambda c: (c[3] > _ACCURACY**2 * first) & (c[4] < _MOST_ITERATIONS)
+    unfinished = lambda c: (c[3] > accuracy**2 * first) & (c[4] < _MOST_ITERATIONS)
     return jax.lax.while_loop(unfinished, advance, (jnp.zeros_like(b), b, z, first, jnp.int32(0)))[
         0
     ]

@@ -108,7 +108,8 @@ def _search(
 def _move(problem: Problem, state: State, move_V: bool) -> State:
     penalty, size = problem.shape.penalty(state.theta), state.size
     G, W = map(problem.observed, _weights(penalty, state, problem.residual(state.U, state.V)))
-    way = newton_direction(G, W, state.dual, state.U, state.V, size.residual, move_V)
+    accuracy = jnp.clip(200 * state.unsettled, 0.003, 0.02)
+    way = newton_direction(G, W, state.dual, state.U, state.V, size.residual, accuracy, move_V)
     dual = G - W * (product(way.own + way.following, state.V) + product(state.U, way.dV))
     U, V, length = _search(problem, penalty, state, G, way)
     if move_V:
@@ -137,7 +138,9 @@ def _measure(problem: Problem, state: State, tol: float, move_V: bool) -> State:
     # Narrowing unsettles the dual. So it waits for the rounded problem to be nearly solved, longer
     # while the dual is off by more than the width, and near the end until nothing else would help.
     ready = jnp.minimum(ratio(0.3 * state.width, unbalanced * size.residual), 1) ** 4
-    patience = jnp.where(paired.gap > 0.5 * tol, _PATIENCE, 1e-5) * jnp.where(unbalanced > 0, ready, 1)
+    patience = jnp.where(paired.gap > 0.5 * tol, _PATIENCE, 1e-5) * jnp.where(
+        unbalanced > 0, ready, 1
+    )
     narrow = state.promise <= patience * paired.gap
     finest = jnp.maximum(0.01 * tol * size.residual, 4 * epsilon(R.dtype))
     return state._replace(
