@@ -69,11 +69,11 @@ def objective(family: str, p: Parameters, r: np.ndarray) -> float:
     return loss(family, p, r) + len(r) * log_normalizer(family, p)
 
 
-def best_residual(family: str, p: Parameters, Q: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """r − Q x for the best x, by CVXPY; for Student's t, the nearby best, by BFGS."""
+def best_change(family: str, p: Parameters, Q: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """The x that minimises the loss of r − Q x, by CVXPY; for Student's t, the nearby best, by BFGS."""
     if family == "StudentT":
-        moved = lambda x: r - Q @ x * p["scale"]
-        return moved(optimize.minimize(lambda x: loss(family, p, moved(x)), np.zeros(Q.shape[1])).x)
+        moved = lambda x: loss(family, p, r - Q @ x * p["scale"])
+        return p["scale"] * optimize.minimize(moved, np.zeros(Q.shape[1])).x
     left, right, bend, tube, square = pieces(family, p)
     unit = np.mean(abs(r)) + 1e-300
     size, (m, n) = unit / p["scale"], Q.shape  # z = size · s
@@ -89,7 +89,7 @@ def best_residual(family: str, p: Parameters, Q: np.ndarray, r: np.ndarray) -> n
             cp.Problem(cp.Minimize(cost / norm), inside).solve(solver=cp.CLARABEL)
     except cp.SolverError:
         pass
-    return np.full(m, np.nan) if x.value is None else r - unit * Q @ x.value
+    return np.full(n, np.nan) if x.value is None else unit * x.value
 
 
 def best_nearby_shape(family: str, p: Parameters, free: list[str], r: np.ndarray) -> float:
@@ -120,8 +120,9 @@ def verdict(
     share = 1e-6 if coef.dtype == np.float64 else 1e-3
     size = m if free else ours + 1e-3 * loss(family, p, np.full(m, np.mean(abs(r))))
     allowed = share * size + rounding + 1e-12
-    Q = np.linalg.qr(A / abs(A).max(axis=0))[0] * np.sqrt(m)
-    excess = ours - loss(family, p, best_residual(family, p, Q, r))
+    Q, R = np.linalg.qr(A)
+    rival = coef + np.linalg.solve(R, best_change(family, p, Q * np.sqrt(m), r) * np.sqrt(m))
+    excess = ours - loss(family, p, y - A @ rival)
     by_shape = objective(family, p, r) - best_nearby_shape(family, p, free, r)
     if excess > allowed or by_shape > allowed / 10:
         return "refuted", np.nanmax([excess, by_shape])

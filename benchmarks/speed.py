@@ -1,4 +1,4 @@
-"""Time the default fit beside other packages, on the same data, with each result's objective gap."""
+"""Time the default fit beside other packages, on the same data, with each objective gap."""
 
 import argparse
 import json

@@ -95,10 +95,9 @@ def run(case: Case, args: argparse.Namespace, real: bool) -> dict[str, Any]:
     A, y = case.A.astype(args.dtype), case.y.astype(args.dtype)
     extra, solver = ROWS - len(y), args.solver and getattr(plq, args.solver)()
     with warnings.catch_warnings(action="ignore", category=plq.ConvergenceWarning):
-        sol = plq.fit(
-            np.pad(A, ((0, extra), (0, 0))), np.pad(y, (0, extra)), getattr(plq, case.family)(**case.given),
-            weights=np.pad(np.ones(len(y)), (0, extra)), solver=solver,
-        )  # fmt: skip
+        padded = np.pad(A, ((0, extra), (0, 0))), np.pad(y, (0, extra))
+        penalty = getattr(plq, case.family)(**case.given)
+        sol = plq.fit(*padded, penalty, weights=np.arange(ROWS) < len(y), solver=solver)
     names = [*FAMILIES[case.family], "scale"]
     found = {name: float(getattr(sol.penalty, name)) for name in names}
     coef, limit = np.asarray(sol.coef), plq.Limit(int(sol.limit))

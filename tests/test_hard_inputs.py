@@ -174,7 +174,7 @@ def test_with_x64_off_host_data_keep_their_precision():
     script = """
 import sys, jax, numpy as np, plqjax as plq
 assert not jax.config.jax_enable_x64
-assert not {"optax", "pandas", "sklearn", "matplotlib", "lineax", "scipy.optimize"} & set(sys.modules)
+assert not {"optax", "pandas", "sklearn", "matplotlib", "lineax", "scipy.stats"} & set(sys.modules)
 A = np.column_stack([np.ones(9), 1e9 + np.arange(9)])
 y = 0.1 * np.arange(9) + np.array([0, 0, 0, 5, 0, -5, 0, 0, 0])
 sol = plq.fit(A, y, plq.Quantile(0.4))

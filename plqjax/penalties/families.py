@@ -44,7 +44,7 @@ def _first(*cases: tuple[Any, Limit]) -> Int[Array, ""]:
 
 def _negligible(probability: Array, evidence: Evidence) -> Bool[Array, ""]:
     """Whether a region of the density expects no residual, or is as small as estimates get."""
-    return (probability * evidence.count < 0.05) | (probability < 2.5 * evidence.nearest)
+    return (probability * evidence.count < 0.05) | (probability < 2.5 * evidence.nearest**0.88)
 
 
 def _huber_limit(left: Array, right: Array, core: Array, evidence: Evidence) -> Int[Array, ""]:
@@ -301,10 +301,10 @@ class ElasticNet(_Centred):
         return (0.0,)
 
     def _form(self) -> ConjugateForm:
-        # At α = 0 the box [−α, α] has no interior, so that dual variable is switched off instead.
-        on = self.alpha > 0
-        bound = jnp.where(on, self.alpha, 1)
-        return box_form(self.scale.dtype, (on, 0, 0, -bound, bound), (1, 0, 1, None, None))
+        # The box [−α, α] would have no interior at α = 0, so a small α goes into B instead.
+        bound = 1 + self.alpha
+        kink = (self.alpha / bound, 0, 0, -bound, bound)
+        return box_form(self.scale.dtype, kink, (1, 0, 1, None, None))
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         free = "alpha" in evidence.free

@@ -126,7 +126,7 @@ class Diagonal(Explicit):
 
 
 class Sparse(Design):
-    """Entries in coordinate form, sorted by row, no two at one place. Padding is 0, out of range."""
+    """Coordinate form, sorted by row, with no two entries at one place. Padding is 0."""
 
     values: Float[Array, "entries"]
     rows: Array

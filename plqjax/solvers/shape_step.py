@@ -27,8 +27,10 @@ class Model(NamedTuple):
         unit = shape.unit(theta)
         values, vectors = jnp.linalg.eigh(hessian * unit[:, None] * unit[None])
         # Beside a very stiff direction, a small eigenvalue is only rounding error.
-        noise = 8 * epsilon(theta.dtype) * jnp.max(abs(values))
-        return cls(jnp.where(abs(values) < noise, 0, values), vectors, unit)
+        noise = epsilon(theta.dtype) * jnp.max(abs(values))
+        return cls(
+            jnp.where((values > -500 * noise) & (values < 8 * noise), 0, values), vectors, unit
+        )
 
     def stiff_part(self, gradient: Coordinates, threshold: Array) -> Coordinates:
         """The part of `gradient` along eigenvalues well above `threshold`."""

@@ -56,7 +56,8 @@ class Automatic(Solver):
         if size is not None and init is None and problem.shape.size:
             rough = best_of(lambda p, s: newton(p, s, tol=ROUGH), subsample(problem, size), None)
             init = Point(rough.beta, problem.shape.moderated(rough.theta))
-        descend = lambda p, start: newton(p, start, thrifty=size is not None)
+        most = 60 if family._is_plq() else 300
+        descend = lambda p, start: newton(p, start, max_steps=most, thrifty=size is not None)
         found = best_of(descend, problem, init, converged_first=not family._is_plq())
         if not family._is_plq():
             return found

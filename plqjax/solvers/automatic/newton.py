@@ -69,7 +69,7 @@ def newton(
         return state._replace(
             change=jax.tree.map(lambda x: share * x, state.change),
             gain=share * state.gain,
-            damping=jnp.minimum(jnp.maximum(state.damping, 1e-4) * 3 / share, 10),
+            damping=jnp.minimum(jnp.maximum(state.damping, 1e-4) * 3 / share, 4),
             haste=jnp.where(state.haste > 1, 0.5, state.haste),
             status=jnp.where(stuck, Status.STALLED, RUNNING).astype("int32"),
         )
@@ -89,13 +89,13 @@ def newton(
             jnp.max(abs(pulls[:, 0])) / size, shape_residual(shape, point.theta, gradient)
         )
 
-        # The damping is a share of the curvature that reweighted least squares would use.
-        secant = problem.mean(slope * slope) / (problem.mean(abs(slope * r)) + 1e-30)
+        # Damping moves each row's curvature towards ρ′(r)/r: at 1, this is reweighted least squares.
         damping = jnp.minimum(state.damping / 4, optimality)
-        level = abs(problem.mean(bend)) + eps * secant + 1e-30
-        extra = damping * secant + 16 * n * eps * level
+        secant = abs(slope) / (abs(r) + eps)
+        bend += damping * jnp.maximum(secant - bend, 0)
+        level = abs(problem.mean(bend)) + 1e-30
         stale = (optimality > 0.2 * state.optimality) & (optimality < 0.03) if thrifty else True
-        gram, lower = _factored(problem, bend / level, extra / level, state.gram, stale)
+        gram, lower = _factored(problem, bend / level, state.gram, stale)
         follow = solve_factored(lower, pulls) / level
         dbeta, dtheta, haste = follow[:, 0], state.change.theta, state.haste
         if shape.size:
@@ -136,18 +136,19 @@ def newton(
     return Outcome(beta, theta, slope, state.objective, state.optimality, run)
 
 
-def _factored(
-    problem: Problem, bend: Array, damping: Array, gram: Array, stale: Any
-) -> tuple[Array, Array]:
-    """The Gram matrix, renewed if `stale`, and its damped Cholesky factor."""
-    renew = lambda bend: problem.design.gram(problem.weight * bend)
-    gram = renew(bend) if stale is True else jax.lax.cond(stale, lambda: renew(bend), lambda: gram)
-    lower = factor(with_diagonal(gram, damping))
+def _factored(problem: Problem, bend: Array, gram: Array, stale: Any) -> tuple[Array, Array]:
+    """The Gram matrix under the curvatures `bend`, renewed if `stale`, and its Cholesky factor."""
+
+    def renewed(bend: Array) -> Array:
+        return problem.design.gram(problem.weight * bend)
+
+    def factored(gram: Array) -> tuple[Array, Array]:
+        return gram, factor(with_diagonal(gram, 16 * len(gram) * epsilon(gram.dtype)))
+
+    gram, lower = factored(
+        renewed(bend) if stale is True else jax.lax.cond(stale, renewed, lambda _: gram, bend)
+    )
     if problem.shape.template._is_plq():
         return gram, lower
-
-    def convexified() -> tuple[Array, Array]:
-        gram = renew(abs(bend))
-        return gram, factor(with_diagonal(gram, damping))
-
+    convexified = lambda: factored(renewed(abs(bend)))
     return jax.lax.cond(jnp.isnan(lower[-1, -1]), convexified, lambda: (gram, lower))

@@ -17,7 +17,7 @@ from ..driver import Options, iterate, select
 from ..shape_step import saddle_residual, shape_residual, taylor
 from ..starts import Point
 from .blocks import blocks_of, centred_start
-from .optimality import balance, duality_gap, proves_infeasible, row_residual
+from .optimality import balance, duality_gap, proves_infeasible, row_residual, shortfall
 from .rows import dot
 from .step import Bearings, aim, moved
 from .system import Iterate, LinearSolver, build, data_form, errors_at
@@ -143,10 +143,12 @@ class Method:
         level, gap = self.level(z.beta, z.r[0], z.theta), duality_gap(blocks, z.duals)
         forces = [block.weight * error.slope for block, error in zip(blocks, errors, strict=True)]
         pulls = [block.design.rmv(force) for block, force in zip(blocks, forces, strict=True)]
-        slope = jnp.sum(abs(forces[0])) + self.least_level * self.eps**-0.125
-        residuals = [gap / level, balance(blocks, forces, pulls, slope)]
-        for parts in zip(blocks, self.forms(z.theta), errors, z.duals, z.r, strict=True):
-            residuals.append(row_residual(*parts, slope, jnp.max(abs(z.beta))))
+        slope = problem.mean(abs(errors[0].slope)) + self.least_level * self.eps**-0.125
+        forms, penalty, reach = self.forms(z.theta), self.shape.penalty(z.theta), abs(z.beta).sum()
+        short = shortfall(blocks[0], penalty, forms[0], z.duals[0].u, z.r[0], reach)
+        residuals = [jnp.maximum(gap, short) / level, balance(blocks, forces, pulls, slope)]
+        for parts in zip(blocks, forms, errors, z.duals, z.r, strict=True):
+            residuals.append(row_residual(*parts, slope, reach))
 
         cost, gradient, hessian = taylor(problem.shape_cost, z.theta)
         if self.shape.size:

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...penalties.base import Penalty
 from ...precision import epsilon
 from ...problem.design import Explicit
 from .blocks import Block
@@ -17,10 +18,9 @@ def largest(values: Sequence[Any], dtype: Any) -> Array:
     return jnp.max(reduce(jnp.maximum, values)) if values else jnp.zeros((), dtype)
 
 
-def duality_gap(blocks: Sequence[Block], duals: Sequence[Duals]) -> Any:
-    return sum(
-        jnp.sum(block.weight * dot(x.d, x.q)) for block, x in zip(blocks, duals, strict=True)
-    )
+def duality_gap(blocks: Sequence[Block], duals: Sequence[Duals]) -> Array:
+    zero = jnp.zeros((), blocks[0].weight.dtype)
+    return sum(b.weight @ dot(x.d, x.q) for b, x in zip(blocks, duals, strict=True) if x.d) + zero
 
 
 def balance(
@@ -47,6 +47,17 @@ def row_residual(
         for value, c, d in zip(error.feasibility, form.c, duals.d, strict=True)
     ]
     return largest([jnp.where(block.weight > 0, x, 0) for x in ratios], r.dtype)
+
+
+def shortfall(block: Block, penalty: Penalty, form: Any, u: Any, r: Array, reach: Array) -> Array:
+    """How far the data's dual variables fall short of the penalty itself, beyond rounding in r.
+
+    Against a wall, as when τ is near 0, a violation too small for `row_residual` is still costly.
+    """
+    blur = 16 * epsilon(r.dtype) * (1 + abs(block.offset) + reach)
+    pull = [B * r - b - dot(M, u) / 2 for B, b, M in zip(form.B, form.b, form.M, strict=True)]
+    least = reduce(jnp.minimum, [penalty._value(r + side * blur) for side in (-1, 0, 1)])
+    return block.weight @ jnp.maximum(least - dot(u, pull), 0)
 
 
 def proves_infeasible(

@@ -19,7 +19,7 @@ from ...problem.design import factor, solve_factored, with_diagonal
 from .blocks import Block
 from .rows import Conditions, Duals, Linearised, conditions, linearise, unpack
 
-# (blocks, weighted curvature of each, relative shift of the diagonal, residual to reach) ↦ (g ↦ T₂⁻¹g)
+# (blocks, weighted curvature of each, relative diagonal shift, residual to reach) ↦ (g ↦ T₂⁻¹g)
 LinearSolver = Callable[[Sequence[Block], Sequence[Array], Array, Array], Callable[[Array], Array]]
 
 
@@ -91,7 +91,7 @@ class System(NamedTuple):
 
     def shape_gradient_change(self, change: Iterate) -> Coordinates:
         rows = self.rows[0].shape_slope_change(change.duals[0], change.r[0], change.theta)
-        return jnp.array([jnp.sum(self.blocks[0].weight * row) for row in rows])
+        return jnp.array([row @ self.blocks[0].weight for row in rows])
 
     def t3(self, cost_hessian: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Iterate]:
         """T₃, and how all else follows each coordinate of θ (stacked along the first axis)."""
