@@ -22,8 +22,6 @@ from .alternation import Alternating, State
 from .coefficients import Coefficients, Move, Pace, Tether
 from .shapes import Estimate, Loss
 
-_LAG = 1.0
-
 
 class PALM(Alternating):
     """Proximal alternating linearised minimisation, for any penalty that is smooth in the residual.
@@ -36,17 +34,16 @@ class PALM(Alternating):
     `tol`, `max_steps`, `history` and `progress` are common to all solvers.
     """
 
-    def _reshape(self, problem: Problem, loss: Loss, start: Estimate, residual: Array) -> Estimate:
+    def _reshape(
+        self, problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
+    ) -> Estimate:
         if not self.accelerate:
             return shapes.linearised(problem, loss, start, residual)
         # With the loss's own Hessian as its metric, Newton's first step on the prox is this one.
         return shapes.minimise(problem, loss, start, 0, once=True)
 
-    def _is_due(self, in_shape: Array, in_coefficients: Array, tol: float) -> Array:
-        due = super()._is_due(in_shape, in_coefficients, tol)
-        if not self.accelerate:
-            return due
-        return due & (in_shape > jnp.where(in_coefficients > tol, _LAG * in_coefficients, 0))
+    def _lag(self) -> float:
+        return 1.0 if self.accelerate else super()._lag()
 
 
 class PAM(Alternating):
@@ -73,8 +70,10 @@ class PAM(Alternating):
         at, pace = block.minimise(at, state.pace, penalty, 0.03, jnp.where(wanted, 200, 0))
         return Move(at.x, at.r, pace.stiffness, weight, 0 * weight), pace
 
-    def _reshape(self, problem: Problem, loss: Loss, start: Estimate, residual: Array) -> Estimate:
-        return shapes.tethered(problem, loss, start, residual)
+    def _reshape(
+        self, problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
+    ) -> Estimate:
+        return shapes.tethered(problem, loss, start, residual, goal)
 
 
 class VariableProjection(Alternating):
@@ -85,6 +84,7 @@ class VariableProjection(Alternating):
     `tol`, `max_steps`, `history` and `progress` are common to all solvers.
     """
 
-    def _reshape(self, problem: Problem, loss: Loss, start: Estimate, residual: Array) -> Estimate:
-        goal = jnp.maximum(1e-3 * residual, 0.1 * self._tolerance(residual.dtype))
+    def _reshape(
+        self, problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
+    ) -> Estimate:
         return shapes.minimise(problem, loss, start, goal)

@@ -19,6 +19,7 @@ from ..base import Outcome, Solver
 from ..capacity import can_whiten
 from ..driver import iterate, select
 from ..starts import Point
+from . import faces
 from .coefficients import Coefficients, Move, Pace, Position
 from .frame import frame_at
 from .shapes import Estimate, Loss
@@ -67,8 +68,14 @@ class Alternating(Solver):
         return block.move(state.position, state.pace, penalty, wanted), None
 
     @abc.abstractmethod
-    def _reshape(self, problem: Problem, loss: Loss, start: Estimate, residual: Array) -> Estimate:
-        """The step in the shape, whose optimality residual is `residual` before it."""
+    def _reshape(
+        self, problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
+    ) -> Estimate:
+        """The step in the shape. Its optimality residual is `residual`, and `goal` is enough."""
+
+    def _lag(self) -> float:
+        """The shape rests while its optimality residual is below this share of the other one."""
+        return 0.01
 
     def _descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
         shape, dtype = problem.shape, problem.y.dtype
@@ -76,17 +83,23 @@ class Alternating(Solver):
         block = Coefficients(frame, self.accelerate, self._tolerance(dtype))
 
         def step(state: State) -> State:
+            wanted = started = state.optimality < np.inf
+            if self.accelerate and problem.restrictions and problem.orthonormal:
+                state, settled = _settled(block, state)
+                wanted &= ~settled
             before, estimate = state.position, state.estimate
-            started = state.optimality < np.inf
-            move, pace = self._move(block, state, shape.penalty(estimate.theta), started)
+            move, pace = self._move(block, state, shape.penalty(estimate.theta), wanted)
             residual, due = jnp.zeros((), dtype), jnp.array(False)
             if shape.size:
                 loss = lambda theta: problem.loss(move.r, theta)
                 residual = estimate.optimality(problem, loss)
-                due = ~started | self._is_due(residual, before.optimality, block.tol)
+                # A shape that ran far ahead would sharpen the loss into a kink at the wrong point.
+                behind = jnp.where(before.optimality > block.tol, before.optimality, 0)
+                goal = jnp.maximum(self._lag() * jnp.minimum(behind, 0.1), 0.5 * block.tol)
+                due = ~started | (residual > goal)
 
                 def reshape() -> tuple[Estimate, Array]:
-                    found = self._reshape(problem, loss, estimate, residual)
+                    found = self._reshape(problem, loss, estimate, residual, goal)
                     return found, found.optimality(problem, loss)
 
                 estimate, residual = jax.lax.cond(due, reshape, lambda: (estimate, residual))
@@ -101,12 +114,12 @@ class Alternating(Solver):
             idle = jnp.where(beaten.any(), 0, state.idle + 1)
             stuck = (idle > self._patience) | ~jnp.isfinite(objective + optimality)
             status = jnp.where(stuck, Status.STALLED, RUNNING).astype("int32")
-            pace = select(started, pace, state.pace)
+            pace = select(wanted, pace, state.pace)
             return State(after, pace, estimate, objective, optimality, status, record, idle)
 
         r, far = problem.residual(frame.beta(x)), jnp.array(np.inf, dtype)
         state = State(
-            Position(x, r, far, 0 * x, 0 * x, far), block.first_pace(r, shape.penalty(start.theta)),
+            Position(x, r, far, far, 0 * x, 0 * x, far), block.first_pace(r, shape.penalty(start.theta)),
             Estimate.unmeasured(start.theta), far, far, problem.status, jnp.full(2, far),
             jnp.int32(0),
         )  # fmt: skip
@@ -116,6 +129,12 @@ class Alternating(Solver):
         beta = frame.beta(state.position.x)
         return Outcome(beta, theta, slope, state.objective, state.optimality, run)
 
-    def _is_due(self, in_shape: Array, in_coefficients: Array, tol: float) -> Array:
-        """Whether to take the step in the shape, given the two optimality residuals."""
-        return in_shape > 0.1 * tol
+
+def _settled(block: Coefficients, state: State) -> tuple[State, Array]:
+    """The state after Newton steps on its face, and whether it was time for them."""
+    pace, penalty = state.pace, block.frame.problem.shape.penalty(state.estimate.theta)
+    due = pace.taken >= faces.period(len(state.position.x))
+    return state._replace(
+        position=faces.settle(block, state.position, penalty, due),
+        pace=pace._replace(taken=jnp.where(due, 0, pace.taken)),
+    ), due

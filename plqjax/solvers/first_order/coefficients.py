@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...penalties.base import Penalty
 from ...penalties.prox import derivative
 from ...precision import epsilon
+from ...problem.standard import Problem
 from ..driver import select
+from ..smooth import score_size
 from .frame import Frame, Vector
 
 _MEMORY = 10
@@ -28,6 +30,7 @@ class Position(NamedTuple):
     x: Vector
     r: Float[Array, "m"]
     value: Float[Array, ""]  # the loss and the regularizer
+    noise: Float[Array, ""]  # the rounding in it
     gradient: Vector  # of the loss, in z
     excess: Vector  # the part of it that the restrictions do not balance
     optimality: Float[Array, ""]
@@ -37,6 +40,7 @@ class Pace(NamedTuple):
     stiffness: Float[Array, ""]
     heights: Float[Array, "memory"]  # of the last few points, above the present one
     peaks: Float[Array, "3"]  # the last few values of the larger quotient
+    taken: Int[Array, ""]  # gradient steps since the last Newton step on a face
 
 
 class Move(NamedTuple):
@@ -54,6 +58,11 @@ class Tether(NamedTuple):
     centre: Vector
 
 
+def reweighted_curvature(problem: Problem, r: Array, slope: Array) -> Float[Array, ""]:
+    """A typical ρ′(r)/r, which unlike ρ″ stays moderate as a penalty nears a kink."""
+    return problem.mean(slope**2) / (problem.mean(abs(slope * r)) + 1e-30)
+
+
 class Coefficients(NamedTuple):
     frame: Frame
     accelerate: bool
@@ -61,12 +70,12 @@ class Coefficients(NamedTuple):
     tether: Tether | None = None
 
     def first_pace(self, r: Array, penalty: Penalty) -> Pace:
-        """The curvature that reweighted least squares would use."""
+        """Start from the mean weight of reweighted least squares."""
         slope, mean = derivative(penalty._value)(r), self.frame.problem.mean
         stiffness = mean(slope * slope / jnp.maximum(abs(slope * r), 1e-30))
         stiffness = jnp.where(stiffness > 0, stiffness, 1)
         heights = jnp.zeros(_MEMORY if self.accelerate else 1, r.dtype)
-        return Pace(stiffness, heights, jnp.zeros(3, r.dtype))
+        return Pace(stiffness, heights, jnp.zeros(3, r.dtype), jnp.int32(0))
 
     def measure(self, x: Vector, r: Array, penalty: Penalty) -> Position:
         frame, problem = self.frame, self.frame.problem
@@ -76,8 +85,16 @@ class Coefficients(NamedTuple):
         if self.tether is not None:
             gradient += self.tether.weight * frame.stretch * (x - self.tether.centre)
         excess, force = frame.unbalanced(x, gradient)
-        optimality = frame.optimality(x, pull, force, slope, bend, self.tol)
-        return Position(x, r, self._value(x, r, penalty), gradient, excess, optimality)
+        # Near a kink, rounding the residuals moves the gradient so far that allowing for all of it
+        # would pass any point.
+        most = reweighted_curvature(problem, r, slope) / epsilon(r.dtype) ** 0.5
+        bend *= jnp.minimum(most / (problem.mean(abs(bend)) + 1e-30), 1)
+        score = score_size(problem, frame.terms(x), slope, bend, self.tol)
+        optimality = frame.optimality(pull, force, score, slope, self.tol)
+        value = self._value(x, r, penalty)
+        reach = jnp.linalg.norm(frame.terms(x))
+        noise = epsilon(r.dtype) * (256 * abs(value) + reach * jnp.sqrt(problem.mean(slope**2)))
+        return Position(x, r, value, noise, gradient, excess, optimality)
 
     def _value(self, x: Vector, r: Array, penalty: Penalty) -> Array:
         value = self.frame.problem.mean(penalty._value(r)) + self.frame.cost(x)
@@ -89,7 +106,7 @@ class Coefficients(NamedTuple):
     def move(self, at: Position, pace: Pace, penalty: Penalty, wanted: Array) -> Move:
         """One step, if `wanted`. It stays where it is if no length is acceptable."""
         frame, problem = self.frame, self.frame.problem
-        slope, noise = derivative(penalty._value), 256 * epsilon(at.r.dtype) * abs(at.value)
+        slope = derivative(penalty._value)
 
         def attempt(carry: tuple[Move, Array, Array]) -> tuple[Move, Array, Array]:
             stiffness = carry[0].stiffness
@@ -101,7 +118,7 @@ class Coefficients(NamedTuple):
             curvature += 0 if self.tether is None else self.tether.weight
             # Long before the end, rounding hides the change in value; the slopes still show it.
             rise = self._value(x, r, penalty) - at.value
-            rise = jnp.where(abs(rise) <= noise, (curvature / 2 - stiffness) * square, rise)
+            rise = jnp.where(abs(rise) <= at.noise, (curvature / 2 - stiffness) * square, rise)
             least = 1e-4 if self.accelerate else 0.25
             fine = rise <= jnp.max(pace.heights) - least * stiffness * square
             stiffer = jnp.fmax(2 * stiffness, jnp.minimum(curvature, 1e3 * stiffness))
@@ -120,7 +137,7 @@ class Coefficients(NamedTuple):
         """`reshaped` says that the shape changed too, so the two gradients are not comparable."""
         heights = jnp.append(pace.heights[1:] - move.rise, 0)
         if not self.accelerate:
-            return Pace(0.9 * move.stiffness, heights, pace.peaks)
+            return Pace(0.9 * move.stiffness, heights, pace.peaks, pace.taken + 1)
         step = self.frame.stretch * (after.x - before.x)
         turn = jnp.where(step != 0, after.gradient - before.gradient, 0)
         product = jnp.sum(step * turn)
@@ -129,7 +146,8 @@ class Coefficients(NamedTuple):
         peaks = jnp.append(pace.peaks[1:], peak)
         # When the quotients differ, stiff directions are mixed in, and short steps remove them.
         stiffness = jnp.where(move.curvature < 0.7 * peak, jnp.max(peaks), move.curvature)
-        return Pace(jnp.where(stiffness > 0, stiffness, move.stiffness / 4), heights, peaks)
+        stiffness = jnp.where(stiffness > 0, stiffness, move.stiffness / 4)
+        return Pace(stiffness, heights, peaks, pace.taken + 1)
 
     def minimise(
         self, at: Position, pace: Pace, penalty: Penalty, reduction: float, max_steps: Array

@@ -19,9 +19,13 @@ from ...problem.design import Dense, Design, Diagonal, Product, matmul
 from ...problem.standard import Problem
 from ...problem.whitening import largest_condition
 from ..driver import select
-from ..smooth import score_size
 
 Vector = Float[Array, "n"]
+
+
+def _most_blur(like: Array) -> float:
+    """Magnified past this, rounding could excuse a gradient that matters."""
+    return epsilon(like.dtype) ** -0.55
 
 
 class Centring(NamedTuple):
@@ -50,9 +54,14 @@ class Frame(NamedTuple):
     stretch: Vector
     mixing: Design | Centring
     metric: Diagonal | Centring
+    blur: Vector  # by how much a change of basis that follows Aᵀu magnifies its rounding
 
     def beta(self, x: Vector) -> Vector:
         return self.mixing.mv(self.stretch * (x - self.offset))
+
+    def terms(self, x: Vector) -> Vector:
+        """The size of each coordinate's terms in the residuals, which sets their rounding."""
+        return (abs(x) + abs(self.offset) + self.blur * abs(x - self.offset)) * self.stretch
 
     def cost(self, x: Vector) -> Array:
         """The regularizer per unit of weight. It has no strength where x is not a coefficient."""
@@ -87,19 +96,22 @@ class Frame(NamedTuple):
         return gradient + force, force
 
     def optimality(
-        self, x: Vector, pull: Vector, force: Vector, slope: Array, bend: Array, tol: float
+        self, pull: Vector, force: Vector, score: Array, slope: Array, tol: float
     ) -> Array:
-        """The gradient in β, relative to its terms. `pull` is the loss's share of it.
+        """The gradient in β, relative to its terms. The loss's term is `pull`, of size `score`.
 
         In z, nearly dependent restricted columns would hide a large error behind a small gradient.
         """
-        problem, size = self.problem, jnp.zeros_like(x)
+        problem, eps = self.problem, epsilon(pull.dtype)
+        size, blur = score, self.blur
         if problem.restrictions:
-            pull = pull + problem.basis.rmv(force * self.stretch)
-            size = problem.basis.magnitudes().rmv(abs(force) * self.stretch)
-        size = self.metric.magnitudes().rmv(size)
-        size += score_size(problem, x * self.stretch, slope, bend, tol)
-        return jnp.max(abs(self.metric.rmv(pull)) / size)
+            basis = problem.basis.magnitudes()
+            spread = lambda v: self.metric.magnitudes().rmv(basis.rmv(v * self.stretch))
+            pull += problem.basis.rmv(force * self.stretch)
+            size, blur = size + spread(abs(force)), blur + spread(abs(jnp.sign(force)))
+        # Such columns magnify the rounding in the gradient too, which is forgiven up to a point.
+        rounding = 4 * eps * jnp.minimum(blur, _most_blur(pull)) * jnp.sqrt(problem.mean(slope**2))
+        return jnp.max(abs(self.metric.rmv(pull)) / (size + rounding / max(tol, 1e-12)))
 
 
 def frame_at(problem: Problem, beta: Vector) -> tuple[Frame, Vector]:
@@ -120,7 +132,16 @@ def frame_at(problem: Problem, beta: Vector) -> tuple[Frame, Vector]:
         mixing, stretch, z = Diagonal(ones), ones, beta
     offset, stretch = jnp.where(restricted, problem.origin, 0), jnp.where(restricted, stretch, 1)
     x = limits.clip(jnp.where(restricted, problem.coef(beta), z))
-    return Frame(problem, restricted, offset, stretch, mixing, metric), x
+    blur = jnp.minimum(metric.magnitudes().rmv(_cancellation(problem)), _most_blur(beta))
+    return Frame(problem, restricted, offset, stretch, mixing, metric, blur), x
+
+
+def _cancellation(problem: Problem) -> Vector:
+    """The size of the terms that sum to each unit column, if the sum is redone at each product."""
+    design = problem.design
+    if not isinstance(design, Product):
+        return jnp.zeros_like(problem.origin)
+    return design.basis.magnitudes().rmv(jnp.sqrt(design.matrix.gram_diagonal(problem.weight)))
 
 
 def _split(problem: Problem, restricted: Array, beta: Vector) -> tuple[Dense, Vector, Vector]:

@@ -68,14 +68,16 @@ def minimise(
     return jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MOST_TRIALS), advance, carry)[0]
 
 
-def tethered(problem: Problem, loss: Loss, start: Estimate, residual: Array) -> Estimate:
+def tethered(
+    problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
+) -> Estimate:
     """PAM's step: minimise loss + log n_c + d/2 · ‖θ − start‖².
 
     d shrinks with the residual: towards a limit the objective flattens, and a fixed d would creep.
     """
     weight = 0.1 * jnp.minimum(residual, 1) / problem.shape.unit(start.theta) ** 2
     model = lambda theta: loss(theta) + jnp.sum(weight * (theta - start.theta) ** 2) / 2
-    return minimise(problem, model, start, 0.1 * residual)
+    return minimise(problem, model, start, jnp.maximum(0.01 * residual, goal))
 
 
 def linearised(problem: Problem, loss: Loss, start: Estimate, residual: Array) -> Estimate:
