@@ -77,7 +77,7 @@ def test_gaussian_noise_gives_the_svd():
 @pytest.mark.parametrize("factor", [1 / 255, 1e-30, 1e30])
 def test_units_do_not_matter(factor):
     Y = np.clip(np.round(8 * planted(noise=0.1, rank=RANK - 1)[0] + 128), 0, 255).astype(np.uint8)
-    whole, scaled = plq.rpca(Y, RANK), plq.rpca(Y * factor, RANK)
+    whole, scaled = plq.rpca(Y, RANK, tol=1e-8), plq.rpca(Y * factor, RANK, tol=1e-8)
     assert distance(scaled.low_rank / factor, whole.low_rank) < 1e-6
     assert scaled.objective - Y.size * np.log(factor) == pytest.approx(
         float(whole.objective), rel=1e-7
