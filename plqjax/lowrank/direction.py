@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ..precision import epsilon
 from .dense import Left, Matrix, Right, Scalar, orthonormal, pairs, product, ratio, solve, whitener
