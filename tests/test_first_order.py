@@ -253,6 +253,15 @@ def test_the_default_takes_a_users_penalty_with_bounds():
     assert_same_with_zeros(solution.coef, expected)
 
 
+def test_the_size_of_an_outlier_does_not_move_a_bounded_fit():
+    A, y = correlated()
+    near, far = (
+        plq.fit(A, np.r_[size, y[1:]], LogCosh(1.0, scale=1.0), bounds=(0, None)).coef
+        for size in (1e3, 1e20)
+    )
+    assert_same_with_zeros(far, near)
+
+
 def test_a_shape_in_a_polyhedron():
     A, y = simulated(1000, 50, 0.1)
     solution = plq.fit(A, y, two_slopes(scale=1.0), solver=plq.PALM())

@@ -40,7 +40,7 @@ class PALM(Alternating):
         if not self.accelerate:
             return shapes.linearised(problem, loss, start, residual)
         # With the loss's own Hessian as its metric, Newton's first step on the prox is this one.
-        return shapes.minimise(problem, loss, start, 0, once=True)
+        return shapes.minimise(problem, loss, start, goal, once=True)
 
     def _lag(self) -> float:
         return 1.0 if self.accelerate else super()._lag()

@@ -118,11 +118,10 @@ class Alternating(Solver):
             return State(after, pace, estimate, objective, optimality, status, record, idle)
 
         r, far = problem.residual(frame.beta(x)), jnp.array(np.inf, dtype)
-        state = State(
-            Position(x, r, far, far, 0 * x, 0 * x, far), block.first_pace(r, shape.penalty(start.theta)),
-            Estimate.unmeasured(start.theta), far, far, problem.status, jnp.full(2, far),
-            jnp.int32(0),
-        )  # fmt: skip
+        position = Position(x, r, far, far, 0 * x, 0 * x, far)
+        pace = block.first_pace(r, shape.penalty(start.theta))
+        estimate, record = Estimate.unmeasured(start.theta), jnp.full(2, far)
+        state = State(position, pace, estimate, far, far, problem.status, record, jnp.int32(0))
         state, run = iterate(step, state, self, primed=False)
         theta = state.estimate.theta
         slope = derivative(shape.penalty(theta)._value)(state.position.r)

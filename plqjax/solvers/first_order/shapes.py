@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
 
 
 def minimise(
-    problem: Problem, loss: Loss, start: Estimate, goal: Array | float, once: bool = False
+    problem: Problem, loss: Loss, start: Estimate, goal: Array, once: bool = False
 ) -> Estimate:
     """Descend on loss + log n_c until its residual is `goal`, or `once`: for one Newton step."""
     shape, eps = problem.shape, epsilon(start.theta.dtype)
@@ -53,7 +53,10 @@ def minimise(
     ) -> tuple[Estimate, Array, Array, Array]:
         at, share, _, count = carry
         value, gradient, hessian = map(jnp.add, taylor(loss, at.theta), at.cost)
-        step = shape_step(shape, at.theta, gradient, hessian)
+        # Directions that already meet the goal are held back. Newton's steps towards a limit never
+        # shorten, so they would sharpen the loss before the coefficients could follow.
+        brake = jnp.diag(0.3 * goal / shape.unit(at.theta) ** 2)
+        step = shape_step(shape, at.theta, gradient, hessian + brake)
         unmeasured = at.cost[0] == np.inf
         theta = at.theta + jnp.where(unmeasured, 0, share * step.change)
         saddle = jnp.where(unmeasured, 0, saddle_residual(step.curvature))
