@@ -73,9 +73,14 @@ def test_quantile_regression_matches_quantreg(tau, nid):
 def test_quantile_model_errors_and_predictions_are_asymmetric_laplace():
     found = summarise(TABLE, FOOD, plq.Quantile(0.8), covariance="model")
     (scale,), X = found.shape, TABLE.to_numpy()
-    np.testing.assert_allclose(found.cov, scale**2 / 0.16 * np.linalg.inv(X.T @ X) * M / (M - 2))
+    noise, reach = (
+        stats.laplace_asymmetric(2.0, scale=scale / 0.4),
+        2 * scale * (2 / M / 0.16) ** 0.5,
+    )
+    height = (noise.cdf(reach) - noise.cdf(-reach)) / (2 * reach)
+    expected = 0.16 / height**2 * np.linalg.inv(X.T @ X) * M / (M - 2)
+    np.testing.assert_allclose(found.cov, expected, rtol=1e-3)
     assert found.shape_stderr[0] == pytest.approx(scale / np.sqrt(M - 2))
-    noise = stats.laplace_asymmetric(2.0, scale=scale / 0.4)
     limits = found.prediction_interval(X.mean(axis=0)[None], 0.9) - X.mean(axis=0) @ found.coef
     np.testing.assert_allclose(limits[0], noise.ppf([0.05, 0.95]), rtol=0.02)
 

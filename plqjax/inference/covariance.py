@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..penalties import L1, Quantile, density
+from ..penalties import L1, Penalty, Quantile, density
 from ..penalties.shape import Coordinates, Shape
 from ..problem.standard import shape_cost
 from ..solvers.shape_step import taylor
@@ -24,9 +24,23 @@ class Model(NamedTuple):
     """The fitted family."""
 
     shape: Shape
+    penalty: Penalty
     theta: Coordinates
+    unit: Float[np.ndarray, "p"]  # a large step in each coordinate
+    breakpoints: Float[np.ndarray, "points"]  # as residuals
     marginal: bool
     at_limit: bool
+
+    @classmethod
+    def of(cls, shape: Shape, penalty: Penalty, marginal: bool, at_limit: bool) -> "Model":
+        theta, unit, points = _located(shape, penalty)
+        return cls(shape, penalty, theta, np.asarray(unit), np.asarray(points), marginal, at_limit)
+
+
+@eqx.filter_jit
+def _located(shape: Shape, penalty: Penalty) -> tuple[Coordinates, Array, Array]:
+    theta = shape.coordinates(penalty)
+    return theta, shape.unit(theta), jnp.array(list(penalty.breakpoints())) * penalty.scale
 
 
 class Covariance(NamedTuple):
@@ -63,11 +77,10 @@ def _within_domain(profile: np.ndarray, model: Model, count: float) -> np.ndarra
     """The inverse of the shape's curvature, along the directions that no limit holds."""
     if not len(profile):
         return profile
-    unit = np.asarray(model.shape.unit(model.theta))
-    axes = np.diag(unit)
+    axes = np.diag(model.unit)
     if model.at_limit:
         S, s = map(np.asarray, model.shape.inequalities())
-        faces = S[s - S @ np.asarray(model.theta) < 1e-3] * unit
+        faces = S[s - S @ np.asarray(model.theta) < 1e-3] * model.unit
         values, vectors = np.linalg.eigh(faces.T @ faces)
         axes = axes @ vectors[:, values <= 1e-12 * values[-1]]
     values, vectors = np.linalg.eigh(axes.T @ profile @ axes)
@@ -88,22 +101,32 @@ def _blocks(sample: Sample, rows: Float[np.ndarray, "m k k"]) -> Float[np.ndarra
 def _expected(sample: Sample, model: Model) -> _Sandwich:
     """Fisher's information under the fitted density."""
     m, n = sample.Q.shape
-    each = np.asarray(_information(model.shape, model.theta))
+    each, secant = map(
+        np.asarray, _information(model.shape, model.theta, np.array(n / sample.count))
+    )
     hessian = _blocks(sample, np.broadcast_to(each, (m, *each.shape)))
     shrunk = model.shape.scales.any() and not model.marginal
-    return _Sandwich(hessian[:n, :n], hessian, hessian / (1 - shrunk * n / sample.count))
+    return _Sandwich(secant * np.eye(n), hessian, hessian / (1 - shrunk * n / sample.count))
 
 
 @eqx.filter_jit
-def _information(shape: Shape, theta: Coordinates) -> Float[Array, "k k"]:
+def _information(shape: Shape, theta: Coordinates, share: Any) -> tuple[Array, Array]:
+    """One row's information, and its mean curvature over the range of a fitted value's error.
+
+    The two agree for a Gaussian. At a kink the curvature is less, by an amount of order √(n/m).
+    """
     penalty = shape.penalty(theta)
     z, weight = (x.ravel() for x in density.panels_of(penalty)[0].rule())
-    mass = weight * jnp.exp(jnp.min(penalty.rho(z)) - penalty.rho(z))
-    mass /= jnp.sum(mass)
+    shifted = lambda by: weight * jnp.exp(jnp.min(penalty.rho(z)) - penalty.rho(z - by))
+    total = jnp.sum(shifted(0))
+    mass = shifted(0) / total
     value = lambda v: shape.penalty(v[1:])._value(z * penalty.scale - v[0])
     scores = jax.jacfwd(value)(jnp.pad(theta, (1, 0)))
     scores -= (mass @ scores)[None]
-    return scores.T @ (mass[:, None] * scores)
+    information = scores.T @ (mass[:, None] * scores)
+    reach = 2 * jnp.sqrt(share / information[0, 0])
+    change = shifted(-reach / penalty.scale) - shifted(reach / penalty.scale)
+    return information, change @ scores[:, 0] / (2 * reach * total)
 
 
 @eqx.filter_jit
@@ -118,18 +141,16 @@ def _cost_terms(shape: Shape, theta: Coordinates, share: Any) -> tuple[Array, Ar
 
 
 def _observed(sample: Sample, model: Model) -> _Sandwich:
-    (shape, theta, marginal, _), n = model, sample.Q.shape[1]
-    penalty, r, nudge = shape.penalty(theta), sample.residual, sample.resolution
+    shape, penalty, theta, _, points, marginal, _ = model
+    r, nudge, n = sample.residual, sample.resolution, sample.Q.shape[1]
     terms = lambda r: [np.array(x) for x in _row_terms(shape, theta, r)]
     scores, hessians = terms(r)
-    points = np.unique([float(point * penalty.scale) for point in penalty.breakpoints()])
-    points = points[np.diff(points, prepend=-np.inf) > nudge]
-    level = _quantile_level(model)
+    points, level = np.unique(points), _quantile_level(model)
     if not penalty._is_smooth():
         # A row on a kink gets the mean of the two sides, whichever side rounding left it on.
         (scores, hessians), (other_scores, other_hessians) = terms(r + nudge), terms(r - nudge)
         scores, hessians = (scores + other_scores) / 2, (hessians + other_hessians) / 2
-        for kink in points:
+        for kink in points[np.diff(points, prepend=-np.inf) > 2 * nudge]:
             jump = np.subtract(
                 *(terms(np.full_like(r, kink + side))[0][0] for side in (-nudge, nudge))
             )
@@ -165,8 +186,11 @@ def _quantile_level(model: Model) -> float | None:
 def _over_thin_piece(sample: Sample, points: np.ndarray, slope: Any, observed: np.ndarray) -> Any:
     """The curvature, averaged over a wider window if a quadratic piece holds too few rows."""
     piece = np.argmin(np.diff(points))
-    centre, half = np.mean(points[piece : piece + 2]), np.diff(points)[piece] / 2
-    if sample.weights @ (abs(sample.residual - centre) <= half) > sample.count / 2:
+    low, high = np.clip(points[piece : piece + 2], sample.residual.min(), sample.residual.max())
+    centre, half = (low + high) / 2, (high - low) / 2
+    # No window holds more rows than the one at the median, which has about 2 m^⅔.
+    enough = min(sample.count / 2, 2 * sample.count ** (2 / 3))
+    if sample.weights @ (abs(sample.residual - centre) <= half) > enough:
         return observed
     window = sample.half_width(centre)
     if window <= half:

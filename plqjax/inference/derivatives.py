@@ -66,7 +66,7 @@ def _zero_tangent(x: Array) -> Any:
 
 @eqx.filter_jit
 def _estimates(task: Task, solution: Solution, slope: Array) -> tuple[Array, Penalty, Array]:
-    """Functions of the task that have the derivatives of the coefficients, penalty and objective."""
+    """Functions of the task with the derivatives of the coefficients, penalty and objective."""
     # A refused problem is cut off at both ends, so its NaN reaches no derivative in a batch.
     solved = jnp.isfinite(solution.coef).all()
     gate = lambda x: jnp.where(solved, x, stop_gradient(x)) if eqx.is_inexact_array(x) else x

@@ -113,7 +113,7 @@ def _summarise(
 ) -> Summary:
     n, count, posed, limit = len(sol.coef), sample.count, Posed(int(sol._posed)), int(sol.limit)
     shape = family(_as_posed(penalty, int(sol._estimated)), np.float64)
-    model = Model(shape, shape.coordinates(penalty), Posed.MARGINAL in posed, limit != Limit.NONE)
+    model = Model.of(shape, penalty, Posed.MARGINAL in posed, limit != Limit.NONE)
     names, domains, values, jacobian = _parameters(shape, model.theta)
     cov, shape_stderr, notes = np.full((n, n), np.nan), np.full(shape.size, np.nan), []
     has_density = bool(density.has_density(penalty))
@@ -135,6 +135,8 @@ def _summarise(
             )
         if found.shape is not None and not model.at_limit:
             shape_stderr = np.sqrt(np.diag(jacobian @ found.shape @ jacobian.T))
+        if not robust and not shape.scales.any():
+            notes.append("The scale was given, and these errors hold only if it is the noise's.")
         if robust and (lone := sample.unsupported()).any():
             cov[lone] = cov[:, lone] = np.nan
             notes.append(
@@ -165,7 +167,7 @@ def _summarise(
         _title=f"{sol.penalty!r}\n{count:.10g} rows, {kind} standard errors",
         _freedom=max(groups - 1 if groups else count - n, 1),
         _domains=domains,
-        _cubed=tuple(name in thin_piece.vanishing(shape) for name in names),
+        _cubed=tuple(np.isin(names, thin_piece.vanishing(shape))),
         _predictor=Predictor(jax.tree.map(np.asarray, penalty), error, columns, unfit),
     )
 

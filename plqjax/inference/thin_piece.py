@@ -34,8 +34,7 @@ def simplest(model: Model, limit: int) -> Model:
         return model
     tau, _, sigma = _tails(model)
     shape = family(Quantile(template._level()), np.float64)
-    theta = shape.coordinates(Quantile(tau, scale=sigma)._ready(np.float64))
-    return Model(shape, theta, model.marginal, at_limit=False)
+    return Model.of(shape, Quantile(tau, scale=sigma), model.marginal, at_limit=False)
 
 
 def doubt_in_mode(model: Model, count: float) -> float:
@@ -55,6 +54,6 @@ def doubt_in_mode(model: Model, count: float) -> float:
 
 def _tails(model: Model) -> tuple[float, float, float]:
     """τ, κ and σ, as in a quantile Huber penalty."""
-    penalty = model.shape.penalty(model.theta)
-    low, high = map(float, penalty.breakpoints())
-    return high / (high - low), high - low, float(penalty.scale) / (high - low)
+    scale = float(model.penalty.scale)
+    low, high = model.breakpoints / scale
+    return high / (high - low), high - low, scale / (high - low)

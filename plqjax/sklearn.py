@@ -1,0 +1,244 @@
+"""scikit-learn estimators. They compute in float64, whatever JAX's x64 flag says."""
+
+import dataclasses
+import functools
+import numbers
+import operator
+from typing import Any, Literal, Self
+
+import jax
+import numpy as np
+
+try:
+    from sklearn.base import (
+        BaseEstimator,
+        ClassNamePrefixFeaturesOutMixin,
+        RegressorMixin,
+        TransformerMixin,
+    )
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError('plqjax.sklearn needs scikit-learn: pip install "plqjax[sklearn]"') from error
+
+from .arrays import require, require_finite
+from .fitting import fit
+from .lowrank import rpca
+from .penalties import Huber, Penalty, QuantileHuber
+from .problem.inputs import as_task, as_vector
+from .solvers.base import Solver
+from .status import Limit
+
+__all__ = ["PLQRegressor", "RobustPCA"]
+
+
+class PLQRegressor(RegressorMixin, BaseEstimator):
+    """Linear regression with a loss that tunes itself.
+
+    Args:
+        penalty: the loss; `QuantileHuber()` if None. What it leaves out is estimated.
+        regularizer: a penalty on the coefficients, such as `L1()`. It never acts on the intercept.
+        alpha: a multiplier of the regularizer, which is added to the sum of the rows' losses.
+        fit_intercept: whether to add an intercept.
+        solver, criterion: as in `plqjax.fit`.
+
+    After `fit` it has `coef_`, `intercept_`, `penalty_` (with every parameter filled in), `n_iter_`
+    and `limit_`. Without a regularizer, dependent columns share their effect as in least squares.
+    """
+
+    def __init__(
+        self,
+        penalty: Penalty | None = None,
+        *,
+        regularizer: Penalty | None = None,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        solver: Solver | None = None,
+        criterion: Literal["joint", "marginal"] = "joint",
+    ) -> None:
+        self.penalty = penalty
+        self.regularizer = regularizer
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.criterion = criterion
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model. A sample weight is a frequency: 2 equals a repeated row."""
+        if not (isinstance(self.alpha, numbers.Real) and 0 <= float(self.alpha) < np.inf):
+            raise ValueError(f"`alpha` must be finite and not negative, not {self.alpha!r}.")
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise ValueError(f"`fit_intercept` must be True or False, not {self.fit_intercept!r}.")
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        weights = _weights(sample_weight, len(y))
+        X, y, weights = _dense(X)[weights > 0], y[weights > 0], weights[weights > 0]
+        centre = np.average(X, axis=0, weights=weights) * self.fit_intercept
+        regularizer = self._regularizer(X, y)
+        basis = _row_space(X, centre, weights) if regularizer is None else None
+        A = X - centre if basis is None else (X - centre) @ basis
+        width = A.shape[1]
+        A = np.column_stack([A, np.ones(len(A))]) if self.fit_intercept else A
+        if not A.shape[1]:
+            raise ValueError(
+                "`X` is all zeros and there is no intercept, so nothing can be fitted."
+            )
+
+        pad = lambda array: _padded(np.asarray(array, np.float64), _bucket(len(y)), 0)
+        solution = fit(
+            pad(A),
+            pad(y),
+            QuantileHuber() if self.penalty is None else self.penalty,
+            weights=pad(weights),
+            regularizer=regularizer,
+            solver=self.solver,
+            criterion=self.criterion,
+        )
+        coef = np.array(solution.coef)
+        self.coef_ = coef[:width] if basis is None else basis @ coef[:width]
+        self.intercept_ = float(coef[width:].sum() - centre @ self.coef_)
+        self.penalty_ = jax.tree.map(np.array, solution.penalty)
+        self.n_iter_, self.limit_ = max(int(solution.steps), 1), Limit(int(solution.limit))
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The fitted line. It follows the noise's mode; for `Quantile(tau)`, its τ-quantile."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return X @ self.coef_ + self.intercept_
+
+    def predict_quantile(self, X: Any, q: Any) -> np.ndarray:
+        """The `q`-quantiles of y under the fitted density: a column each, if `q` is a sequence."""
+        line, q = self.predict(X), np.asarray(q, np.float64)
+        require((q > 0) & (q < 1), q, "`q` must lie in (0, 1), but holds {}.")
+        with jax.enable_x64(True):
+            return np.add.outer(line, np.asarray(self.penalty_.icdf(q)))
+
+    def _regularizer(self, X: np.ndarray, y: np.ndarray) -> Penalty | None:
+        """alpha × the regularizer, with a strength of 0 for the intercept."""
+        if self.regularizer is None or self.alpha == 0:
+            return None
+        checked = as_task(X, y, Huber(), regularizer=self.regularizer).restrictions.regularizer
+        assert checked is not None
+
+        def spread(values: Any, last: float) -> np.ndarray:
+            return np.append(np.broadcast_to(values, X.shape[1]), [last] * int(self.fit_intercept))
+
+        terms = []
+        for strength, gain, shift, inner in checked._terms():
+            if np.any(gain != 1) or np.any(shift != 0):
+                inner = inner.affine(spread(gain, 1), spread(shift, 0))
+            terms.append(inner * (self.alpha * spread(strength, 0)))
+        return functools.reduce(operator.add, terms)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Principal components that ignore gross errors and missing (NaN) entries.
+
+    Args:
+        n_components: the rank, or None to have it found.
+        penalty: the loss on each entry; `Huber()` if None. What it leaves out is estimated.
+        tol, max_iter: `tol` and `max_steps` of `plqjax.rpca`.
+
+    After `fit` it has `components_` (orthonormal rows), `n_components_`, `penalty_` and `n_iter_`.
+    X is not centred: a mean that is not 0 takes one component.
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = 1,
+        *,
+        penalty: Penalty | None = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.penalty = penalty
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components. `y` is ignored."""
+        X, rank = self._validated(X, reset=True), self.n_components
+        if rank is not None and not (
+            isinstance(rank, numbers.Integral) and 0 < rank <= min(X.shape)
+        ):
+            raise ValueError(
+                f"`n_components` must be None or a whole number from 1 to {min(X.shape)}, for "
+                f"n_samples={len(X)} and n_features={X.shape[1]}, not {rank!r}."
+            )
+        # The nuclear norm's default strength depends on the shape, so padding would change it.
+        Y = X.T if rank is None else _with_gaps(X)
+        penalty = Huber() if self.penalty is None else self.penalty
+        found = jax.tree.map(
+            np.array, rpca(Y, rank, penalty, tol=self.tol, max_steps=self.max_iter)
+        )
+        # Only the basis and the penalty are needed to transform, so the data are not kept.
+        self._fitted = dataclasses.replace(found, low_rank=None, sparse=None, scores=None)
+        self.components_, self.penalty_ = found.basis[: X.shape[1]].T, found.penalty
+        self.n_components_ = self._n_features_out = len(self.components_)
+        self.n_iter_ = max(int(found.steps), 1)
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Each row's scores, fitted under the penalty rather than by orthogonal projection."""
+        check_is_fitted(self)
+        X = self._validated(X, reset=False)
+        found = self._fitted.project(_with_gaps(X)[: len(self._fitted.basis)])
+        return np.array(found.scores).T[: len(X)]
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The low-rank rows that have these scores."""
+        check_is_fitted(self)
+        return check_array(X, dtype=np.float64) @ self.components_
+
+    def _validated(self, X: Any, reset: bool) -> np.ndarray:
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=reset)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _bucket(rows: int) -> int:
+    """`rows` rounded up, so that folds of nearly one size share a compilation."""
+    step = max(256, 1 << max(rows.bit_length() - 4, 0))
+    return -(-rows // step) * step
+
+
+def _padded(array: np.ndarray, rows: int, value: float) -> np.ndarray:
+    return np.concatenate([array, np.full((rows - len(array), *array.shape[1:]), value)])
+
+
+def _with_gaps(X: np.ndarray) -> np.ndarray:
+    """Xᵀ, padded with missing entries to one of a few shapes."""
+    return _padded(_padded(X, _bucket(len(X)), np.nan).T, -(-X.shape[1] // 8) * 8, np.nan)
+
+
+def _dense(X: Any) -> np.ndarray:
+    return X if isinstance(X, np.ndarray) else X.toarray()
+
+
+def _weights(sample_weight: Any, rows: int) -> np.ndarray:
+    given = 1.0 if sample_weight is None else sample_weight
+    weights = np.asarray(as_vector(given, "`sample_weight`", rows, "samples", True), np.float64)
+    require_finite(weights, "`sample_weight`")
+    require(weights >= 0, weights, "`sample_weight` holds {}; no weight may be negative.")
+    if not weights.any():
+        raise ValueError("Every sample weight is zero. Give at least one row a positive weight.")
+    return weights
+
+
+def _row_space(X: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """A basis for the coefficients that the rows determine, or None if they determine all."""
+    # Columns are scaled before centring, so that a constant one leaves only rounding error.
+    size = abs(X).max(axis=0)
+    size = np.where(size > 0, size, 1)
+    scaled = (X - centre) / size * np.sqrt(weights / weights.sum())[:, None]
+    _, values, vectors = np.linalg.svd(np.linalg.qr(scaled, mode="r"), full_matrices=False)
+    determined = values > 1e-12 * max(values[0], 1)
+    return None if determined.sum() == X.shape[1] else vectors[determined].T / size[:, None]

@@ -1,0 +1,84 @@
+"""The scikit-learn estimators, with JAX's x64 flag off unless a test turns it on."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.linear_model import LinearRegression, QuantileRegressor, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import plqjax as plq
+from plqjax.sklearn import PLQRegressor, RobustPCA
+
+rng = np.random.default_rng(0)
+X = rng.normal(size=(200, 3))
+Y = 100 + X @ [1.0, -2.0, 0.0] + rng.standard_t(3, 200)
+
+
+@pytest.fixture(autouse=True)
+def x64_off():
+    with jax.enable_x64(False):
+        yield
+
+
+def test_default_regressor_gives_calibrated_quantiles_and_pickles():
+    table = pd.DataFrame(X, columns=["a", "b", "c"])
+    model = pickle.loads(pickle.dumps(PLQRegressor().fit(table, Y)))
+    assert list(model.feature_names_in_) == ["a", "b", "c"]
+    np.testing.assert_allclose(model.coef_, [1, -2, 0], atol=0.25)
+    below = Y[:, None] < model.predict_quantile(table, [0.1, 0.5, 0.9])
+    np.testing.assert_allclose(below.mean(axis=0), [0.1, 0.5, 0.9], atol=0.04)
+    with pytest.raises(ValueError, match="`q`"):
+        model.predict_quantile(table, 90)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_dependent_columns_and_weights_match_least_squares(x64):
+    wide, weights = np.column_stack([X, X[:, 0] - X[:, 1], np.full(200, 0.1)]), np.arange(200) % 3
+    with jax.enable_x64(x64):
+        model = PLQRegressor(plq.Quadratic()).fit(wide, 1e7 + Y, weights)
+        upper = model.predict_quantile(wide, 0.9)
+    line = LinearRegression().fit(X, 1e7 + Y, weights).predict(X)
+    spread = np.sqrt(np.average((1e7 + Y - line) ** 2, weights=weights))
+    np.testing.assert_allclose(upper, line + stats.norm.ppf(0.9) * spread, rtol=0, atol=1e-6)
+
+
+def test_lasso_quantile_regression_leaves_the_intercept_alone():
+    ours = PLQRegressor(plq.Quantile(0.8, scale=1.0), regularizer=plq.L1(), alpha=10.0).fit(X, Y)
+    theirs = QuantileRegressor(quantile=0.8, alpha=10 / len(Y)).fit(X, Y)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-6)
+    assert ours.coef_[2] == 0
+
+
+def test_grid_search_in_a_pipeline_matches_ridge():
+    def search(model):
+        grid = {f"{type(model).__name__.lower()}__alpha": [0.1, 10.0, 1000.0]}
+        return GridSearchCV(make_pipeline(StandardScaler(), model), grid, cv=3).fit(X, Y)
+
+    ours = search(PLQRegressor(plq.Quadratic(scale=1.0), regularizer=plq.Quadratic()))
+    scores = [found.cv_results_["mean_test_score"] for found in (ours, search(Ridge()))]
+    np.testing.assert_allclose(*scores, rtol=1e-6)
+
+
+def test_robust_pca_ignores_gross_errors_and_fills_gaps():
+    rng = np.random.default_rng(1)
+    clean = rng.uniform(1, 2, (150, 1)) @ rng.normal(size=(1, 10))
+    dirty = clean + 0.01 * rng.normal(size=clean.shape) + 1.0 * (rng.random(clean.shape) < 0.03)
+    dirty[::7, 2] = np.nan
+    model = pickle.loads(pickle.dumps(RobustPCA().fit(dirty[:100])))
+    restored = model.inverse_transform(model.transform(dirty[100:]))
+    assert np.sqrt(np.mean((restored - clean[100:]) ** 2)) < 0.01
+    assert np.linalg.norm(model.components_) == pytest.approx(1, abs=1e-12)
+    assert list(model.get_feature_names_out()) == ["robustpca0"]
+
+
+@pytest.mark.parametrize("estimator", [PLQRegressor(plq.Quadratic()), RobustPCA()], ids=repr)
+def test_scikit_learn_checks(estimator):
+    results = check_estimator(estimator, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 40
