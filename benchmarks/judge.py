@@ -70,7 +70,7 @@ def objective(family: str, p: Parameters, r: np.ndarray) -> float:
 
 
 def best_change(family: str, p: Parameters, Q: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """The x that minimises the loss of r − Q x, by CVXPY; for Student's t, the nearby best, by BFGS."""
+    """The x with the least loss of r − Q x, by CVXPY; for Student's t, nearby, by BFGS."""
     if family == "StudentT":
         moved = lambda x: loss(family, p, r - Q @ x * p["scale"])
         return p["scale"] * optimize.minimize(moved, np.zeros(Q.shape[1])).x

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .penalties.base import Penalty
+from .precision import epsilon
 from .problem.diagnosis import REFUSED
 from .problem.restore import snapped
 from .problem.standard import Problem, Units, standardise
@@ -92,7 +93,7 @@ def _unless_exact(problem: Problem, units: Units, outcome: Outcome) -> Outcome:
     shape = problem.shape
     if not shape.scales.any():
         return outcome
-    theta = shape.starts()[0] + shape.scales * jnp.log(16 * shape.floor)
+    theta = shape.starts()[0] + shape.scales * jnp.log(16 * shape.blur + epsilon(shape.floor.dtype))
     zero = jnp.zeros_like(outcome.objective)
     run = outcome.run._replace(status=jnp.int32(Status.CONVERGED))
     exact = Outcome(0 * problem.origin, theta, 0 * problem.y, zero, zero, run)

@@ -1,6 +1,7 @@
 """Lowering for GPUs, and sharding over several devices. Nothing here runs on a GPU."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -27,7 +28,8 @@ def test_lowers_for_cuda_without_host_callbacks(name):
     penalty, solver = CASES[name]
     fit = jax.jit(lambda A, y: plq.fit(A, y, penalty, solver=solver).coef)
     text = jax.export.export(fit, platforms=["cuda"])(*regression()).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv)", text)
 
 
 def test_a_progress_bar_counts_the_steps(capsys):

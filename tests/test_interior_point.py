@@ -109,7 +109,8 @@ def test_step_equals_a_solve_with_the_dense_jacobian():
     Q, y, rng = problem.design.columns.T, problem.y, np.random.default_rng(0)
     point = {
         "u": rng.normal(size=m) / 5, "d": rng.uniform(0.2, 1, (2, m)),
-        "q": rng.uniform(0.2, 1, (2, m)), "beta": rng.normal(size=2), "theta": np.array([-0.4, 0.1, 0.3]),
+        "q": rng.uniform(0.2, 1, (2, m)), "beta": rng.normal(size=2),
+        "theta": np.array([-0.4, 0.1, 0.3]),
     }  # fmt: skip
     flat, unflatten = ravel_pytree(point)
 

@@ -45,8 +45,11 @@ class Interval(NamedTuple):
         match math.isfinite(self.lower), math.isfinite(self.upper):
             case True, True:
                 return self.lower + (self.upper - self.lower) * jax.nn.sigmoid(t)
+            case True, False if self.closed:
+                # Rounding may take a step just past the end.
+                return self.lower + jnp.sinh(t - jax.lax.stop_gradient(jnp.minimum(t, 0)))
             case True, False:
-                return self.lower + (jnp.sinh(t) if self.closed else jnp.exp(t))
+                return self.lower + jnp.exp(t)
             case False, True:
                 return self.upper - jnp.exp(-t)
         return jnp.sinh(t)

@@ -17,18 +17,32 @@ matmul = lambda a, b: jnp.matmul(a, b, precision="highest")
 _CHUNK = 80_000  # matrix entries per piece of a Gram matrix: they stay in the L2 cache
 
 
-def sum_over_rows(piece: Callable[[Callable[..., Array]], Any], m: int, n: int) -> Any:
-    """The sum of `piece(cut)` over blocks of rows, where `cut(array, axis)` is one block of it."""
+def _block_rows(m: int, n: int) -> int:
     size = max(_CHUNK // n, 4 * n)
-    if not on_one_cpu() or m < 4 * size:
-        return piece(lambda array, axis=0: array)
+    return size if on_one_cpu() and m >= 4 * size else m
 
-    def block(start: Any, length: int) -> Any:
-        return piece(lambda array, axis=0: jax.lax.dynamic_slice_in_dim(array, start, length, axis))
 
-    whole = (m - 1) // size
-    add = lambda k, total: jax.tree.map(jnp.add, total, block(k * size, size))
-    return jax.lax.fori_loop(0, whole, add, block(whole * size, m - whole * size))
+def sum_over_rows(
+    piece: Callable[[Callable[..., Array], Array], Any], weight: Array, n: int
+) -> Any:
+    """The sum of `piece(cut, weight)` over blocks of rows; `cut(array, axis)` is a block of it.
+
+    Each term must be linear in the weight.
+    """
+    m, size = len(weight), _block_rows(len(weight), n)
+    if size == m:
+        return piece(lambda array, axis=0: array, weight)
+
+    def block(k: Any) -> Any:
+        # The last block overlaps the one before, with no weight on the rows that they share.
+        start = jnp.minimum(k * size, m - size)
+        cut = lambda array, axis=0: jax.lax.dynamic_slice_in_dim(array, start, size, axis)
+        return piece(cut, jnp.where(start + jnp.arange(size) >= k * size, cut(weight), 0))
+
+    block = jax.jit(block)
+    zero = jax.tree.map(jnp.zeros_like, block.eval_shape(jnp.int32(0)))
+    add = lambda k, total: jax.tree.map(jnp.add, total, block(k))
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(-(-m // size)), add, zero)
 
 
 class Design(eqx.Module):
@@ -83,8 +97,8 @@ class Dense(Explicit):
         return matmul(self.columns, u)
 
     def gram(self, d: Array) -> Array:
-        piece = lambda cut: matmul(cut(self.columns, 1) * cut(d)[None], cut(self.columns, 1).T)
-        return sum_over_rows(piece, *self.shape)
+        piece = lambda cut, d: matmul(cut(self.columns, 1) * d[None], cut(self.columns, 1).T)
+        return sum_over_rows(piece, d, len(self.columns))
 
     def gram_diagonal(self, d: Array) -> Array:
         return matmul(self.columns**2, d)
@@ -93,7 +107,12 @@ class Dense(Explicit):
         return Dense(self.columns * factor[None])
 
     def row_norms(self) -> Array:
-        return jnp.sqrt(jnp.sum(self.columns**2, axis=0))
+        m, n = self.shape
+        if _block_rows(m, n) == m:
+            return jnp.sqrt(jnp.sum(self.columns**2, axis=0))
+        # A plain sum would first square the whole matrix.
+        add = lambda j, total: total + self.columns[j] ** 2
+        return jnp.sqrt(jax.lax.fori_loop(0, n, add, jnp.zeros(m, self.columns.dtype)))
 
     def take(self, rows: Array) -> "Dense":
         return Dense(self.columns[:, rows])

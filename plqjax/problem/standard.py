@@ -207,7 +207,8 @@ def _first_fit(
     noise = 8 * eps * (jnp.sum(abs(origin) * norms) + start)
     if restrictions:
         # A restriction can hold the fit far from least squares, however well that does.
-        size = jnp.maximum(size, eps**0.25 * typical(y - jnp.sum(weight * y), weight))
+        spread = jnp.minimum(typical(y - jnp.sum(weight * y), weight), start)
+        size = jnp.maximum(size, eps**0.25 * spread)
     # A median at rounding level means that most rows fit exactly; the others set the unit.
     size = jnp.where(size > noise, size, jnp.sum(weight * abs(r)))
     unit = jnp.where(size > noise, size, jnp.where(start > 0, start, 1))

@@ -61,11 +61,11 @@ def whiten(A: Any, weight: Array, anchored: Bool[Array, "n"]) -> Whitened:
         size = jnp.where(size == 0, 1, size)
         inverse = 1 / size
 
-        def piece(cut: Any) -> Array:
-            rows = cut(A) * inverse[None] * jnp.sqrt(cut(weight))[:, None]
+        def piece(cut: Any, weight: Array) -> Array:
+            rows = cut(A) * inverse[None] * jnp.sqrt(weight)[:, None]
             return matmul(rows.T, rows)
 
-        gram = sum_over_rows(piece, *A.shape)
+        gram = sum_over_rows(piece, weight, n)
     norms = jnp.sqrt(jnp.diag(gram)) * size
     unit = jnp.where(norms > 0, norms, 1)
     # A faint ridge row for each anchored column stands for the curvature of the regularizer.

@@ -98,12 +98,16 @@ def taylor(f: Callable[[Coordinates], Array], theta: Coordinates) -> tuple[Array
     if not len(theta):
         return f(theta), theta, jnp.zeros((0, 0), theta.dtype)
 
-    def first(theta: Coordinates) -> tuple[Array, tuple[Array, Array]]:
-        gradient, value = jax.jacfwd(lambda t: (f(t),) * 2, has_aux=True)(theta)
-        return gradient, (value, gradient)
+    def along(a: Coordinates, b: Coordinates) -> tuple[Array, Array, Array]:
+        (value, slope), (_, bend) = jax.jvp(lambda t: jax.jvp(f, (t,), (a,)), (theta,), (b,))
+        return value, slope, bend
 
-    hessian, (value, gradient) = jax.jacfwd(first, has_aux=True)(theta)
-    return value, gradient, hessian
+    # One entry for each pair i ≤ j.
+    axes, (i, j) = np.eye(len(theta), dtype=theta.dtype), np.triu_indices(len(theta))
+    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(axes[i], axes[j])
+    pair = np.zeros(axes.shape, int)
+    pair[i, j] = pair[j, i] = np.arange(len(i))
+    return value, slopes[np.diag(pair)], bends[pair]
 
 
 def minimise_shape(

@@ -54,10 +54,11 @@ class Automatic(Solver):
 
         size = sample_size(problem)
         if size is not None and init is None and problem.shape.size:
-            rough = best_of(lambda p, s: newton(p, s, tol=ROUGH), subsample(problem, size), None)
+            sample = subsample(problem, size)
+            rough = best_of(lambda start, _: newton(sample, start, tol=ROUGH), sample, None)
             init = Point(rough.beta, problem.shape.moderated(rough.theta))
         most = 60 if family._is_plq() else 300
-        descend = lambda p, start: newton(p, start, max_steps=most, thrifty=size is not None)
+        descend = lambda start, _: newton(problem, start, max_steps=most, thrifty=size is not None)
         found = best_of(descend, problem, init, converged_first=not family._is_plq())
         if not family._is_plq():
             return found
@@ -66,4 +67,6 @@ class Automatic(Solver):
         return jax.lax.cond(found.converged, lambda: found, retry)
 
     def _generally(self, problem: Problem, init: Point | None) -> Outcome:
-        return best_of(lambda p, start: self._descend(p, start, init is not None), problem, init)
+        return best_of(
+            lambda start, _: self._descend(problem, start, init is not None), problem, init
+        )

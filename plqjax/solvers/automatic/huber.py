@@ -6,6 +6,7 @@ wins. A tall problem is first explored on a sample of its rows.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -35,7 +36,7 @@ def huber_fit(problem: Problem, init: Point | None) -> Outcome:
         )
     if (size := sample_size(problem)) is not None:
         return _tall(problem, init, size)
-    inside = best_of(_newton, problem, init)
+    inside = best_of(partial(_newton, problem), problem, init)
     return better(inside, laplace_fit(problem, inside.beta, _rival(inside)))
 
 
@@ -48,10 +49,15 @@ def _thinner_than(problem: Problem, probability: Any) -> Callable[[Coordinates],
     return lambda theta: problem.shape.penalty(theta)._core() < probability  # type: ignore[attr-defined]
 
 
-def _newton(problem: Problem, start: Point, **options: Any) -> Outcome:
+def _newton(
+    problem: Problem, start: Point, best: Outcome, least: float = 0.0, **options: Any
+) -> Outcome:
+    """A descent that is abandoned once it is bound for the Laplace limit, or for `best`."""
     # n residuals can be put in the quadratic piece at will. Where it expects far fewer, the
-    # objective only falls on the way to the Laplace limit.
-    give_up = _thinner_than(problem, 0.25 * problem.design.shape[1] / problem.rows)
+    # objective only falls on the way to the limit.
+    share = jnp.maximum(0.25 * problem.design.shape[1] / problem.rows, least)
+    known = lambda theta: best.converged & (jnp.max(abs(theta - best.theta)) < 0.05)
+    give_up = lambda theta: _thinner_than(problem, share)(theta) | known(theta)
     return newton(problem, start, give_up=give_up, **options)
 
 
@@ -60,7 +66,7 @@ def _tall(problem: Problem, init: Point | None, size: int) -> Outcome:
     sample = subsample(problem, size)
     # Log-likelihoods on the sample that differ by less than this tell nothing.
     doubt = (n + 10) / size
-    inside = best_of(lambda p, start: _newton(p, start, tol=ROUGH), sample, init)
+    inside = best_of(partial(_newton, sample, least=0.03, tol=ROUGH), sample, init)
     rival = _rival(inside)
     edge = laplace_fit(sample, inside.beta, rival + doubt, nats=n / 2 + 5, tol=ROUGH, polish=False)
     leads = edge.objective < rival
@@ -76,7 +82,7 @@ def _tall(problem: Problem, init: Point | None, size: int) -> Outcome:
     bars = jnp.stack([-np.inf, jnp.where(contested, -np.inf, np.inf), least_squares])
 
     def polish(best: Outcome, trial: tuple[Point, Array]) -> tuple[Outcome, None]:
-        run = lambda: better(best, _newton(problem, trial[0], thrifty=True))
+        run = lambda: better(best, _newton(problem, trial[0], best, thrifty=True))
         return jax.lax.cond(trial[1] < _rival(best), run, lambda: best), None
 
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *starts)

@@ -1,7 +1,7 @@
 """A damped Newton method on the primal, for smooth penalties with no restrictions.
 
 Each step evaluates one trial point. If the objective fell, the point is kept and a new direction is
-found; if not, the old direction is shortened. The objective therefore never rises.
+found; if not, the old direction is shortened.
 """
 
 from collections.abc import Callable
@@ -25,6 +25,16 @@ from ..smooth import score_size
 from ..starts import Point
 
 
+class Spread(NamedTuple):
+    """How the Hessian departs from what it would be if every row had the mean curvature.
+
+    This is the costly part, and on many rows it is small and changes little.
+    """
+
+    gram: Float[Array, "n n"]  # under curvatures of mean 1, so about the identity
+    cross: Float[Array, "n p"]  # between β and θ, less the mean's share
+
+
 class State(NamedTuple):
     point: Point
     objective: Array
@@ -34,7 +44,7 @@ class State(NamedTuple):
     gain: Array  # the decrease that the gradient predicts for it
     damping: Array
     haste: Array
-    gram: Float[Array, "n n"]  # the last weighted Gram matrix, over its mean weight
+    spread: Spread
 
 
 def newton(
@@ -46,20 +56,19 @@ def newton(
     give_up: Callable[[Coordinates], Array] | None = None,
     thrifty: bool = False,
 ) -> Outcome:
-    """`give_up(θ)` ends a run early. `thrifty` keeps a Gram matrix for as long as it serves."""
-    shape, design, weight = problem.shape, problem.design, problem.weight
-    dtype, n = weight.dtype, design.shape[1]
-    eps, options = epsilon(dtype), Options(max_steps=max_steps)
+    """`give_up(θ)` ends a run early. `thrifty` renews the `Spread` only when progress is slow."""
+    shape, (m, n), dtype = problem.shape, problem.design.shape, problem.y.dtype
+    design, eps, options = problem.design, epsilon(dtype), Options(max_steps=max_steps)
+    centre = design.rmv(problem.weight)
 
     def step(state: State) -> State:
         point = jax.tree.map(jnp.add, state.point, state.change)
         r = problem.residual(point.beta)
         value, *in_theta = taylor(lambda t: problem.loss(r, t) + problem.shape_cost(t), point.theta)
-        noise = 16 * eps * (abs(value) + (shape.size > 0))
+        noise = (16 + m**0.5 / 8) * eps * (abs(value) + (1 if shape.size else 0))
         fell = value <= state.objective - 1e-4 * state.gain + noise
-        return jax.lax.cond(
-            fell, lambda: accept(state, point, r, value, *in_theta), lambda: retreat(state, value)
-        )
+        onward = lambda: accept(state, point, r, value, *in_theta)
+        return jax.lax.cond(fell, onward, lambda: retreat(state, value))
 
     def retreat(state: State, value: Array) -> State:
         # The minimum of the parabola through the two values and the slope.
@@ -77,58 +86,54 @@ def newton(
     def accept(
         state: State, point: Point, r: Array, value: Array, gradient: Array, hessian: Array
     ) -> State:
-        slope_at = lambda t: derivative(shape.penalty(t)._value)
+        slope_at = lambda theta: derivative(shape.penalty(theta)._value)
         slope, bend = jax.jvp(slope_at(point.theta), (r,), (jnp.ones_like(r),))
-        rows = [slope] + [
-            jax.jvp(lambda t: slope_at(t)(r), (point.theta,), (e,))[1]
-            for e in np.eye(shape.size, dtype=dtype)
-        ]
-        pulls = jnp.stack([design.rmv(weight * row) for row in rows], axis=1)
+        pull = design.rmv(problem.weight * slope)
         size = score_size(problem, point.beta, slope, bend, options._tolerance(dtype))
-        optimality = jnp.maximum(
-            jnp.max(abs(pulls[:, 0])) / size, shape_residual(shape, point.theta, gradient)
-        )
+        optimality = jnp.max(abs(pull)) / size
+        optimality = jnp.maximum(optimality, shape_residual(shape, point.theta, gradient))
 
-        # Damping moves each row's curvature towards ρ′(r)/r: at 1, this is reweighted least squares.
+        # Damping moves each row's curvature towards ρ′(r)/r, that of reweighted least squares.
         damping = jnp.minimum(state.damping / 4, optimality)
-        secant = abs(slope) / (abs(r) + eps)
-        bend += damping * jnp.maximum(secant - bend, 0)
+        bend += damping * jnp.maximum(abs(slope) / (abs(r) + eps) - bend, 0)
         level = abs(problem.mean(bend)) + 1e-30
-        stale = (optimality > 0.2 * state.optimality) & (optimality < 0.03) if thrifty else True
-        gram, lower = _factored(problem, bend / level, state.gram, stale)
-        follow = solve_factored(lower, pulls) / level
+        turn = lambda axis: jax.jvp(lambda t: slope_at(t)(r), (point.theta,), (axis,))[1]
+        turns = jax.vmap(turn)(np.eye(shape.size, dtype=dtype))
+        shared = jnp.outer(centre, problem.mean(turns))
+
+        def renewed() -> Spread:
+            whole = [design.rmv(problem.weight * row) for row in turns]
+            cross = jnp.stack(whole, axis=1) - shared if whole else shared
+            return Spread(_gram(problem, bend / level), cross)
+
+        slow = (optimality > 0.25 * state.optimality) & (optimality < 1e-3) | (state.damping > 0.1)
+        spread = jax.lax.cond(slow, renewed, lambda: state.spread) if thrifty else renewed()
+        cross = shared + spread.cross
+        follow = solve_factored(_factor(spread.gram), jnp.column_stack([pull, cross])) / level
         dbeta, dtheta, haste = follow[:, 0], state.change.theta, state.haste
         if shape.size:
-            reduced = pulls[:, 1:].T @ follow
-            # Newton's steps towards a limit shrink the gradient by only e each. A step that failed
-            # leaves the haste below 1, for good.
-            creeping = (optimality < 1e-3) & (
-                optimality > 0.5 ** (1 + 2 * haste) * state.optimality
+            # Newton's steps towards a limit shrink the gradient by only e each. A hasty step that
+            # fails leaves the haste below 1, for good.
+            steady = optimality > 0.5 ** (1 + 2 * haste) * state.optimality
+            hastier = jnp.where(steady & (optimality < 1e-3), jnp.minimum(2 * haste, 4), 1)
+            haste = jnp.where(haste < 1, haste, hastier)
+            reduced = cross.T @ follow
+            model = gradient - reduced[:, 0], hessian - reduced[:, 1:]
+            dtheta, _, curvature = shape_step(
+                shape, point.theta, *model, 1.0, jnp.maximum(haste, 1)
             )
-            haste = jnp.where(haste < 1, haste, jnp.where(creeping, jnp.minimum(2 * haste, 4), 1))
-            move = shape_step(
-                shape,
-                point.theta,
-                gradient - reduced[:, 0],
-                hessian - reduced[:, 1:],
-                1.0,
-                jnp.maximum(haste, 1),
-            )
-            dtheta, dbeta = move.change, dbeta + follow[:, 1:] @ move.change
-            optimality = jnp.maximum(optimality, saddle_residual(move.curvature))
+            dbeta += follow[:, 1:] @ dtheta
+            optimality = jnp.maximum(optimality, saddle_residual(curvature))
         status = state.status
         if give_up is not None:
             status = jnp.where(give_up(point.theta), Status.STALLED, status).astype("int32")
-        gain = jnp.maximum(pulls[:, 0] @ dbeta - gradient @ dtheta, 0)
-        return State(
-            point, value, optimality, status, Point(dbeta, dtheta), gain, damping, haste, gram
-        )
+        change, gain = Point(dbeta, dtheta), jnp.maximum(pull @ dbeta - gradient @ dtheta, 0)
+        return State(point, value, optimality, status, change, gain, damping, haste, spread)
 
-    one = jnp.ones((), dtype)
-    still = jax.tree.map(jnp.zeros_like, start)
+    one, still = jnp.ones((), dtype), jax.tree.map(jnp.zeros_like, start)
     state = State(
         start, np.inf * one, np.inf * one, problem.status, still, 0 * one, 0.1 * one, one,
-        jnp.eye(n, dtype=dtype),
+        Spread(jnp.eye(n, dtype=dtype), jnp.zeros((n, shape.size), dtype)),
     )  # fmt: skip
     state, run = iterate(step, state, options, tol=tol, primed=False)
     beta, theta = state.point
@@ -136,19 +141,14 @@ def newton(
     return Outcome(beta, theta, slope, state.objective, state.optimality, run)
 
 
-def _factored(problem: Problem, bend: Array, gram: Array, stale: Any) -> tuple[Array, Array]:
-    """The Gram matrix under the curvatures `bend`, renewed if `stale`, and its Cholesky factor."""
+def _factor(gram: Array) -> Array:
+    return factor(with_diagonal(gram, 16 * len(gram) * epsilon(gram.dtype)))
 
-    def renewed(bend: Array) -> Array:
-        return problem.design.gram(problem.weight * bend)
 
-    def factored(gram: Array) -> tuple[Array, Array]:
-        return gram, factor(with_diagonal(gram, 16 * len(gram) * epsilon(gram.dtype)))
-
-    gram, lower = factored(
-        renewed(bend) if stale is True else jax.lax.cond(stale, renewed, lambda _: gram, bend)
-    )
+def _gram(problem: Problem, bend: Array) -> Array:
+    """The Gram matrix under the curvatures `bend`, or their magnitudes if that is indefinite."""
+    gram = problem.design.gram(problem.weight * bend)
     if problem.shape.template._is_plq():
-        return gram, lower
-    convexified = lambda: factored(renewed(abs(bend)))
-    return jax.lax.cond(jnp.isnan(lower[-1, -1]), convexified, lambda: (gram, lower))
+        return gram
+    convexified = lambda: problem.design.gram(problem.weight * abs(bend))
+    return jax.lax.cond(jnp.isnan(_factor(gram)[-1, -1]), convexified, lambda: gram)
