@@ -45,6 +45,10 @@ class PLQRegressor(RegressorMixin, BaseEstimator):
     and `limit_`. Without a regularizer, dependent columns share their effect as in least squares.
     """
 
+    coef_: np.ndarray
+    intercept_: float
+    penalty_: Penalty
+
     def __init__(
         self,
         penalty: Penalty | None = None,

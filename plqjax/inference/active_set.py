@@ -50,7 +50,7 @@ class ActiveSet(NamedTuple):
     slope: Float[Array, "m"]
     unit: Float[Array, ""]
     floor: Float[Array, ""]
-    count: Float[Array, ""]
+    total: Float[Array, ""]  # of the weights
     design: Design  # orthonormal
     rotation: Float[Array, "n n"]  # from β to the design's coordinates
     basis: Float[Array, "n n"]  # from β to the coefficients
@@ -89,10 +89,10 @@ class ActiveSet(NamedTuple):
         gaps.append(_faces(Shape(task.penalty, self.floor), self.theta)[0] @ z[len(coef) :])
 
         normalizer = density.log_normalizer(penalty) + jnp.log(self.unit)
-        total = jnp.sum(weights * (penalty._value(at) + self.slope * gaps[0])) + limits.cost(pinned)
-        total += jnp.sum(weights) * jnp.where(normalizer == np.inf, 0, normalizer)
-        total += self.correction(task, penalty)
-        return total / self.count, self.gap_weights * jnp.concatenate(gaps)
+        value = jnp.sum(weights * (penalty._value(at) + self.slope * gaps[0])) + limits.cost(pinned)
+        value += jnp.sum(weights) * jnp.where(normalizer == np.inf, 0, normalizer)
+        value += self.correction(task, penalty)
+        return value / self.total, self.gap_weights * jnp.concatenate(gaps)
 
     def correction(self, task: Task, penalty: Penalty) -> Array | float:
         """What the marginal criterion adds to the objective."""
@@ -199,6 +199,8 @@ def _rotation(problem: Problem, units: Units, coef: Array, held: Array, step: Ar
     column = (jnp.where(units.column > 0, units.column, 1) / units.residual) ** 2
     least = jnp.where(held, 1, eps**0.5) * limits.regularized(n) * column
     ridge = jnp.sqrt(jnp.maximum(abs(bend) * step / problem.count, least))
-    data = factor(with_diagonal(problem.design.gram(problem.weight), 16 * n * eps)).T
+    data = factor(
+        with_diagonal(problem.design.gram(problem.weight), jnp.full(n, 16 * n * eps, coef.dtype))
+    ).T
     stacked = jnp.concatenate([ridge[:, None] * jax.vmap(problem.basis.rmv)(identity), data])
     return jax.scipy.linalg.solve_triangular(jnp.linalg.qr(stacked, mode="r"), identity)

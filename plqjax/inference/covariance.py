@@ -131,8 +131,10 @@ def _information(shape: Shape, theta: Coordinates, share: Any) -> tuple[Array, A
 
 @eqx.filter_jit
 def _row_terms(shape: Shape, theta: Coordinates, r: Array) -> tuple[Array, Array]:
-    value = lambda v: shape.penalty(v[1:])._value(r - v[0])
-    return taylor(value, jnp.pad(theta, (1, 0)))[1:]
+    def one(r: Array) -> tuple[Array, Array]:
+        return taylor(lambda v: shape.penalty(v[1:])._value(r - v[0]), jnp.pad(theta, (1, 0)))[1:]
+
+    return jax.vmap(one)(r)
 
 
 @eqx.filter_jit

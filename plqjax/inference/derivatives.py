@@ -76,7 +76,7 @@ def _estimates(task: Task, solution: Solution, slope: Array) -> tuple[Array, Pen
         z, multipliers = _follow(active, task, solution.limit != Limit.NONE)
         coef, penalty = active.point(task, z)
         value, gaps = active.terms(task, z, active.moved(task, z))
-        objective = (value + multipliers @ gaps) * active.count - active.correction(task, penalty)
+        objective = (value + multipliers @ gaps) * active.total - active.correction(task, penalty)
     coef = active.pinned(task, coef)
     coef, penalty, objective = jax.tree.map(gate, (coef, penalty._rescaled(active.unit), objective))
     return coef, eqx.combine(given, penalty), objective
@@ -118,8 +118,9 @@ def _follow(active: ActiveSet, task: Task, at_limit: Array) -> tuple[Array, Arra
     backward = lambda gaps: jax.linear_transpose(forward, origin)(gaps)[0]
     # This Hessian lacks no multiplier: rows carry their slopes, and other gaps are linear.
     gradient, curve = jax.linearize(jax.grad(lambda z: local(z)[0]), origin)
-    inverse = _invert(*_matrices(lambda e: (curve(e), backward(forward(e))), origin), at_limit)
-    weight = fixed.row_weights() / active.count
+    hessian, normal = _matrices(lambda e: (curve(e), backward(forward(e))), origin)
+    inverse = _invert(hessian, normal, at_limit)
+    weight = fixed.row_weights() / active.total
 
     def conditions(z: Array, multipliers: Array) -> tuple[Array, tuple[Array, Array]]:
         moved = active.moved(task, z)

@@ -1,8 +1,9 @@
 """The rows of a fit on the host, in float64, and estimates of their density at a kink."""
 
+import dataclasses
 import warnings
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -19,7 +20,8 @@ class Unavailable(Exception):
     """A figure would not be valid. The message says why."""
 
 
-class Sample(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Sample:
     """The rows that have weight. Q = A @ basis has orthonormal columns under the weights."""
 
     Q: Float[np.ndarray, "m n"]
