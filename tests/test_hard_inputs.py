@@ -84,6 +84,14 @@ def test_the_size_of_an_outlier_does_not_move_a_median_fit(dtype):
     assert np.isfinite(far.objective)
 
 
+def test_a_wild_outlier_does_not_hide_the_best_shape():
+    y = np.where(np.arange(M) == 3, 1e20, Y)
+    sol = plq.fit(A, y)
+    # One-sided exponential noise with the mean of y is the limit, to many digits.
+    assert sol.limit == plq.Limit.ONE_SIDED
+    np.testing.assert_allclose(sol.objective, M * (1 + np.log(y.mean())), atol=1e-4)
+
+
 def with_value(array, index, value):
     array = array.astype(object if value is None else float)
     array[index] = value

@@ -108,8 +108,12 @@ def lay_out(rho: Callable[[Array], Array], knots: Float[Array, "knots"]) -> Layo
     facing = owner + side.astype(int)
     tail = (facing < 0) | (facing == count)
     facing = np.clip(facing, 0, count - 1)
-    centre = fixed[owner]
-    room = jnp.where(tail, np.inf, abs(fixed[facing] - centre) / 2)
+    # Picking by a product keeps XLA from recomputing the knots for every entry picked.
+    pick = lambda index, values: jnp.matmul(
+        np.eye(count, dtype=dtype)[index], values, precision="highest"
+    )
+    centre, other = pick(np.stack([owner, facing]), fixed)
+    room = jnp.where(tail, np.inf, abs(other - centre) / 2)
 
     distance = _distances(dtype)[:, None]
     rise = rho(centre[None] + side[None] * distance) - rho(centre)[None]
@@ -125,14 +129,15 @@ def lay_out(rho: Callable[[Array], Array], knots: Float[Array, "knots"]) -> Layo
     outward = np.where(side[:, None] > 0, np.arange(4), np.arange(3, -1, -1))
     share, cap = np.array([0, 0.25, 0.5, 1], dtype), np.array([0, 2, 10, np.inf], dtype)
     ray = np.repeat(np.arange(2 * count), 3)
-    motion = knots - fixed
-    own = motion[owner[ray]]
+    own, theirs = pick(np.stack([owner[ray], facing[ray]]), knots - fixed)
     # Knots that coincide leave no fixed point between them, so there the whole ray moves.
-    middle = jnp.where(crowded[ray], (own + motion[facing[ray]]) / 2, 0)
+    middle = jnp.where(jnp.repeat(crowded, 3), (own + theirs) / 2, 0)
 
     def end(index: np.ndarray) -> tuple[Array, Array]:
-        s = side[ray] * jnp.minimum(span[ray] * share[index], cap[index])
+        s = side[ray] * jnp.minimum(jnp.repeat(span, 3) * share[index], cap[index])
         return s, jnp.where(index == 0, own, middle)
 
     (lower, low), (upper, high) = end(outward[:, :-1].ravel()), end(outward[:, 1:].ravel())
-    return Layout(Panels(centre[ray], width[ray], lower, upper), (low, high), integrable)
+    return Layout(
+        Panels(jnp.repeat(centre, 3), jnp.repeat(width, 3), lower, upper), (low, high), integrable
+    )

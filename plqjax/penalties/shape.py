@@ -130,10 +130,13 @@ class Shape(eqx.Module):
         S, s = self.inequalities()
         on_face = s - S @ theta <= jnp.sqrt(edge(theta.dtype)) * 0.1
         limit = jnp.where(on_face.any(), Limit.BOUNDARY, limit)
-        limit = jnp.where(jnp.any(on_face & (S @ self.scales < 0)), Limit.EXACT_FIT, limit)
+        collapsed = jnp.any(on_face & (S @ self.scales < 0))
+        limit = jnp.where(collapsed, Limit.EXACT_FIT, limit)
         if (single := self._single(theta, low, high, count)) is not None:
             named = single[0]._limit(single[1])
-            limit = jnp.where(named != Limit.NONE, named, limit)
+            # On the way to some limits the scale vanishes without the fit being exact.
+            shrinks = jnp.isin(named, np.array([Limit.LAPLACE, Limit.ONE_SIDED, Limit.UNIFORM]))
+            limit = jnp.where(shrinks | ((named != Limit.NONE) & ~collapsed), named, limit)
         return limit.astype("int32")
 
     def settled(self, theta: Coordinates, low: Array, high: Array, count: Array) -> Coordinates:

@@ -48,5 +48,5 @@ def snapped(task: Task, coef: Float[Array, "n"], penalty: Penalty, units: Units)
 
     reaches = np.array([tol**0.4, tol**0.5, tol**0.65, tol**0.8, tol, 0], coef.dtype)
     trials, costs, feasible = jax.lax.map(judge, reaches)
-    fine = feasible & (costs <= costs[-1] + tol * abs(costs[-1]))
+    fine = feasible & (costs <= costs[-1] + 10 * tol * abs(costs[-1]))
     return trials[jnp.argmax(fine.at[-1].set(True))]

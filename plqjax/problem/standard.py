@@ -115,10 +115,9 @@ def standardise(task: Task, orthonormal: bool) -> tuple[Problem, Units]:
         A, y = A if isinstance(A, Design) else A * live[:, None], y * live
     anchored = task.restrictions.regularized(n)
     whitened = (whiten if orthonormal else scale_columns)(A, weight, anchored)
-    origin, r, unit, noise = _first_fit(whitened, y, weight, anchored, task.restrictions)
+    origin, r, unit, noise, exact = _first_fit(whitened, y, weight, anchored, task.restrictions)
 
     shape = Shape(task.penalty, jnp.ones((), dtype))
-    exact = jnp.max(jnp.where(weight > 0, abs(r), 0)) <= noise
     exact &= bool(shape.scales.any()) and not task.restrictions
     floor = jnp.maximum(noise / unit / 16, epsilon(dtype) ** 0.7)
     shape = Shape(task.penalty._rescaled(1 / unit), floor, noise / unit / 16)
@@ -173,8 +172,9 @@ def typical(r: Float[Array, "m"], weight: Float[Array, "m"]) -> Float[Array, ""]
 
 def _first_fit(
     whitened: Whitened, y: Array, weight: Array, anchored: Array, restrictions: Restrictions
-) -> tuple[Array, Array, Array, Array]:
-    """Coefficients to centre on, their residuals, a unit for those, and the size of rounding."""
+) -> tuple[Array, ...]:
+    """Coefficients to centre on; their residuals, with a unit and a size of rounding; and whether
+    that is all they are."""
     design, basis, norms, _ = whitened
     n, eps = design.shape[1], epsilon(y.dtype)
     project = _projector(whitened, weight, anchored, restrictions.regularizer is not None)
@@ -211,8 +211,9 @@ def _first_fit(
         size = jnp.maximum(size, eps**0.25 * spread)
     # A median at rounding level means that most rows fit exactly; the others set the unit.
     size = jnp.where(size > noise, size, jnp.sum(weight * abs(r)))
-    unit = jnp.where(size > noise, size, jnp.where(start > 0, start, 1))
-    return origin, r, unit, noise
+    exact = jnp.max(jnp.where(weight > 0, abs(r), 0)) <= noise
+    unit = jnp.where(exact & (size <= noise), jnp.where(start > 0, start, 1), size)
+    return origin, r, unit, noise, exact
 
 
 def _projector(whitened: Whitened, weight: Array, anchored: Array, regularized: bool) -> Any:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..devices import on_one_cpu
 from ..precision import epsilon
 from .design import (
     Dense,
@@ -102,6 +103,9 @@ def _inverse_factor(gram: Array) -> tuple[Array, Array]:
     length = jnp.where(length > 0, length, 1)
     shift = 16 * eps * (n + 4)
     lower = factor(with_diagonal(gram / length[:, None] / length[None], shift))
-    inverse = jax.scipy.linalg.solve_triangular(lower, jnp.eye(n, dtype=gram.dtype), lower=True)
+    solve = lambda rhs: jax.scipy.linalg.solve_triangular(lower, rhs, lower=True)
+    identity = jnp.eye(n, dtype=gram.dtype)
+    # Many right-hand sides at once wake BLAS's threads, which then spin and starve XLA's.
+    inverse = jax.lax.map(solve, identity).T if on_one_cpu() and n <= 128 else solve(identity)
     error = shift * jnp.max(jnp.sum(inverse**2, axis=1))
     return inverse / length[None], error > max(eps**0.4, 20 * shift)

@@ -37,7 +37,7 @@ def huber_fit(problem: Problem, init: Point | None) -> Outcome:
     if (size := sample_size(problem)) is not None:
         return _tall(problem, init, size)
     inside = best_of(partial(_newton, problem), problem, init)
-    return better(inside, laplace_fit(problem, inside.beta, _rival(inside)))
+    return better(inside, laplace_fit(problem, 0 * problem.origin, _rival(inside)))
 
 
 def _rival(found: Outcome) -> Array:
@@ -68,7 +68,9 @@ def _tall(problem: Problem, init: Point | None, size: int) -> Outcome:
     doubt = (n + 10) / size
     inside = best_of(partial(_newton, sample, least=0.03, tol=ROUGH), sample, init)
     rival = _rival(inside)
-    edge = laplace_fit(sample, inside.beta, rival + doubt, nats=n / 2 + 5, tol=ROUGH, polish=False)
+    edge = laplace_fit(
+        sample, 0 * problem.origin, rival + doubt, nats=n / 2 + 5, tol=ROUGH, polish=False
+    )
     leads = edge.objective < rival
     first, second = select(leads, (edge.point, inside.point), (inside.point, edge.point))
     elsewhere = lambda a, b: abs(_log_odds(problem, a.theta) - _log_odds(problem, b.theta)) > 1

@@ -73,8 +73,11 @@ def _inequalities(problem: Problem, rows: Explicit, offset: Array) -> Block:
     return Block(rows, offset, weight, unpack(box_form(offset.dtype, (1, 0, 0, 0, None))), True)
 
 
-def centred_start(form: ConjugateForm, r: Array, mu: Array, slope: Array) -> Duals:
-    """Slacks and multipliers with d∘q = μ that suit the residuals. `slope` is a typical ρ′."""
+def centred_start(form: ConjugateForm, r: Array, mu: Array, slope: Array, spread: float) -> Duals:
+    """Slacks and multipliers that suit the residuals, with d∘q between μ and `spread` times μ.
+
+    A wide spread leaves u at 0 for all but outliers. `slope` is a typical ρ′.
+    """
     pull = [B * r - b for B, b in zip(form.B, form.b, strict=True)]
     widest = jnp.max(jnp.array(list(form.c)), axis=0) if len(form.c) else slope
     d, q, pushes = [], [], []
@@ -84,8 +87,9 @@ def centred_start(form: ConjugateForm, r: Array, mu: Array, slope: Array) -> Dua
         bend = dot(normal, [dot(row, normal) for row in form.M]) / length
         # How hard the face must push to hold u back, if u moved straight towards it from 0.
         push = jnp.maximum(dot(normal, pull) - bend * jnp.maximum(c, 0), 0) / length
-        q.append(push + mu / jnp.where(c > 0, c, jnp.where(widest > 0, widest, slope)))
-        d.append(mu / q[-1])
+        room = jnp.where(c > 0, c, jnp.where(widest > 0, widest, slope))
+        q.append(push + mu / room)
+        d.append(jnp.minimum(spread * mu / q[-1], room))
         pushes.append((c - d[-1]) * (push > 0) / length)
     u = [dot(row, pushes, jnp.zeros_like(r)) for row in form.C]
     return Duals(u, d, q)

@@ -68,8 +68,14 @@ class Method:
         beta, theta = self.start
         r = self.residuals(beta)
         level = self.level(beta, r[0], theta)
-        mu = level * (1e-3 if warm else 0.3)
-        duals = [centred_start(f, x, mu, level) for f, x in zip(self.forms(theta), r, strict=True)]
+        # A linear program gains more from u = 0, which is feasible, than from a central start.
+        mu, spread = (0.1 * level, 1e3) if self.linear else ((1e-3 if warm else 0.3) * level, 1.0)
+        for block, x in zip(self.blocks, r, strict=True):
+            if block.hard:
+                # The further the start is from feasible, the more room the rows need to move.
+                mu = jnp.maximum(mu, 3 * level * jnp.max(jnp.where(block.weight > 0, x, 0)))
+        forms = self.forms(theta)
+        duals = [centred_start(*x, mu, level, spread) for x in zip(forms, r, strict=True)]
         one = jnp.ones_like(mu)
         control = Control(4 * self.eps * one, one / 2, 0 * theta, 0 * one)
         return State(

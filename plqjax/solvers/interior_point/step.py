@@ -74,7 +74,7 @@ def aim(shape: Shape, system: System, z: Iterate, at: Bearings, linear: bool) ->
         target = jnp.maximum(target, jnp.minimum(0.3 * gain, 2 * at.gap))
         mu = jnp.maximum(target, at.least_gap) / jnp.where(mass > 0, mass, 1)
         trust = jnp.minimum(2 * jnp.minimum(*lengths), 1)
-        share = 1 - jnp.clip(0.1 * shrink, 1e-3, 0.02)
+        share = 1 - jnp.clip(0.1 * shrink, 2e-4, 0.01)
         return Aim(change, lengths, mu, trust, share, first, curvature)
 
     zero, still = jnp.zeros_like(at.gap), jax.tree.map(jnp.zeros_like, z)
