@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from ..penalties import Quantile
-from ..penalties.families import CheckLoss
+from ..penalties.named import CheckLoss
 from ..penalties.shape import Shape, family
 from ..status import Limit
 from .covariance import Model

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..penalties import density
 from ..penalties.base import Penalty
-from ..penalties.families import CheckLoss
+from ..penalties.named import CheckLoss
 from ..penalties.shape import Coordinates, Shape
 from ..precision import edge, epsilon
 from ..solvers.shape_step import minimise_shape, shape_residual

@@ -5,15 +5,14 @@ from .families import (
     L1,
     ElasticNet,
     Hinge,
-    Huber,
     Quadratic,
     Quantile,
-    QuantileHuber,
     SmoothInsensitive,
     StudentT,
     Vapnik,
 )
 from .general import PLQ
+from .huber import Huber, QuantileHuber
 
 __all__ = [
     "L1",

@@ -25,7 +25,7 @@ class Evidence(NamedTuple):
     free: frozenset[str]
     lowest: Float[Array, ""]  # the extreme residuals, over the scale
     highest: Float[Array, ""]
-    count: Float[Array, ""]
+    rows: Float[Array, ""]
     nearest: Float[Array, ""]  # how near estimates may come to an end of their domain
 
 

@@ -67,7 +67,7 @@ class _Table(NamedTuple):
         def add(total: Array, node: Array) -> tuple[Array, None]:
             return total + node[1] * self.height(cell, start + (stop - start) * node[0]), None
 
-        nodes = np.stack(unit_rule(_CELL_NODES), axis=1).astype(stop.dtype)
+        nodes = jnp.asarray(np.stack(unit_rule(_CELL_NODES), axis=1), stop.dtype)
         return jax.lax.scan(add, jnp.zeros_like(stop), nodes)[0] * (stop - start)
 
 

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..precision import epsilon, is_traced
 from .base import Penalty, as_parameter, show
@@ -43,7 +43,7 @@ class PLQ(Penalty):
     theta: Any
     _centre: Any
     # For each active set, the map from (B z − b, c) to (u, multipliers).
-    _solutions: Float[Array, "sets k+l k+l"]
+    _solutions: Any
     _definite: bool = eqx.field(static=True)
 
     def __init__(

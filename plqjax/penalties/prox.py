@@ -1,7 +1,7 @@
 """Proximal maps, worked out from a penalty's values and breakpoints alone."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -58,7 +58,7 @@ def _piecewise_quadratic(rho: Elementwise, knots: list[Array], v: Array, step: A
     common = jnp.broadcast_shapes(
         *(k.shape for k in knots), jax.eval_shape(lambda z: rho(z), v.sum()).shape
     )
-    padded = [-np.inf, *knots, np.inf]
+    padded: list[Any] = [-np.inf, *knots, np.inf]
     ends = jnp.sort(jnp.stack([jnp.full(common, k, v.dtype) for k in padded]), axis=0)
 
     def on_piece(answer: Array, piece: tuple[Array, Array]) -> tuple[Array, None]:
@@ -84,8 +84,8 @@ def _by_search(rho: Elementwise, knots: list[Array], origin: Array, v: Array, st
     objective = lambda z: (z - v) ** 2 / 2 + step * rho(z)
     reach = stop_gradient(v - origin)
     outward = lambda t: stop_gradient(residual(origin + t * reach) * jnp.sign(reach))
-    grid = np.concatenate([[0], np.geomspace(1e-6, 1 / 32, 24)[:-1], np.linspace(1 / 32, 1, 32)])
-    grid = jnp.asarray(grid, v.dtype)
+    shares = np.concatenate([[0], np.geomspace(1e-6, 1 / 32, 24)[:-1], np.linspace(1 / 32, 1, 32)])
+    grid = jnp.asarray(shares, v.dtype)
     rising = jax.vmap(outward)(grid[1:-1]) >= 0
     last = len(grid) - 2
     first_cell = jnp.where(rising.any(0), jnp.argmax(rising, 0), last)

@@ -263,7 +263,7 @@ def solve_factored(lower: Float[Array, "n n"], rhs: Array) -> Array:
     return jax.scipy.linalg.cho_solve((lower, True), rhs)
 
 
-def with_diagonal(matrix: Array, diagonal: Array) -> Array:
+def with_diagonal(matrix: Array, diagonal: Array | float) -> Array:
     """matrix + diag(diagonal), where the diagonal may be a scalar."""
     added = jnp.broadcast_to(diagonal, matrix.shape)
     return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + added, matrix)

@@ -1,7 +1,7 @@
 """Checking the arguments of `fit`.
 
 Shapes are always checked. Values are checked here if they are concrete; traced ones are checked by
-`standard`, which reports a status instead of raising.
+`screening`, which reports a status instead of raising.
 """
 
 import sys

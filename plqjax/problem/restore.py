@@ -29,9 +29,9 @@ def snapped(task: Task, coef: Float[Array, "n"], penalty: Penalty, units: Units)
                 targets.append(jnp.where(term.strength > 0, kink, np.inf))
     if not targets:
         return coef
-    targets = jnp.stack([jnp.broadcast_to(t, coef.shape) for t in targets]).astype(coef.dtype)
-    which = jnp.argmin(abs(targets - coef[None]), axis=0)
-    nearest = limits.clip(jnp.take_along_axis(targets, which[None], axis=0)[0]) + 0.0
+    places = jnp.stack([jnp.broadcast_to(t, coef.shape) for t in targets]).astype(coef.dtype)
+    which = jnp.argmin(abs(places - coef[None]), axis=0)
+    nearest = limits.clip(jnp.take_along_axis(places, which[None], axis=0)[0]) + 0.0
     column = jnp.where(units.column > 0, units.column, jnp.finfo(coef.dtype).eps)
     distance = abs(nearest - coef) * column / units.residual
 

@@ -101,7 +101,12 @@ def iterate(
         return state, steps + 1, history, handle
 
     history = History(blank, blank) if options.history else None
-    start = (state, jnp.int32(0 if primed else -1), history, bar and bar.open())
+    start: tuple[S, Array, Any, Any] = (
+        state,
+        jnp.int32(0 if primed else -1),
+        history,
+        bar.open() if bar else None,
+    )
     state, steps, history, handle = jax.lax.while_loop(running, advance, start)
     if bar is not None:
         bar.close(handle, steps)

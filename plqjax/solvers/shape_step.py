@@ -1,7 +1,7 @@
 """A safeguarded Newton step in the shape θ, for every solver."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -98,7 +98,7 @@ def taylor(f: Callable[[Coordinates], Array], theta: Coordinates) -> tuple[Array
     if not len(theta):
         return f(theta), theta, jnp.zeros((0, 0), theta.dtype)
 
-    def along(a: Coordinates, b: Coordinates) -> tuple[Array, Array, Array]:
+    def along(a: Any, b: Any) -> tuple[Array, Array, Array]:
         (value, slope), (_, bend) = jax.jvp(lambda t: jax.jvp(f, (t,), (a,)), (theta,), (b,))
         return value, slope, bend
 
@@ -126,7 +126,7 @@ def minimise_shape(
     dtype = theta.dtype
     tol = 0.1 * default_tolerance(dtype) if tol is None else tol
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         theta, change, best, _, count = carry
         value, gradient, hessian = taylor(f, theta + change)
         better = value <= best + 8 * epsilon(dtype) * (1 + abs(best))
@@ -152,7 +152,7 @@ def _project(target: Array, S: Array, room: Array) -> tuple[Array, Array]:
     length = jnp.sqrt(jnp.sum(S * S, axis=1))
     S, room = S / length[:, None], room / length
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         d, active, _, count = carry
         on = active.astype(d.dtype)
         held = S * on[:, None]

@@ -8,7 +8,7 @@
 
 import jax
 
-from ...penalties.families import CheckLoss
+from ...penalties.named import CheckLoss
 from ...problem.standard import Problem
 from ...problem.task import Task
 from ..base import Outcome, Solver, better

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...penalties.families import CheckLoss
+from ...penalties.named import CheckLoss
 from ...precision import default_tolerance
 from ...problem.standard import Problem
 from ...status import RUNNING, Status
@@ -64,9 +64,8 @@ class _Likelihood(NamedTuple):
 class _Search(NamedTuple):
     taus: Float[Array, "probes"]  # solved so far; unused places repeat the end τ = 1
     losses: Float[Array, "probes"]
-    count: Array
+    probes: Array
     best: Outcome  # its objective is at `wanted`
-    solved_at: Array
     wanted: Array  # the best τ for its coefficients
     loss: Array
     following: Array  # the next τ to solve at, or NaN to stop
@@ -134,14 +133,17 @@ def laplace_fit(
         drift = model.value(tau, above, below) - value
         found = found._replace(objective=value, optimality=jnp.maximum(found.optimality, drift))
         keep = (tau == search.wanted) | (found.objective < search.best.objective)
-        keep &= found.converged | (search.count == 0)
-        fresh = (found, tau, wanted, wanted * above + (1 - wanted) * below)
-        count = search.count + 1
+        keep &= found.converged | (search.probes == 0)
+        fresh = (found, wanted, wanted * above + (1 - wanted) * below)
+        best, wanted, loss = select(keep, fresh, (search.best, search.wanted, search.loss))
+        count = search.probes + 1
         search = _Search(
             search.taus.at[count].set(tau),
             search.losses.at[count].set(tau * above + (1 - tau) * below),
             count,
-            *select(keep, fresh, search[3:7]),
+            best,
+            wanted,
+            loss,
             tau,
         )
         bound, split = _most_promising(model, search, ends)
@@ -156,7 +158,7 @@ def laplace_fit(
 
     taus = jnp.ones(_MOST_PROBES + 2, dtype).at[0].set(0)
     blank = unsolved(problem)._replace(beta=beta, theta=beta[:0])
-    search = _Search(taus, 0 * taus, jnp.int32(0), blank, first, -first, first, first)
+    search = _Search(taus, 0 * taus, jnp.int32(0), blank, -first, first, first)
     going = lambda search: ~jnp.isnan(search.following) & (problem.status == RUNNING)
     search = jax.lax.while_loop(going, probe, search)
     best = search.best

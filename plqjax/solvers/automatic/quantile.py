@@ -16,8 +16,9 @@ from ...penalties import Quantile, QuantileHuber
 from ...penalties.prox import bisect
 from ...penalties.shape import Shape
 from ...precision import default_tolerance
+from ...problem.centring import typical
 from ...problem.design import Dense
-from ...problem.standard import Problem, typical
+from ...problem.standard import Problem
 from ...status import RUNNING, Status
 from ..base import Outcome, unsolved
 from ..driver import Options

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...penalties.base import Term
-from ...penalties.conjugate import ConjugateForm, box_form
+from ...penalties.conjugate import box_form
 from ...problem.design import Dense, Design, Explicit, matmul
 from ...problem.standard import Problem
-from .rows import Duals, dot, unpack
+from .rows import Duals, Form, dot, unpack
 
 
 class Block(NamedTuple):
@@ -73,7 +73,7 @@ def _inequalities(problem: Problem, rows: Explicit, offset: Array) -> Block:
     return Block(rows, offset, weight, unpack(box_form(offset.dtype, (1, 0, 0, 0, None))), True)
 
 
-def centred_start(form: ConjugateForm, r: Array, mu: Array, slope: Array, spread: float) -> Duals:
+def centred_start(form: Form, r: Array, mu: Array, slope: Array, spread: float) -> Duals:
     """Slacks and multipliers that suit the residuals, with d∘q between μ and `spread` times μ.
 
     A wide spread leaves u at 0 for all but outliers. `slope` is a typical ρ′.

@@ -27,6 +27,16 @@ Vector = list[Any]
 Matrix = list[list[Any]]
 
 
+class Form(NamedTuple):
+    """A conjugate form as lists. Each entry is a scalar, or an array over the rows."""
+
+    B: Vector
+    b: Vector
+    M: Matrix
+    C: Matrix
+    c: Vector
+
+
 class Duals(NamedTuple):
     u: Vector
     d: Vector
@@ -51,17 +61,16 @@ def dot(a: Sequence[Any], b: Sequence[Any], start: Any = 0) -> Any:
     return sum((x * y for x, y in zip(a, b, strict=True)), start)
 
 
-def unpack(form: ConjugateForm) -> ConjugateForm:
-    """The form as nested lists. A trailing axis, if any, runs over the rows."""
+def unpack(form: ConjugateForm) -> Form:
     B, b, M, C, c = form
-    return ConjugateForm(list(B), list(b), [list(x) for x in M], [list(x) for x in C], list(c))  # type: ignore[arg-type]
+    return Form(list(B), list(b), [list(x) for x in M], [list(x) for x in C], list(c))
 
 
-def _slacks(form: ConjugateForm, u: Vector) -> Vector:
+def _slacks(form: Form, u: Vector) -> Vector:
     return [c - dot([row[j] for row in form.C], u) for j, c in enumerate(form.c)]
 
 
-def conditions(form: ConjugateForm, rates: list[ConjugateForm], duals: Duals, r: Any) -> Conditions:
+def conditions(form: Form, rates: list[Form], duals: Duals, r: Any) -> Conditions:
     """The conditions at μ = 0. `rates` holds the form's derivative in each coordinate of θ."""
     u, d, q = duals
     stationarity = [
@@ -69,7 +78,7 @@ def conditions(form: ConjugateForm, rates: list[ConjugateForm], duals: Duals, r:
     ]
     feasibility = [slack - dj for slack, dj in zip(_slacks(form, u), d, strict=True)]
 
-    def lagrangian(f: ConjugateForm) -> Any:
+    def lagrangian(f: Form) -> Any:
         inner = [f.B[i] * r - f.b[i] - dot(f.M[i], u) / 2 for i in range(len(u))]
         return dot(u, inner) + dot(q, f.c)
 
@@ -138,14 +147,12 @@ def _moved(value: Any, row: Variables, dr: Any, dtheta: Any) -> Any:
     return value if dtheta is None else dot(row.theta, list(dtheta), value)
 
 
-def linearise(
-    form: ConjugateForm, rates: list[ConjugateForm], bends: Matrix, duals: Duals, r: Array
-) -> Linearised:
+def linearise(form: Form, rates: list[Form], bends: Matrix, duals: Duals, r: Array) -> Linearised:
     """`bends[i][j]` is the derivative of `rates[i]` in coordinate j of θ."""
 
     def one_row(forms: Any, duals: Duals, r: Array) -> Conditions:
         def at(variables: Variables) -> Conditions:
-            def moved(base: ConjugateForm, changes: list[ConjugateForm]) -> ConjugateForm:
+            def moved(base: Form, changes: list[Form]) -> Form:
                 shift = lambda x, *dx: dot(dx, variables.theta, x)
                 return jax.tree.map(shift, base, *changes)._replace(C=base.C)
 
@@ -184,6 +191,6 @@ def linearise(
 def _jacobian(f: Callable[[Variables], Conditions], here: Variables) -> Conditions:
     """jax.jacfwd, one scalar at a time, so that no row-by-variable array is ever formed."""
     leaves, structure = jax.tree.flatten(here)
-    flat = jax.jit(lambda *leaves: f(structure.unflatten(leaves)))
+    flat = jax.jit(lambda *leaves: f(jax.tree.unflatten(structure, leaves)))
     columns = [jax.jacfwd(flat, argnums=j)(*leaves) for j in range(len(leaves))]
-    return jax.tree.map(lambda *entries: structure.unflatten(entries), *columns)
+    return jax.tree.map(lambda *entries: jax.tree.unflatten(structure, entries), *columns)

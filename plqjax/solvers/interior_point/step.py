@@ -43,7 +43,8 @@ def moved(z: Iterate, change: Iterate, primal: Any, dual: Any) -> Iterate:
         Duals(add(a.u, b.u, dual), add(a.d, b.d, dual), add(a.q, b.q, primal))
         for a, b in zip(z.duals, change.duals, strict=True)
     ]
-    return z._make([*add(z[:3], change[:3], primal), duals])
+    beta, theta, r = add(z[:3], change[:3], primal)
+    return Iterate(beta, theta, r, duals)
 
 
 def aim(shape: Shape, system: System, z: Iterate, at: Bearings, linear: bool) -> Aim:

@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...penalties.conjugate import ConjugateForm
 from ...penalties.shape import Coordinates, Shape
 from ...problem.design import factor, solve_factored, with_diagonal
 from .blocks import Block
-from .rows import Conditions, Duals, Linearised, conditions, linearise, unpack
+from .rows import Conditions, Duals, Form, Linearised, conditions, linearise, unpack
 
 # (blocks, weighted curvature of each, relative diagonal shift, residual to reach) ↦ (g ↦ T₂⁻¹g)
 LinearSolver = Callable[[Sequence[Block], Sequence[Array], Array, Array], Callable[[Array], Array]]
@@ -45,7 +44,7 @@ def cholesky(
     return lambda g: solve_factored(lower, g)
 
 
-def data_form(shape: Shape, theta: Coordinates, order: int) -> tuple[ConjugateForm, Any, Any]:
+def data_form(shape: Shape, theta: Coordinates, order: int) -> tuple[Form, Any, Any]:
     """The data's conjugate form at θ, with its derivatives up to `order`."""
     form = lambda t: shape.penalty(t)._conjugate()
     p = range(shape.size if order else 0)
@@ -59,8 +58,13 @@ def data_form(shape: Shape, theta: Coordinates, order: int) -> tuple[ConjugateFo
 def errors_at(
     shape: Shape, blocks: Sequence[Block], z: Iterate, order: int = 1
 ) -> list[Conditions]:
-    forms = [data_form(shape, z.theta, order)[:2]] + [(block.form, []) for block in blocks[1:]]
-    return [conditions(*f, duals, r) for f, duals, r in zip(forms, z.duals, z.r, strict=True)]
+    forms: list[Any] = [
+        data_form(shape, z.theta, order)[:2],
+        *((block.form, []) for block in blocks[1:]),
+    ]
+    return [
+        conditions(f[0], f[1], duals, r) for f, duals, r in zip(forms, z.duals, z.r, strict=True)
+    ]
 
 
 class System(NamedTuple):
@@ -74,7 +78,7 @@ class System(NamedTuple):
     def direction(self, errors: Sequence[Conditions] | None, dtheta: Any = None) -> Iterate:
         """The change that cancels `errors`, and the gradient in β, while θ changes by `dtheta`."""
         parts = [
-            (block, rows, errors and errors[k], None if k else dtheta)
+            (block, rows, errors[k] if errors else None, None if k else dtheta)
             for k, (block, rows) in enumerate(zip(self.blocks, self.rows, strict=True))
         ]
         pull: Any = 0
@@ -112,8 +116,14 @@ def build(
     shift: Array,
     accuracy: Array,
 ) -> System:
-    forms = [data_form(shape, z.theta, 2)] + [(block.form, [], []) for block in blocks[1:]]
-    rows = [linearise(*f, duals, r) for f, duals, r in zip(forms, z.duals, z.r, strict=True)]
+    forms: list[Any] = [
+        data_form(shape, z.theta, 2),
+        *((block.form, [], []) for block in blocks[1:]),
+    ]
+    rows = [
+        linearise(f[0], f[1], f[2], duals, r)
+        for f, duals, r in zip(forms, z.duals, z.r, strict=True)
+    ]
     curvatures = [
         block.weight * row.slope_change(row.respond(None, 1.0))
         for block, row in zip(blocks, rows, strict=True)
