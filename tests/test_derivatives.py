@@ -89,8 +89,9 @@ def test_badly_scaled_columns_and_a_dropped_outlier():
 
 
 def test_marginal_criterion_and_a_given_parameter():
-    fit = lambda y, w, nu: plq.fit(A, y, plq.StudentT(nu), weights=w, criterion="marginal")
-    check(differentiated(fit), Y, WEIGHTS, 4.0)
+    options = {"solver": plq.PALM(tol=1e-12), "criterion": "marginal"}
+    fit = lambda y, w, kappa: plq.fit(A, y, plq.Huber(kappa), weights=w, **options)
+    check(differentiated(fit), Y, WEIGHTS, 1.2)
 
 
 def test_kinks_that_move_with_the_shape():

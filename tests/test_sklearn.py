@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, QuantileRegressor, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -19,6 +20,8 @@ from plqjax.sklearn import PLQRegressor, RobustPCA
 rng = np.random.default_rng(0)
 X = rng.normal(size=(200, 3))
 Y = 100 + X @ [1.0, -2.0, 0.0] + rng.standard_t(3, 200)
+# scikit-learn's checks fit many shapes, so they get a regressor that compiles fast.
+QUICK = PLQRegressor(plq.Quadratic(scale=1.0), solver=plq.InteriorPoint())
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +64,7 @@ def test_grid_search_in_a_pipeline_matches_ridge():
         grid = {f"{type(model).__name__.lower()}__alpha": [0.1, 10.0, 1000.0]}
         return GridSearchCV(make_pipeline(StandardScaler(), model), grid, cv=3).fit(X, Y)
 
-    ours = search(PLQRegressor(plq.Quadratic(scale=1.0), regularizer=plq.Quadratic()))
+    ours = search(clone(QUICK).set_params(regularizer=plq.Quadratic()))
     scores = [found.cv_results_["mean_test_score"] for found in (ours, search(Ridge()))]
     np.testing.assert_allclose(*scores, rtol=1e-6)
 
@@ -78,7 +81,7 @@ def test_robust_pca_ignores_gross_errors_and_fills_gaps():
     assert list(model.get_feature_names_out()) == ["robustpca0"]
 
 
-@pytest.mark.parametrize("estimator", [PLQRegressor(plq.Quadratic()), RobustPCA()], ids=repr)
+@pytest.mark.parametrize("estimator", [QUICK, RobustPCA()], ids=["regressor", "pca"])
 def test_scikit_learn_checks(estimator):
     results = check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40

@@ -21,6 +21,7 @@ FOOD = ENGEL["foodexp"].to_numpy()
 M = len(FOOD)
 A = np.column_stack([np.ones(M), np.random.default_rng(0).normal(size=M)])
 GROUPS = np.arange(M) // 5
+QUICK = {"solver": plq.InteriorPoint()}  # compiles faster than the default
 
 
 def summarise(A, y, penalty, **options):
@@ -195,6 +196,7 @@ def test_bootstrap_of_a_mean(kind):
             plq.Quadratic(scale=1.0),
             key=jax.random.key(0),
             replicates=600,
+            **QUICK,
             **options,
         )
     count = {"rows": M, "weights": 4 * M, "clusters": 47}[kind]
@@ -204,7 +206,7 @@ def test_bootstrap_of_a_mean(kind):
 
 def test_bootstrap_reports_lost_levels_and_bad_weights():
     run = lambda X, **options: plq.bootstrap(
-        X, FOOD, plq.Quadratic(scale=1.0), key=jax.random.key(0), replicates=600, **options
+        X, FOOD, plq.Quadratic(scale=1.0), key=jax.random.key(0), replicates=600, **QUICK, **options
     )
     with pytest.warns(plq.ConvergenceWarning, match="replicates failed"):
         fits = run(np.arange(M) == 7)
