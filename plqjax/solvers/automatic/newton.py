@@ -21,7 +21,7 @@ from ...status import RUNNING, Status
 from ..base import Outcome
 from ..driver import Options, iterate
 from ..shape_step import saddle_residual, shape_residual, shape_step, taylor
-from ..smooth import score_size
+from ..smooth import capped, score_size
 from ..starts import Point
 
 
@@ -89,7 +89,10 @@ def newton(
         slope_at = lambda theta: derivative(shape.penalty(theta)._value)
         slope, bend = jax.jvp(slope_at(point.theta), (r,), (jnp.ones_like(r),))
         pull = design.rmv(problem.weight * slope)
-        size = score_size(problem, point.beta, slope, bend, options._tolerance(dtype))
+        # Student's t can collapse onto some rows, and then rounding is all that their slopes are.
+        convex = shape.template._is_plq()
+        steepness = capped(problem, r, slope, bend) if convex else problem.mean(abs(bend))
+        size = score_size(problem, point.beta, slope, steepness, options._tolerance(dtype))
         optimality = jnp.max(abs(pull)) / size
         optimality = jnp.maximum(optimality, shape_residual(shape, point.theta, gradient))
 

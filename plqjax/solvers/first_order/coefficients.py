@@ -15,9 +15,8 @@ from jaxtyping import Array, Float, Int
 from ...penalties.base import Penalty
 from ...penalties.prox import derivative
 from ...precision import epsilon
-from ...problem.standard import Problem
 from ..driver import select
-from ..smooth import score_size
+from ..smooth import capped, score_size
 from .frame import Frame, Vector
 
 _MEMORY = 10
@@ -58,11 +57,6 @@ class Tether(NamedTuple):
     centre: Vector
 
 
-def reweighted_curvature(problem: Problem, r: Array, slope: Array) -> Float[Array, ""]:
-    """A typical ρ′(r)/r, which unlike ρ″ stays moderate as a penalty nears a kink."""
-    return problem.mean(slope**2) / (problem.mean(abs(slope * r)) + 1e-30)
-
-
 class Coefficients(NamedTuple):
     frame: Frame
     accelerate: bool
@@ -85,11 +79,9 @@ class Coefficients(NamedTuple):
         if self.tether is not None:
             gradient += self.tether.weight * frame.stretch * (x - self.tether.centre)
         excess, force = frame.unbalanced(x, gradient)
-        # Near a kink, rounding the residuals moves the gradient so far that allowing for all of it
-        # would pass any point.
-        most = reweighted_curvature(problem, r, slope) / epsilon(r.dtype) ** 0.5
-        bend *= jnp.minimum(most / (problem.mean(abs(bend)) + 1e-30), 1)
-        score = score_size(problem, frame.terms(x), slope, bend, self.tol)
+        score = score_size(
+            problem, frame.terms(x), slope, capped(problem, r, slope, bend), self.tol
+        )
         optimality = frame.optimality(pull, force, score, slope, self.tol)
         value = self._value(x, r, penalty)
         reach = jnp.linalg.norm(frame.terms(x))

@@ -14,7 +14,8 @@ from ...penalties.prox import derivative
 from ...precision import epsilon
 from ...problem.design import Dense, factor, matmul, with_diagonal
 from ..driver import select
-from .coefficients import Coefficients, Position, reweighted_curvature
+from ..smooth import reweighted_curvature
+from .coefficients import Coefficients, Position
 from .frame import Frame, Vector
 
 _MOST_FACES = 8
