@@ -6,7 +6,9 @@ import importlib.metadata
 import json
 import os
 import platform
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,7 +16,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-PACKAGES = "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca"
+PACKAGES = (
+    "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca"
+)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -59,6 +63,15 @@ def measure(call: Callable[[], Any], repeats: int = 5, budget: float = 10.0) -> 
     while len(times) < repeats and sum(times) < budget:
         times.append(once()[1])
     return Timing(result, first, statistics.median(times) if times else first)
+
+
+def peak_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage starts from the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def table(title: str, rows: Sequence[dict[str, Any]]) -> None:

@@ -17,7 +17,7 @@ class Skipped(Exception):
     """The peer is not installed, or gave no answer."""
 
 
-def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 900) -> Timing:
+def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 360) -> Timing:
     """Timed inside R, so that neither start-up nor reading the data counts."""
     if not shutil.which("Rscript"):
         raise Skipped("R is not installed")

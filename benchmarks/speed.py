@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -128,16 +127,16 @@ def fresh(args: argparse.Namespace, *words: Any) -> dict[str, Any]:
 
 
 def child(m: int, n: int, which: str, dtype: str) -> None:
-    peak = lambda: (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        * (1 if sys.platform == "darwin" else 1024)
-    )
     jax.block_until_ready(jax.numpy.zeros(1))
-    before, (A, y) = peak(), data(m, n, dtype)
+    before, (A, y) = common.peak_bytes(), data(m, n, dtype)
     penalty = plq.Quantile(TAU) if which == "exact" else plq.QuantileHuber()
     timing = common.measure(lambda: plq.fit(A, y, penalty), repeats=3, budget=20)
     result = {"first call": timing.first, "seconds": timing.warm}
-    copies = {"peak memory, in copies of A": (peak() - before) / A.nbytes} if m >= 10**6 else {}
+    copies = (
+        {"peak memory, in copies of A": (common.peak_bytes() - before) / A.nbytes}
+        if m >= 10**6
+        else {}
+    )
     print(json.dumps(result | copies | {"converged": bool(timing.result.converged)}))
 
 
@@ -163,7 +162,7 @@ JOBS = {
     "1000x50": dense(1000, 50, [*SMALL, "scikit-learn QuantileRegressor"]),
     "2000x500": dense(2000, 500, SMALL),
     "100000x20": dense(100_000, 20, ["R quantreg pfn", *SMALL]),
-    "1000000x20": dense(1_000_000, 20, ["R quantreg pfn", "R quantreg fn"]),
+    "1000000x20": dense(1_000_000, 20, ["R quantreg pfn"]),
     "start-up": start_up,
     "vmap": batches,
     "growth": growth,

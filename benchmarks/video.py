@@ -14,8 +14,6 @@ import contextlib
 import importlib.util
 import io
 import multiprocessing
-import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -115,15 +113,6 @@ def at_paper_size(Y: np.ndarray) -> np.ndarray:
     ]
 
 
-def peak_bytes() -> int:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage starts from the parent's peak
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 def paper_run(args: argparse.Namespace, name: str, Y: np.ndarray) -> dict[str, Any]:
     """In a process of its own, so that the peak of host memory is this fit's."""
     common.configure(args)
@@ -131,11 +120,11 @@ def paper_run(args: argparse.Namespace, name: str, Y: np.ndarray) -> dict[str, A
     fit = jax.jit(lambda Y: plq.rpca(Y, 1, SHAPES[name], solver=PAPER_STEPS))
     start = time.perf_counter()
     compiled = fit.lower(jax.ShapeDtypeStruct(PAPER_SIZE, Y.dtype)).compile()
-    compiling, own = time.perf_counter() - start, peak_bytes()
+    compiling, own = time.perf_counter() - start, common.peak_bytes()
     large = at_paper_size(Y)
     start = time.perf_counter()
     result = jax.block_until_ready(compiled(large))
-    seconds, peak = time.perf_counter() - start, peak_bytes()
+    seconds, peak = time.perf_counter() - start, common.peak_bytes()
     plan = compiled.memory_analysis()
     planned = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
     return {

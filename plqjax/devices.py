@@ -5,17 +5,43 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.sharding import PartitionSpec
 
 Output = TypeVar("Output")
+_ALIGNMENT = 64
 
 
 def on_one_cpu() -> bool:
     """Whether work is best cut into cache-sized pieces and done in turn.
 
-    With several devices an array may be sharded, and slicing along its sharded axis would gather it.
+    With several devices an array may be sharded, and slicing it would then gather it.
     """
     return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def quick_compile_options() -> dict[str, Any] | None:
+    """XLA's older CPU code generator compiles a solver's many small kernels a third faster.
+
+    An unknown option is an error, so it is only asked for where it is known to exist.
+    """
+    known = jax.default_backend() == "cpu" and jax.__version_info__[:2] == (0, 10)
+    return {"xla_cpu_use_fusion_emitters": False} if known else None
+
+
+def handed_over(array: Any) -> Any:
+    """A large NumPy array as a JAX array, faster than JAX would copy it to a CPU.
+
+    NumPy gets memory in huge pages, which are much quicker to touch, and JAX adopts an array
+    without copying if it is aligned.
+    """
+    if not (isinstance(array, np.ndarray) and array.nbytes > 2**26 and on_one_cpu()):
+        return array
+    raw = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    copy = raw[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return jax.device_put(copy, may_alias=True)
 
 
 def with_free_sharding(compute: Callable[..., Output], *args: Any) -> Output:

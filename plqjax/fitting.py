@@ -1,6 +1,8 @@
 """`fit`, the way in to regression."""
 
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -8,7 +10,7 @@ import jax
 import numpy as np
 
 from .arrays import column_names
-from .devices import with_free_sharding
+from .devices import handed_over, quick_compile_options, with_free_sharding
 from .inference.derivatives import differentiable_solve
 from .penalties import Penalty, QuantileHuber
 from .precision import cast, is_eager, run_in, working_dtype
@@ -23,8 +25,7 @@ from .solvers.base import Solver
 from .status import ConvergenceWarning, Status
 
 _DEFAULT_PENALTY = QuantileHuber()
-# Larger data are not scanned beforehand: the solve finds a bad value too, at no extra cost.
-_SCAN_UP_TO = 500_000
+_SMALL = 500_000  # entries of A
 
 
 def fit(
@@ -73,11 +74,14 @@ def fit(
         return _fit(task, solver, start, dtype)
 
     names = column_names(A)
-    if isinstance(task.A, Design) or task.A.size <= _SCAN_UP_TO:
+    small = not isinstance(task.A, Design) and task.A.size <= _SMALL
+    # Large data are not scanned beforehand: the solve finds a bad value too, at no extra cost.
+    if small or isinstance(task.A, Design):
         check_values(task, names)
 
     def checked() -> Solution:
-        solution = _fit(task, solver, start, dtype)
+        compiled = _fit_small() if small else _fit
+        solution = compiled(jax.tree.map(handed_over, task), solver, start, dtype)
         if (status := Status(int(solution.status))) in REFUSED:
             refuse(cast(task, dtype), status, names)
         return solution
@@ -105,10 +109,19 @@ def _as_start(init: Any, task: Task) -> Start:
     return init.coef, init.penalty
 
 
-@eqx.filter_jit
-def _fit(task: Task, solver: Solver, start: Start, dtype: np.dtype) -> Solution:
+def _solve(task: Task, solver: Solver, start: Start, dtype: np.dtype) -> Solution:
     def run(task: Task, start: Start) -> Solution:
         return differentiable_solve(task, solver, start)[0]
 
     with jax.default_matmul_precision("highest"):
         return with_free_sharding(run, *cast((task, start), dtype))
+
+
+_fit = eqx.filter_jit(_solve)
+
+
+@functools.cache
+def _fit_small() -> Callable[..., Solution]:
+    """For small concrete data, where compiling is the cost. Only an outermost jit takes options."""
+    options: dict[str, Any] = {"compiler_options": quick_compile_options()}
+    return eqx.filter_jit(_solve, **options)

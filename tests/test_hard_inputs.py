@@ -142,6 +142,14 @@ def test_bad_input_is_refused_by_name(change, words):
         plq.fit(**{"A": A, "y": Y} | change)
 
 
+def test_large_data_are_checked_by_the_solve_and_not_changed():
+    X = np.random.default_rng(0).normal(size=(8500, 1000))
+    X[4321, 7] = np.inf
+    X.flags.writeable = False
+    with pytest.raises(ValueError, match="inf at row 4321, column 7"):
+        plq.fit(X, X[:, 0], plq.L1(scale=1.0))
+
+
 def test_ordinary_containers_give_the_same_fit_and_are_not_changed():
     X, y = np.column_stack([np.arange(M) % 2, np.arange(M) // 3]), np.round(10 * Y).astype(int)
     expected = plq.fit(X.astype(float), y.astype(float)).coef

@@ -58,6 +58,15 @@ def test_fixed_shape_matches_cvxpy(penalty, loss):
     assert np.sum(penalty(Y - A @ sol.coef)) == pytest.approx(best, rel=1e-7)
 
 
+def test_a_penalty_with_no_inequalities_estimates_its_scale():
+    for seed in range(20):
+        A, y = regression(seed)
+        sol = plq.fit(A, y, plq.Quadratic(), solver=IP)
+        np.testing.assert_allclose(
+            sol.penalty.scale**2, np.linalg.lstsq(A, y)[1][0] / 60, rtol=1e-7
+        )
+
+
 def test_hinge_has_no_normalizer_and_nothing_to_estimate():
     sol = plq.fit(A, Y, plq.Hinge(0.2, scale=1.0), regularizer=2.0 * plq.Quadratic())
     best, _ = convex_minimum(lambda x: cp.sum(cp.pos(Y - A @ x - 0.2)) + cp.sum_squares(x), 4)
@@ -208,14 +217,15 @@ def test_a_general_form_estimates_what_the_named_family_does():
 
 
 def test_a_polyhedral_domain_binds():
-    ordered = plq.PLQ(
+    # The left slope is 3 to 4 times the right, so τ lies between 0.2 and 0.25.
+    wedge = plq.PLQ(
         [1.0], [0.0], [[1.0]], [[-1.0, 1.0]], [0.0, 0.0], H=np.eye(2), scale=1.0,
-        S=[[-1.0, 0.0, -1.0], [0.0, -1.0, 3.0]], s=[0.0, 0.0, 0.0],
+        S=[[-1.0, 1.0], [3.0, -4.0]], s=[0.0, 0.0],
     )  # fmt: skip
-    sol = plq.fit(A, Y, ordered, solver=IP)
-    on_the_face = plq.fit(A, Y, plq.QuantileHuber(tau=0.25, scale=1.0))
+    sol = plq.fit(A, Y, wedge, solver=IP)
+    faces = [plq.fit(A, Y, plq.QuantileHuber(tau, scale=1.0)).objective for tau in (0.2, 0.25)]
     assert sol.limit == plq.Limit.BOUNDARY
-    np.testing.assert_allclose(sol.objective, on_the_face.objective, rtol=1e-8)
+    np.testing.assert_allclose(sol.objective, min(faces), rtol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["jax", "scipy", "lineax"])

@@ -19,7 +19,7 @@ from ..penalties.shape import Coordinates, Shape
 from ..precision import default_tolerance, edge, epsilon
 from ..problem.design import Design, factor, with_diagonal
 from ..problem.standard import Problem, Units, standardise
-from ..problem.task import Restrictions, Task
+from ..problem.task import Task
 from ..solution import Solution
 from ..status import Limit
 
@@ -67,7 +67,7 @@ class ActiveSet(NamedTuple):
 
     def pinned(self, task: Task, coef: Array) -> Float[Array, "n"]:
         """`coef`, with the held entries replaced by what they are held to."""
-        return self.coefficients.follow(_stops(task.restrictions), coef)
+        return self.coefficients.follow(task.restrictions.stops(), coef)
 
     def moved(self, task: Task, z: Array) -> Float[Array, "m"]:
         """The change in the residuals, as z and the data vary."""
@@ -114,7 +114,7 @@ def active_set(task: Task, solution: Solution, slope: Float[Array, "m"]) -> Acti
     r, rows = _rows_on_kinks(penalty, r, slope, step, live)
 
     column = jnp.where(units.column > 0, units.column, 1) / units.residual
-    coefficients, distance = _nearest(_stops(limits), coef)
+    coefficients, distance = _nearest(limits.stops(), coef)
     near = distance * column <= default_tolerance(dtype) * jnp.minimum(jnp.sqrt(step), 1)
     coefficients = coefficients._replace(on=near | (distance <= 4 * epsilon(dtype) * abs(coef)))
     rotation = jnp.sqrt(step) * _rotation(problem, units, coef, coefficients.on, step)
@@ -164,16 +164,7 @@ def _rows_on_kinks(
 
 
 def _kinks(penalty: Penalty) -> list[Any]:
-    return [point * penalty.scale for point in penalty.breakpoints()] or [0.0]
-
-
-def _stops(limits: Restrictions) -> list[Any]:
-    """The values at which a coefficient can stick."""
-    stops: list[Any] = list(limits.bounds or ())
-    for term in limits.regularizer._terms() if limits.regularizer is not None else ():
-        for kink in () if term.penalty._is_smooth() else _kinks(term.penalty):
-            stops.append(jnp.where(term.strength > 0, (kink - term.shift) / term.gain, np.inf))
-    return stops
+    return penalty._places() or [0.0]
 
 
 def _nearest(places: list[Any], values: Array) -> tuple[Held, Array]:

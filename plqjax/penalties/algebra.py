@@ -16,10 +16,6 @@ from .base import Penalty, Term, as_parameter, show
 from .conjugate import ConjugateForm
 
 
-def _points(penalty: Penalty) -> list[Any]:
-    return [point * penalty.scale for point in penalty.breakpoints()]
-
-
 def _require(holds: Any, message: str) -> None:
     if not is_traced(holds) and not holds:
         raise ValueError(message)
@@ -69,7 +65,7 @@ class Sum(_Composite):
         return self.left._value(z) + self.right._value(z)
 
     def breakpoints(self) -> list[Any]:
-        return _points(self.left) + _points(self.right)
+        return self.left._places() + self.right._places()
 
     def __repr__(self) -> str:
         return f"({self.left!r} + {self.right!r})"
@@ -100,7 +96,7 @@ class Multiple(_Composite):
         return jnp.multiply(*jnp.broadcast_arrays(self.strength, value))
 
     def breakpoints(self) -> list[Any]:
-        return _points(self.inner)
+        return self.inner._places()
 
     def __repr__(self) -> str:
         return f"{show(self.strength)} * {self.inner!r}"
@@ -138,7 +134,7 @@ class Affine(_Composite):
         return self.inner._value(gain * z + shift)
 
     def breakpoints(self) -> list[Any]:
-        return [(point - self.shift) / self.gain for point in _points(self.inner)]
+        return [(point - self.shift) / self.gain for point in self.inner._places()]
 
     def __repr__(self) -> str:
         return f"({self.inner!r}).affine({show(self.gain)}, {show(self.shift)})"

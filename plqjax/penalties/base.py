@@ -180,6 +180,10 @@ class Penalty(eqx.Module):
     def _is_smooth(self) -> bool:
         return self.smooth
 
+    def _places(self) -> list[Any]:
+        """The breakpoints, in the units of r."""
+        return [point * self.scale for point in self.breakpoints()]
+
     def _knots(self) -> Float[Array, "knots"]:
         """The breakpoints and the minimiser, sorted."""
         fixed = jax.lax.stop_gradient(self)

@@ -96,7 +96,7 @@ class Polyhedron(NamedTuple):
 
     S: Float[Array, "p q"]
     s: Float[Array, "q"]
-    centre: Float[Array, "p"]
+    centres: Float[Array, "starts p"]
 
     @property
     def size(self) -> int:
@@ -118,8 +118,8 @@ class Polyhedron(NamedTuple):
     def coordinate(self, value: Float[Array, "p"]) -> Float[Array, "p"]:
         return value
 
-    def starts(self, dtype: DTypeLike) -> Float[Array, "1 p"]:
-        return jnp.asarray(self.centre, dtype)[None]
+    def starts(self, dtype: DTypeLike) -> Float[Array, "starts p"]:
+        return jnp.asarray(self.centres, dtype)
 
     def inequalities(self, nearest: Array) -> tuple[Any, Any]:
         return jnp.asarray(self.S, nearest.dtype).T, jnp.asarray(self.s, nearest.dtype)

@@ -41,7 +41,7 @@ class PLQ(Penalty):
     S: Any
     s: Any
     theta: Any
-    _centre: Any
+    _centres: Any
     # For each active set, the map from (B z − b, c) to (u, multipliers).
     _solutions: Any
     _definite: bool = eqx.field(static=True)
@@ -79,8 +79,9 @@ class PLQ(Penalty):
         M, C = np.asarray(self.M, np.float64), np.asarray(self.C, np.float64)
         self._definite = _check_bounded(M, C)
         self._solutions = _active_set_solutions(M, C)
-        self._centre = _inner_point(np.asarray(self.S), np.asarray(self.s), "S.T @ theta <= s")
-        theta = self._centre if self.theta is None else self.theta
+        domain = np.asarray(self.S), np.asarray(self.s), "S.T @ theta <= s"
+        self._centres = np.array([_inner_point(*domain, radius) for radius in (1.0, 0.25, 0.05)])
+        theta = self._centres[0] if self.theta is None else self.theta
         if not is_traced((theta, self.H, self.c)):
             bounds = np.asarray(self.c) + np.asarray(theta) @ np.asarray(self.H)
             _inner_point(C, bounds, "C.T @ u <= c + H.T @ theta")
@@ -147,7 +148,7 @@ class PLQ(Penalty):
         return self._definite
 
     def _domains(self) -> dict[str, Domain]:
-        return {"theta": Polyhedron(self.S, self.s, self._centre), "scale": SCALE}
+        return {"theta": Polyhedron(self.S, self.s, self._centres), "scale": SCALE}
 
 
 def _shaped(value: Any, name: str, *shape: int) -> Any:
@@ -206,8 +207,10 @@ def _active_set_solutions(M: np.ndarray, C: np.ndarray) -> np.ndarray:
     return np.array(solutions)
 
 
-def _inner_point(normals: np.ndarray, bounds: np.ndarray, name: str) -> np.ndarray:
-    """A point well inside {x : normalsᵀx ≤ bounds}: the centre of a ball of radius up to 1."""
+def _inner_point(
+    normals: np.ndarray, bounds: np.ndarray, name: str, radius: float = 1.0
+) -> np.ndarray:
+    """A point of {x : normalsᵀx ≤ bounds} near 0, but up to `radius` from every face."""
     from scipy.optimize import linprog
 
     size = len(normals)
@@ -216,7 +219,7 @@ def _inner_point(normals: np.ndarray, bounds: np.ndarray, name: str) -> np.ndarr
     # x = plus − minus, with a slight cost on both to keep it near the origin.
     faces = np.column_stack([normals.T, -normals.T, np.linalg.norm(normals, axis=0)])
     cost = np.append(np.full(2 * size, 1e-6), -1)
-    ball = linprog(cost, faces, bounds, bounds=[(0, None)] * (2 * size) + [(0, 1)])
+    ball = linprog(cost, faces, bounds, bounds=[(0, None)] * (2 * size) + [(0, radius)])
     if not ball.success or ball.x[-1] <= 0:
         raise ValueError(f"PLQ: the set {name} must have an interior.")
     return ball.x[:size] - ball.x[size:-1]

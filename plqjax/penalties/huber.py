@@ -73,7 +73,7 @@ class HuberLike(CheckLoss):
         low, high = self.breakpoints()
         # Widening the quadratic piece at a fixed κ/scale leaves the tails' slopes as they are.
         widen = jnp.maximum(jnp.sqrt(0.12 / (-low * high)), 1)
-        slopes = (jnp.minimum(slope * widen, 4) for slope in (-low, high))
+        slopes = (jnp.minimum(slope * widen, 2) for slope in (-low, high))
         return self._with_slopes(*slopes)._replace(scale=self.scale * widen)
 
     def _reaches_check_loss(self) -> bool:

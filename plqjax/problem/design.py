@@ -17,20 +17,24 @@ matmul = lambda a, b: jnp.matmul(a, b, precision="highest")
 _CHUNK = 80_000  # matrix entries per piece of a Gram matrix: they stay in the L2 cache
 
 
-def _block_rows(m: int, n: int) -> int:
-    size = max(_CHUNK // n, 4 * n)
-    return size if on_one_cpu() and m >= 4 * size else m
+def gram_rows(n: int) -> int:
+    """How many rows of a Gram matrix to take at a time."""
+    return max(_CHUNK // n, 4 * n)
+
+
+def _in_blocks(m: int, size: int) -> bool:
+    return on_one_cpu() and m >= 4 * size
 
 
 def sum_over_rows(
-    piece: Callable[[Callable[..., Array], Array], Any], weight: Array, n: int
+    piece: Callable[[Callable[..., Array], Array], Any], weight: Array, size: int
 ) -> Any:
-    """The sum of `piece(cut, weight)` over blocks of rows; `cut(array, axis)` is a block of it.
+    """The sum of `piece(cut, weight)` over blocks of `size` rows, which `cut(array, axis)` takes.
 
     Each term must be linear in the weight.
     """
-    m, size = len(weight), _block_rows(len(weight), n)
-    if size == m:
+    m = len(weight)
+    if not _in_blocks(m, size):
         return piece(lambda array, axis=0: array, weight)
 
     def block(k: Any) -> Any:
@@ -98,7 +102,7 @@ class Dense(Explicit):
 
     def gram(self, d: Array) -> Array:
         piece = lambda cut, d: matmul(cut(self.columns, 1) * d[None], cut(self.columns, 1).T)
-        return sum_over_rows(piece, d, len(self.columns))
+        return sum_over_rows(piece, d, gram_rows(len(self.columns)))
 
     def gram_diagonal(self, d: Array) -> Array:
         return matmul(self.columns**2, d)
@@ -108,7 +112,7 @@ class Dense(Explicit):
 
     def row_norms(self) -> Array:
         m, n = self.shape
-        if _block_rows(m, n) == m:
+        if not _in_blocks(m, gram_rows(n)):
             return jnp.sqrt(jnp.sum(self.columns**2, axis=0))
         # A plain sum would first square the whole matrix.
         add = lambda j, total: total + self.columns[j] ** 2

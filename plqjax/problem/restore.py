@@ -1,7 +1,5 @@
 """From a solver's answer back to the user's units."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,12 +19,7 @@ def snapped(task: Task, coef: Float[Array, "n"], penalty: Penalty, units: Units)
     """
     limits = task.restrictions
     coef = limits.clip(coef)
-    targets: list[Any] = list(limits.bounds or ())
-    for term in limits.regularizer._terms() if limits.regularizer is not None else ():
-        if not term.penalty._is_smooth():
-            for point in term.penalty.breakpoints():
-                kink = (point * term.penalty.scale - term.shift) / term.gain
-                targets.append(jnp.where(term.strength > 0, kink, np.inf))
+    targets = limits.stops()
     if not targets:
         return coef
     places = jnp.stack([jnp.broadcast_to(t, coef.shape) for t in targets]).astype(coef.dtype)

@@ -39,6 +39,14 @@ class Restrictions(eqx.Module):
             return jnp.zeros(n, bool)
         return (self.bounds[0] > -np.inf) | (self.bounds[1] < np.inf)
 
+    def stops(self) -> list[Any]:
+        """The values at which a coefficient can stick: bounds, and the regularizer's kinks."""
+        stops: list[Any] = list(self.bounds or ())
+        for term in self.regularizer._terms() if self.regularizer is not None else ():
+            for kink in () if term.penalty._is_smooth() else term.penalty._places() or [0.0]:
+                stops.append(jnp.where(term.strength > 0, (kink - term.shift) / term.gain, np.inf))
+        return stops
+
     def clip(self, coef: Float[Array, "n"]) -> Float[Array, "n"]:
         return coef if self.bounds is None else jnp.clip(coef, *self.bounds)
 

@@ -20,6 +20,7 @@ from .design import (
     Product,
     as_design,
     factor,
+    gram_rows,
     matmul,
     sum_over_rows,
     with_diagonal,
@@ -66,7 +67,7 @@ def whiten(A: Any, weight: Array, anchored: Bool[Array, "n"]) -> Whitened:
             rows = cut(A) * inverse[None] * jnp.sqrt(weight)[:, None]
             return matmul(rows.T, rows)
 
-        gram = sum_over_rows(piece, weight, n)
+        gram = sum_over_rows(piece, weight, gram_rows(n))
     norms = jnp.sqrt(jnp.diag(gram)) * size
     unit = jnp.where(norms > 0, norms, 1)
     # A faint ridge row for each anchored column stands for the curvature of the regularizer.

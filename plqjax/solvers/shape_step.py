@@ -34,7 +34,7 @@ class Model(NamedTuple):
 
     def stiff_part(self, gradient: Coordinates, threshold: Array) -> Coordinates:
         """The part of `gradient` along eigenvalues well above `threshold`."""
-        share = 1 / (1 + (threshold / jnp.maximum(self.values, 1e-10 * threshold)) ** 2)
+        share = jnp.where(self.values > 0, 1 / (1 + (threshold / self.values) ** 2), 0)
         return self.vectors @ (share * ((gradient * self.unit) @ self.vectors)) / self.unit
 
 
@@ -67,7 +67,7 @@ def shape_step(
     nudge = 1e-3 * radius * saddle_residual(values)
     pushed = jnp.where(abs(along) < nudge, jnp.where(along < 0, -nudge, nudge), along)
     stiffness = jnp.maximum(abs(values), abs(pushed) / radius)
-    stiffness = jnp.where(stiffness < 0.02, stiffness / haste, stiffness)
+    stiffness = jnp.where(stiffness < 3e-4, stiffness / haste, stiffness)
     root = jax.lax.rsqrt(jnp.maximum(stiffness, 30 * epsilon(theta.dtype)))
     axes = unit[:, None] * vectors * root[None]
     S, s = shape.inequalities()

@@ -13,16 +13,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...penalties.prox import derivative
-from ...penalties.shape import Coordinates
+from ...penalties.shape import Coordinates, Shape
 from ...precision import epsilon
-from ...problem.design import factor, solve_factored, with_diagonal
+from ...problem.design import factor, solve_factored, sum_over_rows, with_diagonal
 from ...problem.standard import Problem
 from ...status import RUNNING, Status
 from ..base import Outcome
 from ..driver import Options, iterate
 from ..shape_step import saddle_residual, shape_residual, shape_step, taylor
-from ..smooth import capped, score_size
+from ..smooth import Moments
 from ..starts import Point
+
+_BLOCK = 50_000  # rows at a time: enough to share among threads, and few enough to stay in cache
 
 
 class Spread(NamedTuple):
@@ -47,6 +49,35 @@ class State(NamedTuple):
     spread: Spread
 
 
+class Means(NamedTuple):
+    """All that a step needs of the residuals alone."""
+
+    loss: tuple[Array, Array, Array]  # with its gradient and Hessian in θ
+    moments: Moments
+    bend: Array
+    lift: Array
+    turns: Coordinates
+
+
+def _rows(shape: Shape, theta: Coordinates, r: Array) -> tuple[Array, Array, Array, Array]:
+    """For each row: ρ′, ρ″, what lifts that to ρ′/r, and the derivatives of ρ′ in θ."""
+    slope_at = lambda theta: derivative(shape.penalty(theta)._value)
+    slope, bend = jax.jvp(slope_at(theta), (r,), (jnp.ones_like(r),))
+    turn = lambda axis: jax.jvp(lambda t: slope_at(t)(r), (theta,), (axis,))[1]
+    lift = jnp.maximum(abs(slope) / (abs(r) + epsilon(r.dtype)) - bend, 0)
+    return slope, bend, lift, jax.vmap(turn)(np.eye(shape.size, dtype=r.dtype))
+
+
+def _means(problem: Problem, theta: Coordinates, r: Array) -> Means:
+    def of_block(cut: Any, weight: Array) -> Means:
+        slope, bend, lift, turns = _rows(problem.shape, theta, cut(r))
+        loss = taylor(lambda t: problem.shape.penalty(t)._value(cut(r)) @ weight, theta)
+        moments = Moments.of(weight, cut(r), slope, bend)
+        return Means(loss, moments, bend @ weight, lift @ weight, turns @ weight)
+
+    return sum_over_rows(of_block, problem.weight, _BLOCK)
+
+
 def newton(
     problem: Problem,
     start: Point,
@@ -64,10 +95,13 @@ def newton(
     def step(state: State) -> State:
         point = jax.tree.map(jnp.add, state.point, state.change)
         r = problem.residual(point.beta)
-        value, *in_theta = taylor(lambda t: problem.loss(r, t) + problem.shape_cost(t), point.theta)
+        means = _means(problem, point.theta, r)
+        value, *in_theta = jax.tree.map(
+            jnp.add, means.loss, taylor(problem.shape_cost, point.theta)
+        )
         noise = (16 + m**0.5 / 8) * eps * (abs(value) + (1 if shape.size else 0))
         fell = value <= state.objective - 1e-4 * state.gain + noise
-        onward = lambda: accept(state, point, r, value, *in_theta)
+        onward = lambda: accept(state, point, r, means, value, *in_theta)
         return jax.lax.cond(fell, onward, lambda: retreat(state, value))
 
     def retreat(state: State, value: Array) -> State:
@@ -83,33 +117,37 @@ def newton(
             status=jnp.where(stuck, Status.STALLED, RUNNING).astype("int32"),
         )
 
-    def accept(
-        state: State, point: Point, r: Array, value: Array, gradient: Array, hessian: Array
-    ) -> State:
-        slope_at = lambda theta: derivative(shape.penalty(theta)._value)
-        slope, bend = jax.jvp(slope_at(point.theta), (r,), (jnp.ones_like(r),))
-        pull = design.rmv(problem.weight * slope)
+    def accept(state: State, point: Point, r: Array, means: Means, *terms: Array) -> State:
+        value, gradient, hessian = terms
+        pull = design.rmv(problem.weight * _rows(shape, point.theta, r)[0])
         # Student's t can collapse onto some rows, and then rounding is all that their slopes are.
-        convex = shape.template._is_plq()
-        steepness = capped(problem, r, slope, bend) if convex else problem.mean(abs(bend))
-        size = score_size(problem, point.beta, slope, steepness, options._tolerance(dtype))
+        size = means.moments.score_size(
+            point.beta, options._tolerance(dtype), shape.template._is_plq()
+        )
         optimality = jnp.max(abs(pull)) / size
         optimality = jnp.maximum(optimality, shape_residual(shape, point.theta, gradient))
 
         # Damping moves each row's curvature towards ρ′(r)/r, that of reweighted least squares.
-        damping = jnp.minimum(state.damping / 4, optimality)
-        bend += damping * jnp.maximum(abs(slope) / (abs(r) + eps) - bend, 0)
-        level = abs(problem.mean(bend)) + 1e-30
-        turn = lambda axis: jax.jvp(lambda t: slope_at(t)(r), (point.theta,), (axis,))[1]
-        turns = jax.vmap(turn)(np.eye(shape.size, dtype=dtype))
-        shared = jnp.outer(centre, problem.mean(turns))
+        # It fades faster for as long as no step fails.
+        failed = state.damping > state.optimality
+        fading = jnp.where(failed, 1, jnp.minimum(100 * optimality, 1))
+        damping = jnp.minimum(state.damping / 4, fading * optimality)
+        level = abs(means.bend + damping * means.lift) + 1e-30
+        shared = jnp.outer(centre, means.turns)
 
         def renewed() -> Spread:
+            _, bend, lift, turns = _rows(shape, point.theta, r)
             whole = [design.rmv(problem.weight * row) for row in turns]
             cross = jnp.stack(whole, axis=1) - shared if whole else shared
-            return Spread(_gram(problem, bend / level), cross)
+            return Spread(_gram(problem, (bend + damping * lift) / level), cross)
 
-        slow = (optimality > 0.25 * state.optimality) & (optimality < 1e-3) | (state.damping > 0.1)
+        # Far from the answer, slow progress says nothing about the spread.
+        settled = jnp.max(abs(state.change.theta), initial=0) < 0.01
+        settled &= optimality < 1e-3
+        slow = (optimality > 0.2 * state.optimality) & settled | (state.damping > 0.1)
+        if shape.size and m < 10_000 * n:
+            # On fewer rows the spread outweighs the shape's least curvature, so it is needed once.
+            slow |= (optimality < 1e-2) & ~state.spread.cross.any()
         spread = jax.lax.cond(slow, renewed, lambda: state.spread) if thrifty else renewed()
         cross = shared + spread.cross
         follow = solve_factored(_factor(spread.gram), jnp.column_stack([pull, cross])) / level
@@ -134,8 +172,9 @@ def newton(
         return State(point, value, optimality, status, change, gain, damping, haste, spread)
 
     one, still = jnp.ones((), dtype), jax.tree.map(jnp.zeros_like, start)
+    damping = 0.004 if thrifty else 0.1
     state = State(
-        start, np.inf * one, np.inf * one, problem.status, still, 0 * one, 0.1 * one, one,
+        start, np.inf * one, np.inf * one, problem.status, still, 0 * one, damping * one, one,
         Spread(jnp.eye(n, dtype=dtype), jnp.zeros((n, shape.size), dtype)),
     )  # fmt: skip
     state, run = iterate(step, state, options, tol=tol, primed=False)

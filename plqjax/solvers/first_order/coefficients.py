@@ -16,7 +16,7 @@ from ...penalties.base import Penalty
 from ...penalties.prox import derivative
 from ...precision import epsilon
 from ..driver import select
-from ..smooth import capped, score_size
+from ..smooth import Moments
 from .frame import Frame, Vector
 
 _MEMORY = 10
@@ -79,9 +79,7 @@ class Coefficients(NamedTuple):
         if self.tether is not None:
             gradient += self.tether.weight * frame.stretch * (x - self.tether.centre)
         excess, force = frame.unbalanced(x, gradient)
-        score = score_size(
-            problem, frame.terms(x), slope, capped(problem, r, slope, bend), self.tol
-        )
+        score = Moments.of(problem.weight, r, slope, bend).score_size(frame.terms(x), self.tol)
         optimality = frame.optimality(pull, force, score, slope, self.tol)
         value = self._value(x, r, penalty)
         reach = jnp.linalg.norm(frame.terms(x))

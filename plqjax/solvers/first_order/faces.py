@@ -14,7 +14,7 @@ from ...penalties.prox import derivative
 from ...precision import epsilon
 from ...problem.design import Dense, factor, matmul, with_diagonal
 from ..driver import select
-from ..smooth import reweighted_curvature
+from ..smooth import Moments
 from .coefficients import Coefficients, Position
 from .frame import Frame, Vector
 
@@ -77,7 +77,7 @@ def _direction(frame: Frame, at: Position, penalty: Penalty, pinned: Array) -> V
     assert isinstance(frame.mixing, Dense)
     slope = derivative(penalty._value)
     bend = jnp.maximum(derivative(slope)(at.r), 0)
-    level = reweighted_curvature(problem, at.r, slope(at.r)) + problem.mean(bend)
+    level = Moments.of(problem.weight, at.r, slope(at.r), bend).reweighted + problem.mean(bend)
     damping = level * jnp.clip(0.01 * at.optimality, epsilon(bend.dtype) ** 0.5, 0.01)
     lower = factor(with_diagonal(problem.design.gram(problem.weight * bend), damping))
 
