@@ -17,7 +17,7 @@ class Skipped(Exception):
     """The peer is not installed, or gave no answer."""
 
 
-def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 360) -> Timing:
+def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 240) -> Timing:
     """Timed inside R, so that neither start-up nor reading the data counts."""
     if not shutil.which("Rscript"):
         raise Skipped("R is not installed")
@@ -88,4 +88,5 @@ def run(name: str, A: Any, y: np.ndarray, tau: float) -> Timing:
     except ImportError as error:
         raise Skipped(f"{error.name} is not installed") from None
     with warnings.catch_warnings(action="ignore"):
-        return measure(fit, budget=3)
+        first = measure(fit, repeats=0)
+        return first if first.first > 5 else measure(fit, budget=3)

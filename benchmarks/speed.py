@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -46,7 +47,7 @@ def check_loss(A: Any, y: np.ndarray, coef: Any) -> float:
 
 def compare(A: Any, y: np.ndarray, ours: dict[str, Callable[[], Any]], others: list[str]) -> Rows:
     """The gap is a fit's check loss over the least found; it is blank for fits of another loss."""
-    timings = {name: common.measure(fit, repeats=9) for name, fit in ours.items()}
+    timings = {name: common.measure(fit, repeats=9, budget=5) for name, fit in ours.items()}
     if not all(timing.result.converged for timing in timings.values()):
         raise SystemExit("A plqjax fit did not converge, so its time means nothing.")
     timings = {name: t._replace(result=t.result.coef) for name, t in timings.items()}
@@ -130,14 +131,21 @@ def child(m: int, n: int, which: str, dtype: str) -> None:
     jax.block_until_ready(jax.numpy.zeros(1))
     before, (A, y) = common.peak_bytes(), data(m, n, dtype)
     penalty = plq.Quantile(TAU) if which == "exact" else plq.QuantileHuber()
-    timing = common.measure(lambda: plq.fit(A, y, penalty), repeats=3, budget=20)
-    result = {"first call": timing.first, "seconds": timing.warm}
-    copies = (
-        {"peak memory, in copies of A": (common.peak_bytes() - before) / A.nbytes}
-        if m >= 10**6
-        else {}
-    )
-    print(json.dumps(result | copies | {"converged": bool(timing.result.converged)}))
+    fit = lambda: plq.fit(A, y, penalty)
+    first = common.measure(fit, repeats=0)
+    result = {"first call": first.first, "converged": bool(first.result.converged)}
+    with_compiler = (common.peak_bytes() - before) / A.nbytes
+    reset = Path("/proc/self/clear_refs")
+    if reset.exists():
+        reset.write_text("5")  # Linux then counts the peak afresh, from what is held now
+    held = common.peak_bytes() - A.nbytes
+    result["seconds"] = common.measure(fit, repeats=2, budget=4).warm
+    if m >= 10**6:
+        result["copies of A, first call"] = with_compiler
+        result["copies of A, warm"] = (
+            (common.peak_bytes() - held) / A.nbytes if reset.exists() else ""
+        )
+    print(json.dumps(result))
 
 
 def start_up(args: argparse.Namespace) -> Rows:

@@ -144,7 +144,9 @@ def newton(
         # Far from the answer, slow progress says nothing about the spread.
         settled = jnp.max(abs(state.change.theta), initial=0) < 0.01
         settled &= optimality < 1e-3
-        slow = (optimality > 0.2 * state.optimality) & settled | (state.damping > 0.1)
+        slow = (optimality > 0.2 * state.optimality) & settled | (
+            state.damping > (0.1 if shape.size else 2)
+        )
         if shape.size and m < 10_000 * n:
             # On fewer rows the spread outweighs the shape's least curvature, so it is needed once.
             slow |= (optimality < 1e-2) & ~state.spread.cross.any()
@@ -172,7 +174,8 @@ def newton(
         return State(point, value, optimality, status, change, gain, damping, haste, spread)
 
     one, still = jnp.ones((), dtype), jax.tree.map(jnp.zeros_like, start)
-    damping = 0.004 if thrifty else 0.1
+    # Damping blurs the shape's weak curvature, and a tall problem's shape comes from a sample.
+    damping = 0.004 if thrifty and shape.size else 0.1
     state = State(
         start, np.inf * one, np.inf * one, problem.status, still, 0 * one, damping * one, one,
         Spread(jnp.eye(n, dtype=dtype), jnp.zeros((n, shape.size), dtype)),

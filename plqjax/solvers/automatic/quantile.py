@@ -89,7 +89,7 @@ def _smoothed(problem: Problem, tau: Array, beta: Array, size: int) -> Array:
 
     tail = jnp.minimum(tau, 1 - tau)
     wide = jnp.maximum(m * tail / 2, size)
-    stages = jnp.array([[wide, 0.01], [2 * size, 0.05 * size / m]], tau.dtype)
+    stages = jnp.array([[wide, 0.04], [2 * size, 0.2 * size / m]], tau.dtype)
     return jax.lax.scan(refit, beta, stages)[0]
 
 
