@@ -68,7 +68,8 @@ def by_rpca(Y: np.ndarray, rank: int) -> np.ndarray:
     from rpca import RobustPCA
 
     with contextlib.redirect_stdout(io.StringIO()):
-        return RobustPCA(n_components=rank, verbose=False).fit(Y).low_rank_
+        fitted = RobustPCA(n_components=rank, verbose=False).fit(Y)
+    return fitted.low_rank_ + fitted.mean_  # it centres the columns first
 
 
 def outcome(fit: Any) -> dict[str, Any]:
@@ -122,9 +123,9 @@ def paper_run(args: argparse.Namespace, name: str, Y: np.ndarray) -> dict[str, A
     compiled = fit.lower(jax.ShapeDtypeStruct(PAPER_SIZE, Y.dtype)).compile()
     compiling, own = time.perf_counter() - start, common.peak_bytes()
     large = at_paper_size(Y)
-    start = time.perf_counter()
     result = jax.block_until_ready(compiled(large))
-    seconds, peak = time.perf_counter() - start, common.peak_bytes()
+    peak = common.peak_bytes()
+    seconds = common.measure(lambda: compiled(large), repeats=2).warm
     plan = compiled.memory_analysis()
     planned = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
     return {

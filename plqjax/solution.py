@@ -23,8 +23,8 @@ class Posed(IntFlag):
 class History(eqx.Module):
     """Entry k is the state after step k + 1. Entries past the last step are NaN."""
 
-    objective: Float[Array, "max_steps"]
-    optimality: Float[Array, "max_steps"]
+    objective: Float[Array, " max_steps"]
+    optimality: Float[Array, " max_steps"]
 
 
 class Result(eqx.Module):
@@ -80,7 +80,7 @@ class Solution(Result):
     - `steps`, `optimality`, `history`: the work done, and the final residual of the conditions.
     """
 
-    coef: Float[Array, "n"]
+    coef: Float[Array, " n"]
     # How the problem was posed, for `summary`. These are bit sets in leaves, not static fields, so
     # that differently posed fits can share a stack or a scan.
     _estimated: Int[Array, ""]  # bit k: the penalty's k-th parameter was left out

@@ -20,10 +20,10 @@ from .solvers.driver import select
 from .solvers.starts import Point, with_matched_scale
 from .status import Limit, Status
 
-Start = tuple[Float[Array, "n"], Penalty | None] | None
+Start = tuple[Float[Array, " n"], Penalty | None] | None
 
 
-def solve(task: Task, solver: Solver, init: Start) -> tuple[Solution, Float[Array, "m"]]:
+def solve(task: Task, solver: Solver, init: Start) -> tuple[Solution, Float[Array, " m"]]:
     """The solution, and the slope of the penalty at each residual, which derivatives need."""
     problem, units = standardise(task, solver._whitens(task))
     outcome = solver._solve(problem, None if init is None else _warm_start(problem, units, init))

@@ -32,8 +32,8 @@ def change_in(value: Array) -> Array:
 class Held(NamedTuple):
     """Which entries of a vector sit on one of a list of places."""
 
-    on: Bool[Array, "entries"]
-    place: Int[Array, "entries"]
+    on: Bool[Array, " entries"]
+    place: Int[Array, " entries"]
 
     def follow(self, places: list[Any], values: Array) -> Array:
         for index, place in enumerate(places):
@@ -44,10 +44,10 @@ class Held(NamedTuple):
 class ActiveSet(NamedTuple):
     """All that stays fixed while the task varies. Residuals are in units of `unit`."""
 
-    coef: Float[Array, "n"]
+    coef: Float[Array, " n"]
     theta: Coordinates
-    residual: Float[Array, "m"]
-    slope: Float[Array, "m"]
+    residual: Float[Array, " m"]
+    slope: Float[Array, " m"]
     unit: Float[Array, ""]
     floor: Float[Array, ""]
     total: Float[Array, ""]  # of the weights
@@ -57,7 +57,7 @@ class ActiveSet(NamedTuple):
     reach: Float[Array, ""]  # how far a unit of β moves a residual
     rows: Held
     coefficients: Held
-    gap_weights: Float[Array, "gaps"]  # 0 for a gap that need not stay closed
+    gap_weights: Float[Array, " gaps"]  # 0 for a gap that need not stay closed
 
     def point(self, task: Task, z: Array) -> tuple[Array, Penalty]:
         """The coefficients and the penalty at z."""
@@ -65,19 +65,19 @@ class ActiveSet(NamedTuple):
         theta = self.theta + stop_gradient(shape).unit(self.theta) * z[n:]
         return self.coef + self.basis @ z[:n], shape.penalty(theta)
 
-    def pinned(self, task: Task, coef: Array) -> Float[Array, "n"]:
+    def pinned(self, task: Task, coef: Array) -> Float[Array, " n"]:
         """`coef`, with the held entries replaced by what they are held to."""
         return self.coefficients.follow(task.restrictions.stops(), coef)
 
-    def moved(self, task: Task, z: Array) -> Float[Array, "m"]:
+    def moved(self, task: Task, z: Array) -> Float[Array, " m"]:
         """The change in the residuals, as z and the data vary."""
         return change_in(task.y - task.predict(self.point(task, z)[0])) / self.unit
 
-    def moved_by(self, z: Array) -> Float[Array, "m"]:
+    def moved_by(self, z: Array) -> Float[Array, " m"]:
         """The same for fixed data, without the rounding error of ill-conditioned columns."""
         return -self.design.mv(self.rotation @ z[: len(self.coef)])
 
-    def terms(self, task: Task, z: Array, moved: Array) -> tuple[Array, Float[Array, "gaps"]]:
+    def terms(self, task: Task, z: Array, moved: Array) -> tuple[Array, Float[Array, " gaps"]]:
         """The criterion per unit of weight, and the gaps that the constraints keep at 0."""
         (coef, penalty), limits = self.point(task, z), task.restrictions
         r, weights = self.residual + moved, task.row_weights()
@@ -101,7 +101,7 @@ class ActiveSet(NamedTuple):
         return len(self.coef) / 2 * density.log_information(penalty)
 
 
-def active_set(task: Task, solution: Solution, slope: Float[Array, "m"]) -> ActiveSet:
+def active_set(task: Task, solution: Solution, slope: Float[Array, " m"]) -> ActiveSet:
     problem, units = standardise(task, orthonormal=True)
     coef, limits, dtype = solution.coef, task.restrictions, task.y.dtype
     penalty = solution.penalty._rescaled(1 / units.residual)
@@ -173,7 +173,7 @@ def _nearest(places: list[Any], values: Array) -> tuple[Held, Array]:
     return Held(jnp.zeros(len(values), bool), jnp.argmin(distances, 0)), jnp.min(distances, 0)
 
 
-def _faces(shape: Shape, theta: Coordinates) -> tuple[Float[Array, "q p"], Bool[Array, "q"]]:
+def _faces(shape: Shape, theta: Coordinates) -> tuple[Float[Array, "q p"], Bool[Array, " q"]]:
     """The normals of the domain's faces in terms of t, and which faces θ is on."""
     shape = stop_gradient(shape)
     S, s = shape.inequalities()

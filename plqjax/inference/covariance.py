@@ -26,8 +26,8 @@ class Model(NamedTuple):
     shape: Shape
     penalty: Penalty
     theta: Coordinates
-    unit: Float[np.ndarray, "p"]  # a large step in each coordinate
-    breakpoints: Float[np.ndarray, "points"]  # as residuals
+    unit: Float[np.ndarray, " p"]  # a large step in each coordinate
+    breakpoints: Float[np.ndarray, " points"]  # as residuals
     marginal: bool
     at_limit: bool
 

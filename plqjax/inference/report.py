@@ -14,7 +14,7 @@ from ..penalties.domains import Interval
 from ..problem.design import Design
 from ..problem.inputs import as_matrix
 
-Vector = Float[np.ndarray, "entries"]
+Vector = Float[np.ndarray, " entries"]
 Intervals = Float[np.ndarray, "entries 2"]
 
 _MOST_ENTRIES = 200_000_000

@@ -114,7 +114,7 @@ def _refit(
     return jax.lax.map(one, jax.random.split(key, replicates), batch_size=together)
 
 
-def _resampled(task: Task, key: Array, clusters: Any, groups: int | None) -> Float[Array, "m"]:
+def _resampled(task: Task, key: Array, clusters: Any, groups: int | None) -> Float[Array, " m"]:
     def tally(size: int) -> Array:
         draws = jax.random.randint(key, (size,), 0, size, "int32")
         return jnp.bincount(draws, length=size).astype(task.y.dtype)

@@ -26,16 +26,16 @@ class Sample:
 
     Q: Float[np.ndarray, "m n"]
     basis: Float[np.ndarray, "n n"]
-    residual: Float[np.ndarray, "m"]
-    weights: Float[np.ndarray, "m"]
-    clusters: Int[np.ndarray, "m"] | None  # numbered from 0
+    residual: Float[np.ndarray, " m"]
+    weights: Float[np.ndarray, " m"]
+    clusters: Int[np.ndarray, " m"] | None  # numbered from 0
     resolution: float  # how near to a kink the solver leaves a residual that is on it
 
     @property
     def count(self) -> float:
         return float(self.weights.sum())
 
-    def gram(self, values: Float[np.ndarray, "m"]) -> Float[np.ndarray, "n n"]:
+    def gram(self, values: Float[np.ndarray, " m"]) -> Float[np.ndarray, "n n"]:
         return self.Q.T @ (self.Q * (self.weights * values)[:, None])
 
     def half_width(self, kink: float) -> float:
@@ -56,7 +56,7 @@ class Sample:
     def on(self, kink: float) -> np.ndarray:
         return abs(self.residual - kink) <= self.resolution
 
-    def density(self, kink: float) -> Float[np.ndarray, "m"]:
+    def density(self, kink: float) -> Float[np.ndarray, " m"]:
         """Powell's estimate: each row's share in the density at `kink`."""
         width = self.half_width(kink)
         inside = abs(self.residual - kink) <= width
@@ -70,7 +70,7 @@ class Sample:
             raise Unavailable("too few rows lie near the fit for their density to be estimated")
         return 1 - placed / (self.weights @ inside)
 
-    def density_at_quantile(self, tau: float) -> Float[np.ndarray, "m"]:
+    def density_at_quantile(self, tau: float) -> Float[np.ndarray, " m"]:
         """Hendricks and Koenker's estimate, from the distance between two nearby quantile fits."""
         reach = self._bandwidth(tau, 0.0)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -118,7 +118,7 @@ class Sample:
         return share > 0.05
 
 
-def cluster_numbers(clusters: Any, m: int) -> Int[np.ndarray, "m"]:
+def cluster_numbers(clusters: Any, m: int) -> Int[np.ndarray, " m"]:
     """Labels of any kind as 0, 1, ..., in order of appearance."""
     labels = np.asarray(clusters, object)
     if labels.shape not in ((m,), (m, 1)):

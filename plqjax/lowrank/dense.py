@@ -15,7 +15,7 @@ Right = Float[Array, "k n"]
 Scalar = Float[Array, ""]
 
 
-def row_sums(*terms: Matrix) -> tuple[Float[Array, "m"], ...]:
+def row_sums(*terms: Matrix) -> tuple[Float[Array, " m"], ...]:
     """Each term's row sums. One reduction of them all lets XLA form no term in memory."""
     zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
     return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (1,))

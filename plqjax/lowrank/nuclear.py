@@ -28,7 +28,7 @@ class State(NamedTuple):
     L: Matrix
     Z: Matrix
     V: Float[Array, "n n"]  # rows are L's right singular vectors
-    values: Float[Array, "n"]  # its singular values
+    values: Float[Array, " n"]  # its singular values
     theta: Coordinates
     strength: Scalar  # λ
     size: Sizes

@@ -45,7 +45,7 @@ class Problem(eqx.Module):
     def residual(self, U: Left, V: Right) -> Matrix:
         return self.observed(self.Y - product(U, V))
 
-    def means(self, *terms: Matrix) -> Float[Array, "terms"]:
+    def means(self, *terms: Matrix) -> Float[Array, " terms"]:
         """The mean of each term over the observed entries."""
         return jnp.stack([s.sum() for s in row_sums(*map(self.observed, terms))]) / self.count
 

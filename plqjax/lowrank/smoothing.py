@@ -18,7 +18,7 @@ from ..penalties.prox import derivative
 from .dense import Scalar
 
 
-def corners(penalty: Penalty) -> Float[Array, "corners"]:
+def corners(penalty: Penalty) -> Float[Array, " corners"]:
     """The z at which the penalty may be sharp. For a smooth one that is its minimum, in a limit."""
     knots = penalty._knots()
     return knots[jnp.argmin(penalty.rho(knots))][None] if penalty._is_smooth() else knots
@@ -69,7 +69,7 @@ def slope_range(penalty: Penalty) -> tuple[Scalar, Scalar]:
     return low, jnp.where(curvature[-1] > 0, endless, intercept[-1])
 
 
-def _pieces(penalty: Penalty) -> tuple[Float[Array, "knots"], Array, Array]:
+def _pieces(penalty: Penalty) -> tuple[Float[Array, " knots"], Array, Array]:
     """The knots, and the line intercept + curvature·r that p′ follows between each two."""
     points = [jnp.asarray(point, penalty.scale.dtype) for point in penalty.breakpoints()]
     knots = jnp.sort(jnp.array(points, penalty.scale.dtype)) * penalty.scale

@@ -123,7 +123,7 @@ def _nuclear(Y: Matrix, penalty: Penalty, strength: Scalar | None, options: Opti
 
 
 def _projected(Y: Matrix, penalty: Penalty, basis: Left, options: Options) -> Outcome:
-    def one(column: Float[Array, "m"]) -> tuple[tuple[Array, ...], Float[Array, "k"]]:
+    def one(column: Float[Array, " m"]) -> tuple[tuple[Array, ...], Float[Array, " k"]]:
         problem, unit, status = _pose(column[None], penalty)
         U = initial_coefficients(problem, basis.T)
         state, run = run_newton(problem, U, basis.T, status, options, move_V=False)

@@ -184,7 +184,7 @@ class Penalty(eqx.Module):
         """The breakpoints, in the units of r."""
         return [point * self.scale for point in self.breakpoints()]
 
-    def _knots(self) -> Float[Array, "knots"]:
+    def _knots(self) -> Float[Array, " knots"]:
         """The breakpoints and the minimiser, sorted."""
         fixed = jax.lax.stop_gradient(self)
         least = prox.mode(fixed.rho, fixed.scale)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 class ConjugateForm(NamedTuple):
     """ρ(r) = sup of u·(B r − b) − uᵀM u/2 over Cᵀu ≤ c."""
 
-    B: Float[Array, "k"]
-    b: Float[Array, "k"]
+    B: Float[Array, " k"]
+    b: Float[Array, " k"]
     M: Float[Array, "k k"]
     C: Float[Array, "k l"]
-    c: Float[Array, "l"]
+    c: Float[Array, " l"]
 
     def stretched(self, scale: Array) -> "ConjugateForm":
         """The form of ρ(r/scale).

@@ -54,7 +54,7 @@ class _Table(NamedTuple):
     penalty: "Penalty"
     cells: Panels
     offset: Float[Array, ""]  # exp(offset − ρ) integrates to 1
-    mass: Float[Array, "cells"]
+    mass: Float[Array, " cells"]
 
     def take(self, index: Array) -> Panels:
         return Panels(*(a[index] for a in self.cells))

@@ -95,7 +95,7 @@ class Polyhedron(NamedTuple):
     """The domain Sᵀθ ≤ s of a parameter vector, which is its own coordinate."""
 
     S: Float[Array, "p q"]
-    s: Float[Array, "q"]
+    s: Float[Array, " q"]
     centres: Float[Array, "starts p"]
 
     @property
@@ -112,10 +112,10 @@ class Polyhedron(NamedTuple):
     def contains(self, value: Array) -> Bool[Array, ""]:
         return (value @ self.S <= self.s + 1e-6 * abs(self.s)).all()
 
-    def value(self, coordinate: Float[Array, "p"]) -> Float[Array, "p"]:
+    def value(self, coordinate: Float[Array, " p"]) -> Float[Array, " p"]:
         return coordinate
 
-    def coordinate(self, value: Float[Array, "p"]) -> Float[Array, "p"]:
+    def coordinate(self, value: Float[Array, " p"]) -> Float[Array, " p"]:
         return value
 
     def starts(self, dtype: DTypeLike) -> Float[Array, "starts p"]:
@@ -124,7 +124,7 @@ class Polyhedron(NamedTuple):
     def inequalities(self, nearest: Array) -> tuple[Any, Any]:
         return jnp.asarray(self.S, nearest.dtype).T, jnp.asarray(self.s, nearest.dtype)
 
-    def unit(self, coordinate: Float[Array, "p"]) -> Float[Array, "p"]:
+    def unit(self, coordinate: Float[Array, " p"]) -> Float[Array, " p"]:
         return 0.5 * jnp.maximum(abs(coordinate), 0.02)
 
 

@@ -39,7 +39,7 @@ class Centred(Penalty):
 
     _coercive: ClassVar[bool] = True
 
-    def _knots(self) -> Float[Array, "knots"]:
+    def _knots(self) -> Float[Array, " knots"]:
         points = list(self.breakpoints())
         if len(points) % 2 == 0:
             points.insert(len(points) // 2, 0.0)

@@ -46,7 +46,7 @@ class Layout(NamedTuple):
     """Panels, and the shifts in z of their two ends. Those are 0, but carry all the derivatives."""
 
     fixed: Panels
-    shifts: tuple[Float[Array, "panels"], Float[Array, "panels"]]
+    shifts: tuple[Float[Array, " panels"], Float[Array, " panels"]]
     integrable: Bool[Array, ""]
 
     def rule(self) -> tuple[Float[Array, "panels nodes"], Float[Array, "panels nodes"]]:
@@ -98,7 +98,7 @@ def _distances(dtype: DTypeLike) -> np.ndarray:
     return 2.0 ** np.concatenate([np.arange(-50, 64), np.geomspace(64, 330, 14)])
 
 
-def lay_out(rho: Callable[[Array], Array], knots: Float[Array, "knots"]) -> Layout:
+def lay_out(rho: Callable[[Array], Array], knots: Float[Array, " knots"]) -> Layout:
     """Panels for exp(−rho). `knots` is sorted and includes the minimum; `rho` is held fixed."""
     dtype, count = knots.dtype, len(knots)
     fixed = stop_gradient(knots)

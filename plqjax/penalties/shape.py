@@ -17,7 +17,7 @@ from . import density
 from .base import Evidence, Penalty
 from .domains import Domain, Interval
 
-Coordinates = Float[Array, "p"]
+Coordinates = Float[Array, " p"]
 
 
 class Shape(eqx.Module):
@@ -103,7 +103,7 @@ class Shape(eqx.Module):
         columns = [jax.vmap(d.coordinate)(v) for (_, d), v in zip(slots, values, strict=True)]
         return jnp.concatenate(columns, axis=1)
 
-    def inequalities(self) -> tuple[Float[Array, "q p"], Float[Array, "q"]]:
+    def inequalities(self) -> tuple[Float[Array, "q p"], Float[Array, " q"]]:
         """(S, s) such that estimates keep to S @ θ ≤ s."""
         dtype = self.floor.dtype
         faces, bounds = [jnp.zeros((0, 0), dtype)], []

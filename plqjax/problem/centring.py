@@ -14,7 +14,7 @@ from .whitening import Whitened
 
 
 @jax.jit
-def typical(r: Float[Array, "m"], weight: Float[Array, "m"]) -> Float[Array, ""]:
+def typical(r: Float[Array, " m"], weight: Float[Array, " m"]) -> Float[Array, ""]:
     """The median |r| over up to 128 spread-out rows, or the mean where that is 0."""
     stride = -(-len(r) // 128) | 1
     size, live = abs(r[::stride]), weight[::stride] > 0

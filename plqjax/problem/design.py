@@ -57,29 +57,29 @@ class Design(eqx.Module):
     def shape(self) -> tuple[int, int]: ...
 
     @abc.abstractmethod
-    def mv(self, x: Float[Array, "n"]) -> Float[Array, "m"]:
+    def mv(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """Q x."""
 
     @abc.abstractmethod
-    def rmv(self, u: Float[Array, "m"]) -> Float[Array, "n"]:
+    def rmv(self, u: Float[Array, " m"]) -> Float[Array, " n"]:
         """Qᵀu."""
 
     @abc.abstractmethod
-    def gram(self, d: Float[Array, "m"]) -> Float[Array, "n n"]:
+    def gram(self, d: Float[Array, " m"]) -> Float[Array, "n n"]:
         """Qᵀ diag(d) Q."""
 
     @abc.abstractmethod
-    def gram_diagonal(self, d: Float[Array, "m"]) -> Float[Array, "n"]: ...
+    def gram_diagonal(self, d: Float[Array, " m"]) -> Float[Array, " n"]: ...
 
 
 class Explicit(Design):
     """A matrix whose entries are at hand."""
 
     @abc.abstractmethod
-    def scale_rows(self, factor: Float[Array, "m"]) -> "Explicit": ...
+    def scale_rows(self, factor: Float[Array, " m"]) -> "Explicit": ...
 
     @abc.abstractmethod
-    def row_norms(self) -> Float[Array, "m"]: ...
+    def row_norms(self) -> Float[Array, " m"]: ...
 
     def magnitudes(self) -> "Explicit":
         return jax.tree.map(jnp.abs, self)
@@ -123,7 +123,7 @@ class Dense(Explicit):
 
 
 class Diagonal(Explicit):
-    entries: Float[Array, "n"]
+    entries: Float[Array, " n"]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -151,7 +151,7 @@ class Diagonal(Explicit):
 class Sparse(Design):
     """Coordinate form, sorted by row, with no two entries at one place. Padding is 0."""
 
-    values: Float[Array, "entries"]
+    values: Float[Array, " entries"]
     rows: Array
     columns: Array
     size: tuple[int, int] = eqx.field(static=True)

@@ -11,7 +11,7 @@ from .standard import Units
 from .task import Task
 
 
-def snapped(task: Task, coef: Float[Array, "n"], penalty: Penalty, units: Units) -> Array:
+def snapped(task: Task, coef: Float[Array, " n"], penalty: Penalty, units: Units) -> Array:
     """`coef`, with each entry that is all but on a bound or a regularizer's kink put exactly there.
 
     An interior point only approaches those. The widest snap that leaves the objective within

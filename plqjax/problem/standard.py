@@ -28,12 +28,12 @@ from .whitening import scale_columns, whiten
 
 class Problem(eqx.Module):
     design: Design
-    y: Float[Array, "m"]
-    weight: Float[Array, "m"]
+    y: Float[Array, " m"]
+    weight: Float[Array, " m"]
     count: Float[Array, ""]  # the sum of the weights as given
     shape: Shape
     restrictions: Restrictions
-    origin: Float[Array, "n"]
+    origin: Float[Array, " n"]
     basis: Explicit
     # RUNNING, or why there is nothing to solve. Solvers start from it, and then take no step.
     status: Int[Array, ""]
@@ -60,21 +60,21 @@ class Problem(eqx.Module):
         """n/m under the marginal criterion, and 0 under the joint one."""
         return self.design.shape[1] / self.count if self.marginal else 0.0
 
-    def coef(self, beta: Float[Array, "n"]) -> Float[Array, "n"]:
+    def coef(self, beta: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.origin + self.basis.mv(beta)
 
-    def coordinates(self, coef: Float[Array, "n"]) -> Float[Array, "n"]:
+    def coordinates(self, coef: Float[Array, " n"]) -> Float[Array, " n"]:
         if isinstance(self.basis, Dense):
             return jax.scipy.linalg.solve_triangular(self.basis.columns.T, coef - self.origin)
         return (coef - self.origin) / self.basis.row_norms()
 
-    def residual(self, beta: Float[Array, "n"]) -> Float[Array, "m"]:
+    def residual(self, beta: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.y - self.design.mv(beta)
 
-    def mean(self, values: Float[Array, "m"]) -> Float[Array, ""]:
+    def mean(self, values: Float[Array, " m"]) -> Float[Array, ""]:
         return matmul(values, self.weight)
 
-    def loss(self, r: Float[Array, "m"], theta: Coordinates) -> Float[Array, ""]:
+    def loss(self, r: Float[Array, " m"], theta: Coordinates) -> Float[Array, ""]:
         return self.mean(self.shape.penalty(theta)._value(r))
 
     def shape_cost(self, theta: Coordinates) -> Float[Array, ""]:
@@ -83,10 +83,10 @@ class Problem(eqx.Module):
             return jnp.zeros((), theta.dtype)
         return shape_cost(self.shape.penalty(theta), self.fitted_share if self.marginal else None)
 
-    def coef_cost(self, beta: Float[Array, "n"]) -> Float[Array, ""]:
+    def coef_cost(self, beta: Float[Array, " n"]) -> Float[Array, ""]:
         return self.restrictions.cost(self.coef(beta)) / self.count
 
-    def extremes(self, r: Float[Array, "m"]) -> tuple[Array, Array]:
+    def extremes(self, r: Float[Array, " m"]) -> tuple[Array, Array]:
         live = self.weight > 0
         return jnp.min(jnp.where(live, r, np.inf)), jnp.max(jnp.where(live, r, -np.inf))
 
@@ -102,7 +102,7 @@ class Units(NamedTuple):
     """What it takes to read a solver's answer in the user's terms."""
 
     residual: Float[Array, ""]
-    column: Float[Array, "n"]
+    column: Float[Array, " n"]
     exact: Bool[Array, ""]  # least squares leaves only rounding error, and a scale is estimated
 
 

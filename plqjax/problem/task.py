@@ -17,24 +17,24 @@ class Restrictions(eqx.Module):
     """All that acts on the coefficients, in their own units."""
 
     regularizer: Penalty | None
-    bounds: tuple[Float[Array, "n"], Float[Array, "n"]] | None
-    constraints: tuple[Float[Array, "k n"], Float[Array, "k"]] | None
+    bounds: tuple[Float[Array, " n"], Float[Array, " n"]] | None
+    constraints: tuple[Float[Array, "k n"], Float[Array, " k"]] | None
 
     def __bool__(self) -> bool:
         return any(part is not None for part in (self.regularizer, self.bounds, self.constraints))
 
-    def cost(self, coef: Float[Array, "n"]) -> Float[Array, ""]:
+    def cost(self, coef: Float[Array, " n"]) -> Float[Array, ""]:
         if self.regularizer is None:
             return jnp.zeros((), coef.dtype)
         return jnp.sum(self.regularizer._value(coef))
 
-    def regularized(self, n: int) -> Bool[Array, "n"]:
+    def regularized(self, n: int) -> Bool[Array, " n"]:
         acted_on = jnp.zeros(n, bool)
         for term in self.regularizer._terms() if self.regularizer is not None else ():
             acted_on |= term.strength > 0
         return acted_on
 
-    def bounded(self, n: int) -> Bool[Array, "n"]:
+    def bounded(self, n: int) -> Bool[Array, " n"]:
         if self.bounds is None:
             return jnp.zeros(n, bool)
         return (self.bounds[0] > -np.inf) | (self.bounds[1] < np.inf)
@@ -47,7 +47,7 @@ class Restrictions(eqx.Module):
                 stops.append(jnp.where(term.strength > 0, (kink - term.shift) / term.gain, np.inf))
         return stops
 
-    def clip(self, coef: Float[Array, "n"]) -> Float[Array, "n"]:
+    def clip(self, coef: Float[Array, " n"]) -> Float[Array, " n"]:
         return coef if self.bounds is None else jnp.clip(coef, *self.bounds)
 
 
@@ -55,8 +55,8 @@ class Task(eqx.Module):
     """The arguments of `fit`, converted to arrays and checked for shape."""
 
     A: Float[Array, "m n"] | Design
-    y: Float[Array, "m"]
-    weights: Float[Array, "m"] | None
+    y: Float[Array, " m"]
+    weights: Float[Array, " m"] | None
     penalty: Penalty
     restrictions: Restrictions
     marginal: bool = eqx.field(static=True)
@@ -67,18 +67,18 @@ class Task(eqx.Module):
             return [self.A.operator.in_structure()]
         return jax.tree.leaves((self.A, self.y))
 
-    def row_weights(self) -> Float[Array, "m"]:
+    def row_weights(self) -> Float[Array, " m"]:
         return jnp.ones_like(self.y) if self.weights is None else self.weights
 
-    def predict(self, coef: Float[Array, "n"]) -> Float[Array, "m"]:
+    def predict(self, coef: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.A.mv(coef) if isinstance(self.A, Design) else matmul(self.A, coef)
 
-    def residual(self, coef: Float[Array, "n"]) -> Float[Array, "m"]:
+    def residual(self, coef: Float[Array, " n"]) -> Float[Array, " m"]:
         """y − A @ coef, and 0 on rows of weight 0, whose values must not count."""
         r = self.y - self.predict(coef)
         return r if self.weights is None else jnp.where(self.weights > 0, r, 0)
 
-    def objective(self, coef: Float[Array, "n"], penalty: Penalty, r: Any = None) -> Array:
+    def objective(self, coef: Float[Array, " n"], penalty: Penalty, r: Any = None) -> Array:
         """The negative log-likelihood plus the regularizer. `r` saves recomputing the residual."""
         weights = self.row_weights()
         normalizer = density.log_normalizer(penalty)

@@ -34,7 +34,7 @@ class Whitened(NamedTuple):
 
     design: Design
     basis: Explicit
-    norms: Float[Array, "n"]  # the root mean square of each column of A
+    norms: Float[Array, " n"]  # the root mean square of each column of A
     singular: Bool[Array, ""]
 
 
@@ -43,7 +43,7 @@ def largest_condition(dtype: Any) -> float:
     return epsilon(dtype) ** -0.8
 
 
-def scale_columns(A: Any, weight: Array, anchored: Bool[Array, "n"]) -> Whitened:
+def scale_columns(A: Any, weight: Array, anchored: Bool[Array, " n"]) -> Whitened:
     """Unit columns only, for when no n×n matrix can be afforded."""
     matrix = as_design(A)
     norms = jnp.sqrt(matrix.gram_diagonal(weight))
@@ -51,7 +51,7 @@ def scale_columns(A: Any, weight: Array, anchored: Bool[Array, "n"]) -> Whitened
     return Whitened(Product(matrix, basis), basis, norms, jnp.any((norms == 0) & ~anchored))
 
 
-def whiten(A: Any, weight: Array, anchored: Bool[Array, "n"]) -> Whitened:
+def whiten(A: Any, weight: Array, anchored: Bool[Array, " n"]) -> Whitened:
     """Orthonormal columns under `weight`. Columns `anchored` by a regularizer may be dependent."""
     dtype, n = weight.dtype, A.shape[1]
     if isinstance(A, Design):

@@ -18,9 +18,9 @@ from .starts import Point, best_start
 class Outcome(NamedTuple):
     """A solver's answer, in the units of the standard form."""
 
-    beta: Float[Array, "n"]
+    beta: Float[Array, " n"]
     theta: Coordinates
-    slope: Float[Array, "m"]  # ρ′(r); at a kink, the subgradient that balances the fit
+    slope: Float[Array, " m"]  # ρ′(r); at a kink, the subgradient that balances the fit
     objective: Float[Array, ""]
     optimality: Float[Array, ""]
     run: Run

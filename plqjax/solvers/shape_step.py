@@ -18,7 +18,7 @@ _TO_FACE = 0.995
 class Model(NamedTuple):
     """A Hessian in θ by its eigenvectors, in units of a large step."""
 
-    values: Float[Array, "p"]
+    values: Float[Array, " p"]
     vectors: Float[Array, "p p"]
     unit: Coordinates
 

@@ -13,11 +13,11 @@ from ..problem.standard import Problem
 
 
 class Point(NamedTuple):
-    beta: Float[Array, "n"]
+    beta: Float[Array, " n"]
     theta: Coordinates
 
 
-def with_matched_scale(problem: Problem, r: Float[Array, "m"], theta: Coordinates) -> Coordinates:
+def with_matched_scale(problem: Problem, r: Float[Array, " m"], theta: Coordinates) -> Coordinates:
     """θ with its scales set to the one value at which the likelihood of `r` is stationary."""
     scales = problem.shape.scales
     if not scales.any():

@@ -62,8 +62,8 @@ class _Likelihood(NamedTuple):
 
 
 class _Search(NamedTuple):
-    taus: Float[Array, "probes"]  # solved so far; unused places repeat the end τ = 1
-    losses: Float[Array, "probes"]
+    taus: Float[Array, " probes"]  # solved so far; unused places repeat the end τ = 1
+    losses: Float[Array, " probes"]
     probes: Array
     best: Outcome  # its objective is at `wanted`
     wanted: Array  # the best τ for its coefficients

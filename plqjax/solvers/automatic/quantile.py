@@ -65,7 +65,7 @@ def quantile_fit(problem: Problem, tau: Array, beta: Array, tol: Any = None) -> 
     return jax.lax.cond(settled, lambda: found, lambda: _linear_program(problem, beta, tol))
 
 
-def _band(distance: Float[Array, "m"], rows: Any) -> Float[Array, ""]:
+def _band(distance: Float[Array, " m"], rows: Any) -> Float[Array, ""]:
     """A distance within which just under `rows` rows lie."""
     excess = lambda t: jnp.sum(distance <= jnp.exp(t), dtype="int32") - rows
     far = jnp.asarray(30, distance.dtype)

@@ -18,7 +18,7 @@ def sample_size(problem: Problem) -> int | None:
     return size if suitable and m >= 8 * size else None
 
 
-def pick(chosen: Bool[Array, "m"], size: int) -> tuple[Array, Bool[Array, "size"]]:
+def pick(chosen: Bool[Array, " m"], size: int) -> tuple[Array, Bool[Array, " size"]]:
     """The first `size` chosen rows, and which of the entries are real rather than padding."""
     total = jnp.cumsum(chosen, dtype="int32")
     wanted = jnp.arange(1, size + 1, dtype="int32")

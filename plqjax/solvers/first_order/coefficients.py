@@ -27,7 +27,7 @@ class Position(NamedTuple):
     """A point, with all that is known there at one shape."""
 
     x: Vector
-    r: Float[Array, "m"]
+    r: Float[Array, " m"]
     value: Float[Array, ""]  # the loss and the regularizer
     noise: Float[Array, ""]  # the rounding in it
     gradient: Vector  # of the loss, in z
@@ -37,14 +37,14 @@ class Position(NamedTuple):
 
 class Pace(NamedTuple):
     stiffness: Float[Array, ""]
-    heights: Float[Array, "memory"]  # of the last few points, above the present one
+    heights: Float[Array, " memory"]  # of the last few points, above the present one
     peaks: Float[Array, "3"]  # the last few values of the larger quotient
     taken: Int[Array, ""]  # gradient steps since the last Newton step on a face
 
 
 class Move(NamedTuple):
     x: Vector
-    r: Float[Array, "m"]
+    r: Float[Array, " m"]
     stiffness: Float[Array, ""]
     curvature: Float[Array, ""]  # of the smooth part, along the move
     rise: Float[Array, ""]

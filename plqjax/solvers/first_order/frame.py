@@ -20,7 +20,7 @@ from ...problem.standard import Problem
 from ...problem.whitening import largest_condition
 from ..driver import select
 
-Vector = Float[Array, "n"]
+Vector = Float[Array, " n"]
 
 
 def _most_blur(like: Array) -> float:
@@ -49,7 +49,7 @@ class Frame(NamedTuple):
     """β = mixing @ z. The optimality conditions are read in the coordinates of `metric`."""
 
     problem: Problem
-    restricted: Bool[Array, "n"]
+    restricted: Bool[Array, " n"]
     offset: Vector
     stretch: Vector
     mixing: Design | Centring

@@ -20,8 +20,8 @@ from .rows import Duals, Form, dot, unpack
 
 class Block(NamedTuple):
     design: Design
-    offset: Float[Array, "rows"]
-    weight: Float[Array, "rows"]
+    offset: Float[Array, " rows"]
+    weight: Float[Array, " rows"]
     form: Any  # unpacked; None for the data, whose form depends on θ
     hard: bool = False  # bounds or constraints
 

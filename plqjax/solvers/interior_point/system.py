@@ -25,7 +25,7 @@ LinearSolver = Callable[[Sequence[Block], Sequence[Array], Array, Array], Callab
 class Iterate(NamedTuple):
     """All the variables, or a change in them. The first block is the data."""
 
-    beta: Float[Array, "n"]
+    beta: Float[Array, " n"]
     theta: Coordinates
     r: list[Array]
     duals: list[Duals]
