@@ -97,10 +97,10 @@ def _folded(shape: Shape, raw: Coordinates) -> Coordinates:
     for *_, domain, where in shape._slots():
         t = raw[where]
         if isinstance(domain, Polyhedron):
-            away = t - domain.centre
-            room = (domain.s - domain.centre @ domain.S) * (1 - edge(raw.dtype))
+            away = t - domain.centres[0]
+            room = (domain.s - domain.centres[0] @ domain.S) * (1 - edge(raw.dtype))
             reach = jnp.max(away @ domain.S / room, initial=1)
-            pieces.append(domain.centre + away / reach / reach)
+            pieces.append(domain.centres[0] + away / reach / reach)
             continue
         side = S[:, where.start]
         low, high = -jnp.sum(jnp.where(side < 0, s, 0)), jnp.sum(jnp.where(side > 0, s, 0))
