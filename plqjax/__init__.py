@@ -25,6 +25,7 @@ from .solution import Solution
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
 from .status import ConvergenceWarning, Limit, Status
+from .storage import _restore
 
 __all__ = [
     "L1",
@@ -56,3 +57,7 @@ __all__ = [
     "PAM",
     "VariableProjection",
 ]
+
+# Pickles refer to classes and functions by module, and this is the one module that will not move.
+for _public in (_restore, *(globals()[_name] for _name in __all__)):
+    _public.__module__ = __name__

@@ -1,5 +1,6 @@
 """A self-tuning loss for models that are trained by gradient descent."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -10,7 +11,10 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
+from .arrays import as_operand, fresh
+from .devices import on_any_mesh
 from .penalties import Penalty, QuantileHuber, density
+from .penalties.base import as_penalty
 from .penalties.domains import Polyhedron
 from .penalties.shape import Coordinates, Shape
 from .precision import cast, edge, epsilon, is_traced
@@ -41,9 +45,9 @@ class AdaptiveLoss(eqx.Module):
         channels: int | None = None,
         init: Penalty | None = None,
     ) -> None:
+        penalty = as_penalty(penalty, "penalty")
         _check(penalty, channels, init)
-        leaves, self._structure = jax.tree.flatten(penalty)
-        self._given = tuple((np.shape(x), tuple(np.ravel(x).tolist())) for x in leaves)
+        self._structure, self._given = _frozen(penalty)
         dtype = jax.dtypes.canonicalize_dtype(float)
         with jax.ensure_compile_time_eval():
             shape = self._family(dtype)
@@ -65,30 +69,71 @@ class AdaptiveLoss(eqx.Module):
 
     def __call__(self, r: ArrayLike) -> Float[Array, ""]:
         """The mean negative log-likelihood of the residuals r = y − prediction."""
-        r = jnp.asarray(r)
+        r = as_operand(r, "`r`")
         if self.raw.ndim == 2 and r.shape[-1:] != self.raw.shape[:1]:
             raise ValueError(
                 f"The last axis of `r` must hold the {len(self.raw)} channels, but `r` has shape "
                 f"{r.shape}."
             )
-        dtype = jnp.promote_types(self.raw.dtype, r.dtype if eqx.is_inexact_array(r) else "float32")
+        wide = any(eqx.is_inexact_array(x) and x.dtype.itemsize > 4 for x in (self.raw, r))
+        dtype = np.dtype("float64" if wide else "float32")
 
         def mean(raw: Array, r: Array) -> Array:
             penalty = cast(self._at(raw), dtype)
             return jnp.mean(penalty._value(r.astype(dtype))) + density.log_normalizer(penalty)
 
-        if self.raw.ndim == 1:
-            return mean(self.raw, r)
-        return jnp.mean(jax.vmap(mean, (0, -1))(self.raw, r))
+        each = mean if self.raw.ndim == 1 else jax.vmap(mean, (0, -1))
+        return jnp.mean(on_any_mesh(each, fresh(self.raw), r))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A tree structure holds objects of equinox's that do not survive a copy.
+        return {"raw": self.raw, "family": self._structure.unflatten(self._leaves())}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "family" in state:
+            structure, given = _frozen(state["family"])
+        else:  # format 1
+            given = state["_given"]
+            structure = jax.tree.structure(_rebuilt(state["_structure"]))
+        vars(self).update(raw=state["raw"], _structure=structure, _given=given)
+
+    def _leaves(self) -> list[np.ndarray]:
+        return [np.reshape(values, shape) for shape, values in self._given]
 
     def _family(self, dtype: DTypeLike) -> Shape:
-        leaves = [jnp.asarray(np.reshape(values, shape), dtype) for shape, values in self._given]
+        leaves = [jnp.asarray(leaf, dtype) for leaf in self._leaves()]
         return Shape(self._structure.unflatten(leaves), jnp.asarray(epsilon(dtype) ** 2, dtype))
 
     def _at(self, raw: Coordinates) -> Penalty:
-        raw = raw.astype(jnp.promote_types(raw.dtype, "float32"))
+        raw = jnp.asarray(fresh(raw))
+        raw = raw if raw.dtype.itemsize >= 4 else raw.astype("float32")
         shape = self._family(raw.dtype)
         return shape.penalty(_folded(shape, raw))
+
+
+def _frozen(penalty: Penalty) -> tuple[Any, Any]:
+    """The penalty's structure, and its leaves as tuples, which can be static."""
+    leaves, structure = jax.tree.flatten(penalty)
+    return structure, tuple((np.shape(x), tuple(np.ravel(x).tolist())) for x in leaves)
+
+
+def _rebuilt(structure: Any) -> Any:
+    """A tree with the structure that a pickle of format 1 recorded, and 0 for each leaf."""
+    if structure.node_data() is None:
+        return 0
+    (kind, extra), children = structure.node_data(), list(map(_rebuilt, structure.children()))
+    if not issubclass(kind, eqx.Module):
+        leaves = [jax.tree.structure(0)] * len(children)
+        registry = jax.tree_util.default_registry
+        return structure.from_node_data_and_children(registry, (kind, extra), leaves).unflatten(
+            children
+        )
+    dynamic, static = iter(children), iter(extra[1:])  # the first entry is equinox's own
+    module = object.__new__(kind)
+    for field in dataclasses.fields(kind):
+        stored = static if field.metadata.get("static") else dynamic
+        vars(module)[field.name] = next(stored, field.default)
+    return module
 
 
 def _folded(shape: Shape, raw: Coordinates) -> Coordinates:
@@ -110,8 +155,6 @@ def _folded(shape: Shape, raw: Coordinates) -> Coordinates:
 
 
 def _check(penalty: Any, channels: Any, init: Any) -> None:
-    if not isinstance(penalty, Penalty):
-        raise ValueError(f"`penalty` must be a penalty, such as plq.Huber(), not {penalty!r}.")
     if is_traced(penalty):
         raise ValueError(
             "The given parameters of `penalty` must be concrete. Build it outside jit."

@@ -1,66 +1,124 @@
-"""Turning what users hold into numeric arrays, with errors that say where the trouble is."""
+"""The one conversion from what users hold to numeric arrays."""
 
+import contextlib
+import itertools
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .precision import is_traced
+from .tables import columns_of, loaded, read_column
+
+Tree = TypeVar("Tree")
 
 
-def column_names(value: Any) -> list[str] | None:
-    """The labels of a DataFrame's columns, or of a named Series."""
-    if hasattr(value, "columns"):
-        return [str(name) for name in value.columns]
-    return None if getattr(value, "name", None) is None else [str(value.name)]
-
-
-def as_numeric(value: Any, name: str) -> Any:
+def as_numeric(value: Any, name: str, parse: bool = False) -> Any:
     """`value` as a real array, with NaN for every spelling of a missing value.
 
-    JAX arrays pass through. Host data become NumPy arrays, in float64 unless they are narrower
-    floats already. The result may share memory with `value`, so it is never written to.
+    JAX arrays pass through. Host data become NumPy arrays in the machine's byte order, in float64
+    unless they are narrower floats already. The result may share memory with `value`, so it is
+    never written to. Text is refused, unless `parse` allows that which spells a number.
     """
-    if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
-        array: Any = jnp.asarray(value)
-    elif hasattr(value, "columns") and hasattr(value, "iloc"):
-        columns = [
-            as_numeric(value.iloc[:, j], f"column {label!r} of {name}")
-            for j, label in enumerate(value.columns)
-        ]
-        return np.stack(columns, axis=1) if columns else np.zeros((len(value), 0))
+    if isinstance(value, loaded("jax.experimental.sparse", "JAXSparse")):
+        value = value.todense()
+    if isinstance(value, jax.Array):
+        array: Any = value
+    elif isinstance(value, list | tuple) and _holds_containers(value):
+        array = _stacked([as_numeric(row, name, parse) for row in value], 0, name)
+    elif (columns := columns_of(value)) is not None:
+        array = _from_table(columns, name, parse) if columns else np.zeros((len(value), 0))
     else:
-        array = _on_host(value, name)
+        array = _on_host(value, name, parse)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise ValueError(f"{name} is complex. Pass real numbers.")
-    if isinstance(array, np.ndarray) and not (array.dtype.kind == "f" and array.itemsize <= 8):
-        return array.astype(np.float64)
-    return array
+    if isinstance(array, jax.Array):
+        if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+            raise ValueError(f"{name} is not numeric: its dtype is {array.dtype}.")
+        return array
+    kept = array.dtype.kind == "f" and array.itemsize <= 8
+    return fresh(array.astype(array.dtype.newbyteorder("=") if kept else np.float64, copy=False))
 
 
-def _on_host(value: Any, name: str) -> np.ndarray:
+def as_operand(value: Any, name: str) -> jax.Array:
+    """`value` as a JAX array, for an elementwise function. A Python number stays weakly typed."""
+    return jnp.asarray(value if type(value) in (int, float) else as_numeric(value, name))
+
+
+def as_floating(array: Any) -> Any:
+    """JAX's integers and booleans as its default floats; any other array as it is."""
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def fresh(tree: Tree) -> Tree:
+    """`tree` with a new view of each NumPy array.
+
+    Once a jitted function has closed over an array, JAX keeps a copy under that array's identity,
+    and reuses it even if the values or the x64 flag have changed since.
+    """
+    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)
+
+
+def _holds_containers(value: Any) -> bool:
+    """Whether a nested list holds anything whose mask, categories or trace NumPy would lose."""
+    kinds = set(map(type, value))
+    if kinds and kinds <= {list, tuple}:
+        return _holds_containers(list(itertools.chain.from_iterable(value)))
+    plain = (numbers.Number, np.generic, str, bytes)
+    return any(
+        kind is not np.ndarray and not issubclass(kind, plain) and hasattr(kind, "__len__")
+        for kind in kinds
+    )
+
+
+def _stacked(parts: list[Any], axis: int, name: str) -> Any:
+    if len({part.shape for part in parts}) > 1:
+        raise ValueError(f"The rows of {name} differ in length. Make it rectangular.")
+    return (jnp if is_traced(parts) else np).stack(parts, axis)
+
+
+def _from_table(columns: list[tuple[Any, Any]], name: str, parse: bool) -> np.ndarray:
+    parts = [as_numeric(column, f"column {label!r} of {name}", parse) for label, column in columns]
+    for (label, _), part in zip(columns, parts, strict=True):
+        if part.ndim != 1:
+            raise ValueError(f"Column {label!r} of {name} must hold one number in each row.")
+    return _stacked(parts, 1, name)
+
+
+def _on_host(value: Any, name: str, parse: bool) -> np.ndarray:
+    if isinstance(value, loaded("scipy.sparse", "sparray", "spmatrix")):
+        return value.toarray()
+    value, categorical = read_column(value)
+    if categorical:
+        raise ValueError(
+            f"{name} is not numeric: it is categorical, and its labels are not quantities. Encode "
+            "it, for example with pandas.get_dummies, or convert it to numbers if they are."
+        )
     try:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"The rows of {name} differ in length. Make it rectangular.") from None
     missing = np.ma.getmaskarray(value) if np.ma.isMaskedArray(value) else None
-    if hasattr(value, "isna") and array.dtype == object:
-        missing = np.asarray(value.isna())
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
-    if array.dtype.kind in "OUS":
-        array = _from_objects(array.astype(object), missing, name)
+    if array.dtype.kind in "OUST":
+        array = _from_objects(array.astype(object), missing, name, parse)
     return array if missing is None else np.where(missing, np.nan, array)
 
 
-def _from_objects(array: np.ndarray, missing: np.ndarray | None, name: str) -> np.ndarray:
+def _from_objects(
+    array: np.ndarray, missing: np.ndarray | None, name: str, parse: bool
+) -> np.ndarray:
     values = np.full(array.shape, np.nan)
     for index, item in np.ndenumerate(array):
         absent = item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant")
         if absent or (missing is not None and missing[index]):
             continue
+        if parse and isinstance(item, str):
+            with contextlib.suppress(ValueError):
+                item = float(item)
         if not isinstance(item, numbers.Number | np.bool_) or isinstance(item, complex):
             raise ValueError(
                 f"{name} is not numeric: it holds {item!r}{_place(index)}. Convert it to numbers, "
@@ -88,3 +146,6 @@ def require(good: Any, array: Any, complaint: str, names: list[str] | None = Non
 def require_finite(array: Any, name: str, names: list[str] | None = None) -> None:
     complaint = f"{name} has a missing or infinite value: {{}}. Drop that row or fill it in."
     require(np.isfinite(np.asarray(array)), array, complaint, names)
+
+
+from .labels import column_names  # noqa

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import as_numeric, column_names
-from .fitting import fit
-from .penalties.base import Penalty
+from .arrays import as_floating, as_numeric
+from .devices import on_any_mesh
+from .fitting import as_solver, fit
+from .labels import column_names, require_same_rows
+from .penalties.base import Penalty, as_penalty
 from .precision import cast, is_eager, is_traced, run_in, working_dtype
 from .problem.inputs import as_task, as_vector, check_values
 from .problem.task import Task
@@ -19,15 +21,23 @@ from .solution import Solution
 from .solvers.base import Solver
 
 
-def value_function(A: Any, y: Any, penalty: Penalty) -> Float[Array, ""]:
+def value_function(
+    A: Any,
+    y: Any,
+    penalty: Penalty,
+    *,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    progress: bool = False,
+) -> Float[Array, ""]:
     """v(θ): the least negative log-likelihood over the coefficients, at a given shape.
 
     `penalty` must give every parameter, except that a missing scale is 1. The value is NaN if the
-    fit does not converge. To tabulate it, use `jax.vmap` over the parameters.
+    fit does not converge. To tabulate it, use `jax.vmap` over the parameters. The keywords are
+    those of `fit`.
     """
-    if isinstance(penalty, Penalty):
-        penalty = penalty._completed()
-    solution = fit(A, y, penalty)
+    penalty = as_penalty(penalty, "penalty")._completed()
+    solution = fit(A, y, penalty, tol=tol, max_steps=max_steps, progress=progress)
     where = jnp.where if isinstance(solution.objective, jax.Array) else np.where
     return where(solution.converged, solution.objective, np.nan)
 
@@ -52,11 +62,14 @@ def grid_search(
     *,
     held_out: Any = None,
     solver: Solver | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    progress: bool = False,
 ) -> GridSearch:
     """Fit at every combination of some parameters' values, and score each on held-out rows.
 
     Args:
-        A, y, solver: as for `fit`.
+        A, y, solver, tol, max_steps, progress: as for `fit`.
         penalty: the family. A parameter that neither it nor `grid` gives is estimated on the
             training rows.
         grid: the values to try, such as `{"tau": [0.2, 0.5, 0.8], "kappa": [0.5, 1.0]}`.
@@ -65,10 +78,12 @@ def grid_search(
 
     The score includes the normalizer; without it the flattest loss would always win.
     """
+    require_same_rows(A=A, y=y, held_out=held_out)
     task = as_task(A, y, penalty)
-    values, sizes = _combinations(penalty, grid)
+    solver = as_solver(solver, task, tol, max_steps, progress)
+    values, sizes = _combinations(task.penalty, grid)
     held_out = _split(held_out, len(task.y))
-    task = eqx.tree_at(lambda t: t.weights, task, 1.0 - held_out, is_leaf=lambda x: x is None)
+    task = eqx.tree_at(lambda t: t.weights, task, 1 - held_out, is_leaf=lambda x: x is None)
     eager = is_eager((task, values))
     dtype = working_dtype(*task.data(), eager=eager)
     if not eager:
@@ -78,7 +93,7 @@ def grid_search(
     found = run_in(dtype, lambda: _search(task, values, sizes, solver, dtype))
     if np.isnan(found.scores).all():
         # A batch reports a status, where one fit raises the error that names the cause.
-        first = penalty._replace(**{name: value[0] for name, value in values.items()})
+        first = task.penalty._replace(**{name: value[0] for name, value in values.items()})
         fit(A, y, first, weights=task.weights, solver=solver).penalty.log_normalizer()
     return found
 
@@ -102,7 +117,7 @@ def _combinations(
         concrete: Any = None if is_traced((axis, penalty)) else np.asarray(axis)
         if concrete is not None and not domains[name].contains(concrete):
             raise ValueError(f"`{name}` of `grid` must lie in {domains[name]}, but is {given!r}.")
-        axes[name] = axis * 1.0
+        axes[name] = as_floating(axis)
     sizes = tuple(len(axis) for axis in axes.values())
     picks = np.indices(sizes).reshape(len(sizes), -1)
     return {name: axes[name][pick] for name, pick in zip(axes, picks, strict=True)}, sizes
@@ -111,7 +126,7 @@ def _combinations(
 def _split(held_out: Any, rows: int) -> Any:
     if held_out is None:
         held_out = np.arange(rows) % 5 == 4
-    held_out = as_vector(held_out, "`held_out`", rows, "rows of `A`")
+    held_out = as_floating(as_vector(held_out, "`held_out`", rows, "rows of `A`"))
     if not is_traced(held_out) and set(np.unique(np.asarray(held_out))) != {0, 1}:
         raise ValueError("`held_out` must be true for some rows and false for the others.")
     return held_out
@@ -122,10 +137,15 @@ def _search(
     task: Task,
     values: dict[str, Any],
     sizes: tuple[int, ...],
-    solver: Solver | None,
+    solver: Solver,
     dtype: np.dtype,
 ) -> GridSearch:
-    task, values = cast((task, values), dtype)
+    return on_any_mesh(_scored, task.astype(dtype), cast(values, dtype), sizes, solver)
+
+
+def _scored(
+    task: Task, values: dict[str, Any], sizes: tuple[int, ...], solver: Solver
+) -> GridSearch:
     # Weights split the rows, since slicing would gather a sharded matrix.
     scored = 1 - task.row_weights()
 

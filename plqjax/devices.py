@@ -44,22 +44,41 @@ def handed_over(array: Any) -> Any:
     return jax.device_put(copy, may_alias=True)
 
 
-def with_free_sharding(compute: Callable[..., Output], *args: Any) -> Output:
-    """`compute(*args)`, leaving the sharding of everything in between to the compiler.
+def on_any_mesh(compute: Callable[..., Output], *args: Any, like: Any = None) -> Output:
+    """`compute(*args)`, where `compute` is written with no thought of meshes.
 
-    On a mesh with explicit axes JAX asks for a sharding at each contraction; this lifts that. The
-    outputs are replicated.
+    On explicit axes JAX asks for a sharding at each contraction; this leaves them to the compiler.
+    The outputs are replicated, or sharded `like` an array if one is given.
     """
     arrays, rest = eqx.partition(args, eqx.is_array)
-    meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)]
-    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
+    run = lambda arrays: compute(*eqx.combine(arrays, rest))
+    types = [jax.typeof(x) for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array)]
+    if varying := frozenset().union(*(t.manual_axis_type.varying for t in types)):
+        return _on_each_shard(run, arrays, varying)
+    explicit = [t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes]
     if not explicit:
         return compute(*args)
     with jax.sharding.use_abstract_mesh(explicit[0]):
-        free = jax.sharding.auto_axes(
-            lambda arrays: compute(*eqx.combine(arrays, rest)), out_sharding=PartitionSpec()
-        )
-        return free(arrays)
+        same = like is not None and like.ndim == max(t.ndim for t in types)
+        spec = jax.typeof(like).sharding.spec if same else PartitionSpec()
+        return jax.sharding.auto_axes(run, out_sharding=spec)(arrays)
+
+
+def _on_each_shard(run: Callable[[Any], Output], arrays: Any, axes: frozenset[Any]) -> Output:
+    """`run(arrays)` inside `jax.shard_map`, which tracks the values that vary between shards.
+
+    A loop may not turn a constant into such a value, and all of ours do. Nothing in `run` crosses
+    shards, so the tracking is paused, and every output is marked as varying.
+    """
+    from jax._src.config import _check_vma  # the context that shard_map(check_vma=False) enters
+
+    def varying(x: Any) -> Any:
+        missing = tuple(axes - jax.typeof(x).manual_axis_type.varying)
+        return jax.lax.pcast(x, missing, to="varying") if missing else x
+
+    with _check_vma(False):
+        outputs = run(arrays)
+    return jax.tree.map(varying, outputs)
 
 
 def mapped_on_cpu(compute: Callable[..., Output], *args: Any) -> Output:

@@ -9,20 +9,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import column_names
-from .devices import handed_over, quick_compile_options, with_free_sharding
+from .arrays import as_floating, fresh, require_finite
+from .devices import handed_over, on_any_mesh, quick_compile_options
 from .inference.derivatives import differentiable_solve
+from .labels import column_names, require_same_columns
 from .penalties import Penalty, QuantileHuber
-from .precision import cast, is_eager, run_in, working_dtype
+from .precision import cast, is_eager, is_traced, run_in, working_dtype
 from .problem.design import Design
 from .problem.diagnosis import REFUSED, refuse
-from .problem.inputs import as_task, check_values
+from .problem.inputs import as_task, as_vector, check_values
 from .problem.task import Task
 from .solution import Solution
 from .solve import Start
 from .solvers.automatic import automatic
 from .solvers.base import Solver
 from .status import ConvergenceWarning, Status
+from .tables import column_labels, row_labels
 
 _DEFAULT_PENALTY = QuantileHuber()
 _SMALL = 500_000  # entries of A
@@ -39,7 +41,10 @@ def fit(
     bounds: tuple[Any, Any] | None = None,
     constraints: tuple[Any, Any] | None = None,
     criterion: Literal["joint", "marginal"] = "joint",
-    init: Solution | None = None,
+    init: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Fit y ≈ A @ coef, and every parameter of `penalty` that is left out, by maximum likelihood.
 
@@ -56,19 +61,18 @@ def fit(
         bounds: (lower, upper) on the coefficients; scalars or vectors, infinities allowed.
         constraints: (R, h), for R @ coef <= h.
         criterion: "marginal" corrects the shape for the coefficients having been fitted.
-        init: an earlier solution of the same family, to start from.
+        init: an earlier solution, or just coefficients, to start from.
+        tol, max_steps, progress: for the default solver; a named one takes its own. `max_steps`
+            limits each of the descents that the default makes.
 
     On concrete arrays, bad input raises ValueError and non-convergence warns. Under jit or vmap,
     each problem's `status` says so instead.
     """
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion)
-    start = _as_start(init, task)
+    start = _as_start(init, task, A)
     eager = is_eager((task, start))
     dtype = working_dtype(*task.data(), eager=eager)
-    if solver is None:
-        solver = automatic(task)
-    elif not isinstance(solver, Solver):
-        raise ValueError(f"`solver` must be None or one such as plq.PALM(), not {solver!r}.")
+    solver = as_solver(solver, task, tol, max_steps, progress)
     solver._check(task)
     if not eager:
         return _fit(task, solver, start, dtype)
@@ -83,7 +87,7 @@ def fit(
         compiled = _fit_small() if small else _fit
         solution = compiled(jax.tree.map(handed_over, task), solver, start, dtype)
         if (status := Status(int(solution.status))) in REFUSED:
-            refuse(cast(task, dtype), status, names)
+            refuse(task.astype(dtype), status, names)
         return solution
 
     solution = run_in(dtype, checked)
@@ -92,13 +96,28 @@ def fit(
     return solution
 
 
-def _as_start(init: Any, task: Task) -> Start:
+def as_solver(
+    solver: Any, task: Task, tol: float | None, max_steps: int | None, progress: bool
+) -> Solver:
+    if solver is None:
+        return automatic(task, tol, max_steps, progress)
+    if not isinstance(solver, Solver):
+        raise ValueError(f"`solver` must be None or one such as plq.PALM(), not {solver!r}.")
+    if tol is not None or max_steps is not None or progress:
+        raise ValueError("With a `solver`, give `tol`, `max_steps` and `progress` to it.")
+    return solver
+
+
+def _as_start(init: Any, task: Task, A: Any) -> Start:
     if init is None:
         return None
     if not isinstance(init, Solution):
-        raise ValueError(
-            f"`init` must be the Solution of an earlier fit, not {type(init).__name__}."
-        )
+        require_same_columns({"the columns of `A`": column_labels(A), "`init`": row_labels(init)})
+        coef = as_floating(as_vector(init, "`init`", task.A.shape[1], "coefficients"))
+        if not is_traced(coef):
+            require_finite(coef, "`init`")
+        return coef, None
+    init = fresh(init)
     if init.coef.shape != task.A.shape[1:]:
         raise ValueError(
             f"`init` has coefficients of shape {init.coef.shape}, not {task.A.shape[1:]}."
@@ -106,7 +125,7 @@ def _as_start(init: Any, task: Task) -> Start:
     kinds = lambda penalty: [type(part) for part in penalty._parts()]
     if kinds(init.penalty) != kinds(task.penalty):
         return init.coef, None
-    return init.coef, init.penalty
+    return init.coef, init.penalty._converted()
 
 
 def _solve(task: Task, solver: Solver, start: Start, dtype: np.dtype) -> Solution:
@@ -114,7 +133,7 @@ def _solve(task: Task, solver: Solver, start: Start, dtype: np.dtype) -> Solutio
         return differentiable_solve(task, solver, start)[0]
 
     with jax.default_matmul_precision("highest"):
-        return with_free_sharding(run, *cast((task, start), dtype))
+        return on_any_mesh(run, task.astype(dtype), cast(start, dtype))
 
 
 _fit = eqx.filter_jit(_solve)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .arrays import as_numeric
+from .decoding import Unreadable, image_frames, video_frames
 
 Frames = Float[np.ndarray, "t h w"]
 
@@ -28,14 +29,15 @@ def read_frames(source: Any) -> Frames:
     path = Path(source).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {str(path)!r}.")
-    return _from_folder(path) if path.is_dir() else _from_file(path)
+    return _from_folder(path) if path.is_dir() else _from_files([path])
 
 
 def _grey(pixels: Any, coloured: bool) -> np.ndarray:
     """One value per pixel. If `coloured`, the last axis holds grey or RGB, and perhaps alpha."""
-    kind = getattr(pixels, "dtype", np.dtype(float))
-    if kind.kind in "biu" and kind.itemsize <= 2 and not np.ma.isMaskedArray(pixels):
-        pixels = np.asarray(pixels, np.float32)
+    pixels = np.asarray(pixels) if hasattr(pixels, "getbands") else pixels  # Pillow's images
+    kind = getattr(pixels, "dtype", None)
+    if isinstance(kind, np.dtype) and kind.kind in "biu" and kind.itemsize <= 2:
+        pixels = pixels.astype(np.float32)
     pixels = np.asarray(as_numeric(pixels, "frames"))
     pixels = pixels.astype(np.promote_types(pixels.dtype, np.float32), copy=False)
     if not coloured:
@@ -48,16 +50,17 @@ def _grey(pixels: Any, coloured: bool) -> np.ndarray:
 
 
 def _from_array(source: Any) -> Frames:
-    if isinstance(source, list | tuple) and source:
+    listed = isinstance(source, list | tuple) and len(source) > 0
+    if listed:
         _require_alike([f"frame {i}" for i in range(len(source))], [np.shape(f) for f in source])
-        source = np.asarray(source)
-    shape = np.shape(source)
+    shape = (len(source), *np.shape(source[0])) if listed else np.shape(source)
     if not (len(shape) == 3 or (len(shape) == 4 and shape[3] <= 4)) or 0 in shape:
         raise ValueError(
             "`frames` must be a path, or have the shape (frames, height, width) with up to four "
             f"colour channels last, but has shape {shape}."
         )
-    return _grey(source, coloured=len(shape) == 4)
+    coloured = len(shape) == 4
+    return np.stack([_grey(f, coloured) for f in source]) if listed else _grey(source, coloured)
 
 
 def _require_alike(names: list[str], shapes: list[tuple[int, ...]]) -> None:
@@ -77,57 +80,32 @@ def _natural(path: Path) -> tuple[list[Any], str]:
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
 
 
-def _imageio() -> Any:
-    try:
-        import imageio.v3
-    except ImportError:
-        raise ImportError("Reading files needs imageio: pip install 'plqjax[video]'.") from None
-    return imageio.v3
-
-
-def _read_image(path: Path) -> np.ndarray:
-    imageio = _imageio()
-    try:
-        with imageio.imopen(path, "r", plugin="pillow") as file:
-            mode = file.metadata(index=0)["mode"]
-            plain = mode in ("1", "L", "LA", "P", "RGB", "RGBA", "F") or mode.startswith("I")
-            return file.read(index=0, mode=None if plain else "RGB")
-    except Exception as error:  # each decoder has errors of its own
-        raise ValueError(
-            f"{str(path)!r} cannot be read as an image. Remove or replace it."
-        ) from error
-
-
 def _from_folder(folder: Path) -> Frames:
     wanted = lambda p: p.suffix.lower() in _IMAGES and not p.name.startswith(".") and p.is_file()
     paths = sorted(filter(wanted, folder.iterdir()), key=_natural)
     if not paths:
         raise ValueError(f"{str(folder)!r} holds no image files ({' '.join(sorted(_IMAGES))}).")
-    frames, depths = [], []
+    return _from_files(paths)
+
+
+def _from_files(paths: list[Path]) -> Frames:
+    names, frames, whites = [], [], []
     for path in paths:
-        image = _read_image(path)
-        frames.append(_grey(image, coloured=image.ndim == 3))
-        depths.append({"b": 1, "f": 0}.get(image.dtype.kind, 255 if image.itemsize == 1 else 65535))
-    _require_alike([path.name for path in paths], [frame.shape for frame in frames])
+        still = path.suffix.lower() in _IMAGES
+        try:
+            for number, pixels in enumerate((image_frames if still else video_frames)(path)):
+                names.append(f"frame {number} of {path.name}" if number else path.name)
+                frames.append(_grey(pixels, coloured=pixels.ndim == 3))
+                white = 255 if pixels.itemsize == 1 else 65535
+                whites.append({"b": 1, "f": 0}.get(pixels.dtype.kind, white))
+        except Unreadable as reason:
+            raise ValueError(
+                f"{str(path)!r} cannot be read as {'an image' if still else 'a video'} ({reason}). "
+                "Remove or replace it."
+            ) from reason
+    _require_alike(names, [frame.shape for frame in frames])
     # Where bit depths are mixed, white has to mean the same in every frame.
-    for frame, depth in zip(frames, depths, strict=True):
-        if 0 < depth < max(depths):
-            frame *= max(depths) / depth
-    return np.stack(frames)
-
-
-def _from_file(path: Path) -> Frames:
-    imageio = _imageio()
-    options = {"plugin": "pillow"} if path.suffix.lower() in _IMAGES else {}
-    try:
-        frames = [_grey(f, coloured=f.ndim == 3) for f in imageio.imiter(path, **options)]
-    except MemoryError:
-        raise
-    except Exception as error:  # each decoder has errors of its own
-        raise ValueError(f"{str(path)!r} cannot be read as a video.") from error
-    if not frames:
-        raise ValueError(f"{str(path)!r} holds no frames.")
-    _require_alike(
-        [f"frame {i} of {path.name}" for i in range(len(frames))], [f.shape for f in frames]
-    )
+    for frame, white in zip(frames, whites, strict=True):
+        if 0 < white < max(whites):
+            frame *= max(whites) / white
     return np.stack(frames)

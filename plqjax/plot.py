@@ -37,7 +37,7 @@ def penalty(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | N
         elif span is None:
             span = points.min(initial=0) - 3 * ready.scale, points.max(initial=0) + 3 * ready.scale
         points = points[(span[0] <= points) & (points <= span[1])]
-        r = np.sort(np.append(np.linspace(*span, 400), points))
+        r = np.union1d(_abscissae(ready, span), points)
         values = np.asarray(p(r))
     ax = _axes(ax, "residual", "penalty")
     ax.plot(r, values, marker="o", ms=4, markevery=list(np.searchsorted(r, points)), label=_name(p))
@@ -46,7 +46,7 @@ def penalty(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | N
 
 def density(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | None = None) -> Axes:
     """The density proportional to exp(−penalty), over `span`."""
-    r = np.linspace(*(_bulk(_one(p)) if span is None else span), 800)
+    r = _abscissae(_one(p), _bulk(p) if span is None else span)
     ax = _axes(ax, "residual", "density")
     ax.plot(r, np.exp(_in_float64(_one(p).log_prob, r)), label=_name(p))
     return ax
@@ -55,9 +55,7 @@ def density(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | N
 def residuals(r: Any, p: Penalty, *, ax: Axes | None = None) -> Axes:
     """A histogram of residuals under the density of `p`. The legend counts those out of view."""
     r = _sorted(r)
-    low, first, third, high = np.quantile(r, [0, 0.25, 0.75, 1])
-    if third > first:
-        low, high = max(low, first - 4 * (third - first)), min(high, third + 4 * (third - first))
+    low, high = _fenced(*np.quantile(r, [0, 0.25, 0.75, 1]))
     counts, edges = np.histogram(r, int(np.clip(2 * np.sqrt(len(r)), 10, 80)), (low, high))
     hidden = len(r) - counts.sum()
     label = f"residuals ({hidden} out of view)" if hidden else "residuals"
@@ -108,8 +106,8 @@ def value_surface(grid: Mapping[str, Any], values: Any, *, ax: Axes | None = Non
     `grid` names two parameters and their values, such as {"tau": taus, "kappa": kappas}, and
     `values[i, j]` is `value_function` at the i-th of the first and the j-th of the second.
     """
-    values = np.asarray(values, np.float64)
-    ticks = [np.asarray(tick, np.float64) for tick in grid.values()]
+    values = np.asarray(as_numeric(values, "`values`"), np.float64)
+    ticks = [np.asarray(as_numeric(tick, "`grid`"), np.float64) for tick in grid.values()]
     if values.ndim != 2 or [tick.shape for tick in ticks] != [(size,) for size in values.shape]:
         raise ValueError(
             f"`grid` must hold two vectors, one for each axis of `values`, but their shapes are "
@@ -178,8 +176,25 @@ def _in_float64(function: Any, x: np.ndarray) -> np.ndarray:
 
 
 def _bulk(p: Penalty) -> tuple[float, float]:
-    low, high = _in_float64(p.icdf, np.array([0.01, 0.99]))
+    """Most of the mass; of heavy tails, only as much as leaves the peak visible."""
+    low, high = _fenced(*_in_float64(p.icdf, np.array([0.01, 0.25, 0.75, 0.99])))
     return low - (high - low) / 10, high + (high - low) / 10
+
+
+def _fenced(low: float, first: float, third: float, high: float) -> tuple[float, float]:
+    """A range, cut to four interquartile ranges beyond the quartiles."""
+    reach = 4 * (third - first) if third > first else np.inf
+    return max(low, first - reach), min(high, third + reach)
+
+
+def _abscissae(p: Penalty, span: tuple[float, float]) -> np.ndarray:
+    """Evenly spaced points, and more that close in on the minimum and on each breakpoint."""
+    with jax.enable_x64(True):
+        ready = p._ready(np.float64)
+        knots = np.asarray(ready._knots() * ready.scale)
+    steps = (span[1] - span[0]) * np.geomspace(1e-9, 0.02, 120)
+    r = np.append(np.linspace(*span, 600), np.add.outer(knots, np.r_[-steps, 0, steps]))
+    return np.unique(r[(min(span) <= r) & (r <= max(span))])
 
 
 def _name(p: Penalty) -> str:

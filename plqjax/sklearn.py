@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import numbers
 import operator
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -16,22 +16,60 @@ try:
         RegressorMixin,
         TransformerMixin,
     )
-    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 except ImportError as error:
     raise ImportError('plqjax.sklearn needs scikit-learn: pip install "plqjax[sklearn]"') from error
 
-from .arrays import require, require_finite
+from .arrays import as_numeric, require, require_finite
 from .fitting import fit
+from .labels import require_same_columns, require_same_rows
 from .lowrank import rpca
 from .penalties import Huber, Penalty, QuantileHuber
 from .problem.inputs import as_task, as_vector
 from .solvers.base import Solver
 from .status import Limit
+from .tables import column_labels, loaded
 
 __all__ = ["PLQRegressor", "RobustPCA"]
 
 
-class PLQRegressor(RegressorMixin, BaseEstimator):
+class _Estimator(BaseEstimator):
+    """Reads input as the rest of plqjax does, and reaches into penalties and solvers by name."""
+
+    _default_penalty: ClassVar[Penalty]
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters; if `deep`, with those inside them, such as `penalty__kappa`."""
+        params = super().get_params(deep)
+        return params | _inner_params(params | {"penalty": self._penalty()}) if deep else params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. A penalty or solver is never changed: it is replaced by a copy."""
+        super().set_params(**{key: value for key, value in params.items() if "__" not in key})
+        for key, value in params.items():
+            if "__" not in key:
+                continue
+            if key not in (known := self.get_params()):
+                raise ValueError(f"{self!r} has no parameter {key!r}. It has {sorted(known)}.")
+            name, *path = key.split("__")
+            outer = self._penalty() if name == "penalty" else getattr(self, name)
+            setattr(self, name, _replaced(outer, path, value))
+        return self
+
+    def _penalty(self) -> Penalty:
+        return self._default_penalty if self.penalty is None else self.penalty
+
+    def _checked(self, X: Any, reset: bool, **options: Any) -> Any:
+        array = check_array(_numbers(X, "`X`"), dtype=np.float64, input_name="X", **options)
+        self._record_features(X, array, reset)
+        return array
+
+    def _record_features(self, X: Any, array: Any, reset: bool) -> None:
+        named = X if hasattr(X, "columns") and not hasattr(X, "collect") else array
+        validate_data(self, named, reset=reset, skip_check_array=True)
+
+
+class PLQRegressor(RegressorMixin, _Estimator):
     """Linear regression with a loss that tunes itself.
 
     Args:
@@ -48,6 +86,8 @@ class PLQRegressor(RegressorMixin, BaseEstimator):
     coef_: np.ndarray
     intercept_: float
     penalty_: Penalty
+
+    _default_penalty = QuantileHuber()
 
     def __init__(
         self,
@@ -72,13 +112,19 @@ class PLQRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"`alpha` must be finite and not negative, not {self.alpha!r}.")
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise ValueError(f"`fit_intercept` must be True or False, not {self.fit_intercept!r}.")
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        require_same_rows(X=X, y=y, sample_weight=sample_weight)
+        if isinstance(self.regularizer, Penalty):
+            labels = {f"{key} in `regularizer`": x for key, x in self.regularizer._labels().items()}
+            require_same_columns({"the columns of `X`": column_labels(X)} | labels)
+        given, numeric = X, (_numbers(X, "`X`"), _numbers(y, "`y`"))
+        X, y = check_X_y(*numeric, "csr", dtype=np.float64, y_numeric=True, estimator=self)
+        self._record_features(given, X, reset=True)
         weights = _weights(sample_weight, len(y))
         X, y, weights = _dense(X)[weights > 0], y[weights > 0], weights[weights > 0]
         centre = np.average(X, axis=0, weights=weights) * self.fit_intercept
         regularizer = self._regularizer(X, y)
-        basis = _row_space(X, centre, weights) if regularizer is None else None
-        A = X - centre if basis is None else (X - centre) @ basis
+        space = _RowSpace.of(X, centre, weights) if regularizer is None else None
+        A = X - centre if space is None else (X - centre) @ space.basis
         width = A.shape[1]
         A = np.column_stack([A, np.ones(len(A))]) if self.fit_intercept else A
         if not A.shape[1]:
@@ -90,14 +136,14 @@ class PLQRegressor(RegressorMixin, BaseEstimator):
         solution = fit(
             pad(A),
             pad(y),
-            QuantileHuber() if self.penalty is None else self.penalty,
+            self._penalty(),
             weights=pad(weights),
             regularizer=regularizer,
             solver=self.solver,
             criterion=self.criterion,
         )
         coef = np.array(solution.coef)
-        self.coef_ = coef[:width] if basis is None else basis @ coef[:width]
+        self.coef_ = coef[:width] if space is None else space.shortest(coef[:width])
         self.intercept_ = float(coef[width:].sum() - centre @ self.coef_)
         self.penalty_ = jax.tree.map(np.array, solution.penalty)
         self.n_iter_, self.limit_ = max(int(solution.steps), 1), Limit(int(solution.limit))
@@ -106,12 +152,16 @@ class PLQRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The fitted line. It follows the noise's mode; for `Quantile(tau)`, its τ-quantile."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return X @ self.coef_ + self.intercept_
+        return self._checked(X, reset=False, accept_sparse="csr") @ self.coef_ + self.intercept_
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the fitted line."""
+        require_same_rows(X=X, y=y, sample_weight=sample_weight)
+        return super().score(X, _numbers(y, "`y`"), _numbers(sample_weight, "`sample_weight`"))
 
     def predict_quantile(self, X: Any, q: Any) -> np.ndarray:
         """The `q`-quantiles of y under the fitted density: a column each, if `q` is a sequence."""
-        line, q = self.predict(X), np.asarray(q, np.float64)
+        line, q = self.predict(X), np.asarray(as_numeric(q, "`q`"), np.float64)
         require((q > 0) & (q < 1), q, "`q` must lie in (0, 1), but holds {}.")
         with jax.enable_x64(True):
             return np.add.outer(line, np.asarray(self.penalty_.icdf(q)))
@@ -139,7 +189,7 @@ class PLQRegressor(RegressorMixin, BaseEstimator):
         return tags
 
 
-class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estimator):
     """Principal components that ignore gross errors and missing (NaN) entries.
 
     Args:
@@ -150,6 +200,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     After `fit` it has `components_` (orthonormal rows), `n_components_`, `penalty_` and `n_iter_`.
     X is not centred: a mean that is not 0 takes one component.
     """
+
+    _default_penalty = Huber()
 
     def __init__(
         self,
@@ -176,9 +228,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             )
         # The nuclear norm's default strength depends on the shape, so padding would change it.
         Y = X.T if rank is None else _with_gaps(X)
-        penalty = Huber() if self.penalty is None else self.penalty
         found = jax.tree.map(
-            np.array, rpca(Y, rank, penalty, tol=self.tol, max_steps=self.max_iter)
+            np.array, rpca(Y, rank, self._penalty(), tol=self.tol, max_steps=self.max_iter)
         )
         # Only the basis and the penalty are needed to transform, so the data are not kept.
         self._fitted = dataclasses.replace(found, low_rank=None, sparse=None, scores=None)
@@ -197,15 +248,42 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The low-rank rows that have these scores."""
         check_is_fitted(self)
-        return check_array(X, dtype=np.float64) @ self.components_
+        return check_array(_numbers(X, "`X`"), dtype=np.float64) @ self.components_
 
     def _validated(self, X: Any, reset: bool) -> np.ndarray:
-        return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=reset)
+        return self._checked(X, reset, ensure_all_finite="allow-nan")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+
+def _numbers(value: Any, name: str) -> Any:
+    """`value` converted, unless it is of a kind for which scikit-learn prescribes the errors."""
+    plain = type(value) is np.ndarray and not value.dtype.names
+    if value is None or plain or isinstance(value, loaded("scipy.sparse", "sparray", "spmatrix")):
+        return value
+    return np.asarray(as_numeric(value, name, parse=True))
+
+
+def _inner_params(params: dict[str, Any]) -> dict[str, Any]:
+    inner = {
+        f"{name}__{field.name}": getattr(value, field.name)
+        for name, value in params.items()
+        if isinstance(value, Penalty | Solver)
+        for field in dataclasses.fields(value)
+        if not field.name.startswith("_")
+    }
+    return inner and inner | _inner_params(inner)
+
+
+def _replaced(outer: Penalty | Solver, path: list[str], value: Any) -> Any:
+    name, *rest = path
+    value = _replaced(getattr(outer, name), rest, value) if rest else value
+    if isinstance(outer, Solver):
+        return dataclasses.replace(outer, **{name: value})
+    return outer._with(name, value)
 
 
 def _bucket(rows: int) -> int:
@@ -237,12 +315,33 @@ def _weights(sample_weight: Any, rows: int) -> np.ndarray:
     return weights
 
 
-def _row_space(X: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-    """A basis for the coefficients that the rows determine, or None if they determine all."""
-    # Columns are scaled before centring, so that a constant one leaves only rounding error.
-    size = abs(X).max(axis=0)
-    size = np.where(size > 0, size, 1)
-    scaled = (X - centre) / size * np.sqrt(weights / weights.sum())[:, None]
-    _, values, vectors = np.linalg.svd(np.linalg.qr(scaled, mode="r"), full_matrices=False)
-    determined = values > 1e-12 * max(values[0], 1)
-    return None if determined.sum() == X.shape[1] else vectors[determined].T / size[:, None]
+class _RowSpace(NamedTuple):
+    """The directions in which the rows determine the coefficients of the scaled columns."""
+
+    vectors: np.ndarray  # orthonormal rows
+    size: np.ndarray  # of each column
+
+    @classmethod
+    def of(cls, X: np.ndarray, centre: np.ndarray, weights: np.ndarray) -> Self | None:
+        """None if the rows determine every coefficient."""
+        # Columns are scaled before centring, so that a constant one leaves only rounding error.
+        size = abs(X).max(axis=0)
+        size = np.where(size > 0, size, 1)
+        scaled = (X - centre) / size * np.sqrt(weights / weights.sum())[:, None]
+        _, values, vectors = np.linalg.svd(np.linalg.qr(scaled, mode="r"), full_matrices=False)
+        determined = values > 1e-12 * max(values[0], 1)
+        return None if determined.sum() == X.shape[1] else cls(vectors[determined], size)
+
+    @property
+    def basis(self) -> np.ndarray:
+        return self.vectors.T / self.size[:, None]
+
+    def shortest(self, coordinates: np.ndarray) -> np.ndarray:
+        """Of all coefficients with these coordinates, those of least norm in the user's units."""
+        coef = self.basis @ coordinates
+        # Other columns are left alone: their units could turn rounding into a dependence.
+        dependent = np.sum(self.vectors**2, axis=0) < 1 - 1e-13
+        _, values, vectors = np.linalg.svd(self.vectors[:, dependent], full_matrices=False)
+        Q = np.linalg.qr((vectors[values > 0.5] * self.size[dependent]).T)[0]
+        coef[dependent] = Q @ (coef[dependent] @ Q)
+        return coef

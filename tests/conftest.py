@@ -1,5 +1,10 @@
+"""Tests run on JAX's default settings, unless they are marked `x64`, `strict` or both."""
+
+import contextlib
 import importlib.metadata
 import os
+
+import pytest
 
 # The suite's time goes into compiling small problems, so it asks for the quickest compilation. An
 # unknown flag is fatal, so the second is only set for a version known to have it.
@@ -13,4 +18,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
 
-jax.config.update("jax_enable_x64", True)
+
+@pytest.fixture(autouse=True)
+def jax_settings(request):
+    with contextlib.ExitStack() as settings:
+        if request.node.get_closest_marker("x64"):
+            settings.enter_context(jax.enable_x64(True))
+        if request.node.get_closest_marker("strict"):
+            settings.enter_context(jax.numpy_dtype_promotion("strict"))
+            settings.enter_context(jax.numpy_rank_promotion("raise"))
+        yield

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..arrays import as_numeric, column_names, require
+from ..arrays import as_numeric, fresh, require
+from ..labels import column_names
 from ..penalties import Huber, Penalty
-from ..penalties.base import as_parameter
+from ..penalties.base import as_parameter, as_penalty
 from ..precision import cast, is_eager, is_traced, run_in, working_dtype
 from ..solvers.capacity import device_bytes
-from ..solvers.driver import Options
+from ..solvers.driver import Options, plain
 from ..solvers.first_order import PALM
 from ..status import ConvergenceWarning, Status
 from .problem import finest_tolerance
@@ -60,6 +61,7 @@ def rpca(
     On concrete arrays bad input raises ValueError, and a result that has not converged warns.
     Under jit or vmap its `status` says so instead.
     """
+    penalty, rank = as_penalty(penalty, "penalty"), plain(rank)
     _check_model(rank, penalty, strength, solver)
     _check_size(Y, rank)
     names, Y = column_names(Y), as_numeric(Y, "Y")
@@ -110,7 +112,7 @@ def project(
     fitted: Decomposition, Y: Any, tol: float | None, max_steps: int | None
 ) -> Decomposition:
     """See `Decomposition.project`."""
-    basis, penalty = fitted.basis, fitted.penalty
+    basis, penalty = fresh((fitted.basis, fitted.penalty))
     if basis.ndim != 2:
         raise ValueError("This is a batch of fits. Use jax.vmap to project on each.")
     _check_size(Y, basis.shape[1])
@@ -157,8 +159,6 @@ def _check_model(rank: Any, penalty: Any, strength: Any, solver: Any) -> None:
             f"`rank` must be a positive whole number, or None to have it found, not {rank!r}. "
             "Under jit it must be static."
         )
-    if not isinstance(penalty, Penalty):
-        raise ValueError(f"`penalty` must be a penalty such as plq.Huber(), not {penalty!r}.")
     if rank is not None and strength is not None:
         raise ValueError(
             "`strength` weighs the nuclear norm, which stands in for `rank`. Give one."

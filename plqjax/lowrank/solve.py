@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from ..devices import mapped_on_cpu, with_free_sharding
+from ..devices import mapped_on_cpu, on_any_mesh
 from ..penalties.base import Penalty
 from ..solution import History, Result
 from ..solvers.driver import Options, Run
@@ -173,7 +173,7 @@ def _solve(
     # Accelerators round the inputs of a float32 product further unless told not to.
     with jax.default_matmul_precision("highest"):
         run = lambda *args: mapped_on_cpu(method, *args)
-        return _assemble(Y, with_free_sharding(run, Y, penalty, detail, options))
+        return _assemble(Y, on_any_mesh(run, Y, penalty, detail, options))
 
 
 def solve_factored(Y: Matrix, penalty: Penalty, rank: int, options: Options) -> Decomposition:

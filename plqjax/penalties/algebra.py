@@ -5,23 +5,68 @@ estimated one by one. A wrapper's own `scale` is always 1.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..labels import Labels, last_labels, require_same_columns
 from ..precision import is_traced
 from .base import Penalty, Term, as_parameter, show
 from .conjugate import ConjugateForm
 
 
-def _require(holds: Any, message: str) -> None:
-    if not is_traced(holds) and not holds:
-        raise ValueError(message)
-
-
 class _Composite(Penalty):
+    # The labels that a vector came with, to check against those of the columns.
+    _index: tuple[Any, ...] | None = eqx.field(default=None, static=True, kw_only=True)
+
+    _numbers: ClassVar[tuple[str, ...]] = ()  # the names of its own arrays
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_index": None} | state)  # pickles of format 1 have no labels
+
+    def _take(self, **numbers: Any) -> None:
+        labels = {f"`{name}`": last_labels(value) for name, value in numbers.items()}
+        require_same_columns(labels)
+        index = next((tuple(given) for given in labels.values() if given is not None), None)
+        fields = {name: as_parameter(value, name) for name, value in numbers.items()}
+        for name, value in (fields | {"scale": np.ones(()), "_index": index}).items():
+            setattr(self, name, value)
+        self._check_own()
+
+    def _converted(self) -> Any:
+        own = {name: as_parameter(getattr(self, name), name) for name in (*self._numbers, "scale")}
+        return self._each(lambda p: p._converted())._replace(**own, _index=None)
+
+    def _with(self, name: str, value: Any) -> Any:
+        if name == "scale":
+            raise ValueError(f"{self!r} has no scale of its own. Set that of one of its parts.")
+        fields = {key: getattr(self, key) for key in (*self._children(), *self._numbers)}
+        return type(self)(**fields | {name: value})
+
+    def _check(self) -> None:
+        self._check_own()
+        for child in self._children().values():
+            child._check()
+
+    def _check_own(self) -> None:
+        own = {name: getattr(self, name) for name in self._numbers}
+        if not is_traced(own) and not self._replace(**jax.device_get(own))._own_valid():
+            raise ValueError(self._complaint())
+
+    def _complaint(self) -> str:
+        """Why `_own_valid` fails."""
+        raise NotImplementedError
+
+    def _labels(self) -> dict[str, Labels]:
+        found: dict[str, Labels] = {" and ".join(f"`{k}`" for k in self._numbers): self._index}
+        for name, child in self._children().items():
+            found |= {f"{key} of `{name}`": labels for key, labels in child._labels().items()}
+        return found
+
     def _children(self) -> dict[str, Penalty]:
         raise NotImplementedError
 
@@ -59,7 +104,8 @@ class Sum(_Composite):
     right: Penalty
 
     def __init__(self, left: Penalty, right: Penalty) -> None:
-        self.left, self.right, self.scale = left, right, np.ones(())
+        self.left, self.right = left, right
+        self._take()
 
     def rho(self, z: Array) -> Array:
         return self.left._value(z) + self.right._value(z)
@@ -86,10 +132,14 @@ class Multiple(_Composite):
     inner: Penalty
     strength: Any
 
+    _numbers: ClassVar = ("strength",)
+
     def __init__(self, inner: Penalty, strength: Any) -> None:
-        self.inner, self.scale = inner, np.ones(())
-        self.strength = as_parameter(strength, "strength")
-        _require(self._own_valid(), f"A strength must be finite and not negative, not {strength}.")
+        self.inner = inner
+        self._take(strength=strength)
+
+    def _complaint(self) -> str:
+        return f"A strength must be finite and not negative, not {self.strength}."
 
     def rho(self, z: Array) -> Array:
         value = self.inner._value(z)
@@ -124,10 +174,14 @@ class Affine(_Composite):
     gain: Any
     shift: Any
 
+    _numbers: ClassVar = ("gain", "shift")
+
     def __init__(self, inner: Penalty, gain: Any, shift: Any) -> None:
-        self.inner, self.scale = inner, np.ones(())
-        self.gain, self.shift = as_parameter(gain, "gain"), as_parameter(shift, "shift")
-        _require(self._own_valid(), "`gain` must be finite and not 0, and `shift` finite.")
+        self.inner = inner
+        self._take(gain=gain, shift=shift)
+
+    def _complaint(self) -> str:
+        return "`gain` must be finite and not 0, and `shift` finite."
 
     def rho(self, z: Array) -> Array:
         z, gain, shift = jnp.broadcast_arrays(z, self.gain, self.shift)

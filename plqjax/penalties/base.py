@@ -12,11 +12,14 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..arrays import as_floating, as_numeric, as_operand, fresh
+from ..devices import on_any_mesh
+from ..labels import Labels, last_labels, require_same_columns, require_same_rows
 from ..precision import cast, epsilon, is_traced
 from ..status import Limit
 from . import density, prox
 from .conjugate import ConjugateForm
-from .domains import SCALE, Domain, Interval
+from .domains import SCALE, Domain, as_interval
 
 
 class Evidence(NamedTuple):
@@ -42,13 +45,24 @@ def as_parameter(value: Any, name: str) -> Any:
     """An array leaf, so that jit traces it. Host values stay in float64 until they are used."""
     if value is None:
         return None
-    if isinstance(value, jax.Array) or is_traced(value):
-        value = jnp.asarray(value)
-        return value if eqx.is_inexact_array(value) else value.astype(float)
     try:
-        return np.array(value, np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(f"`{name}` must be a number, not {value!r}.") from None
+        array = as_numeric(value, f"`{name}`", parse=True)
+    except ValueError as error:
+        raise ValueError(f"`{name}` must be a number, or an array of them. {error}") from None
+    if isinstance(array, jax.Array):
+        return as_floating(array)
+    return np.array(array, np.float64)
+
+
+def as_penalty(penalty: Any, name: str) -> "Penalty":
+    """A user's penalty, converted and checked again: `eqx.tree_at` and the like skip that."""
+    if not isinstance(penalty, Penalty):
+        raise ValueError(f"`{name}` must be a penalty, such as plq.Huber(), not {penalty!r}.")
+    penalty = fresh(penalty._converted())
+    penalty._check()
+    for part in penalty._parts():
+        part._require_declared()
+    return penalty
 
 
 class Penalty(eqx.Module):
@@ -73,17 +87,15 @@ class Penalty(eqx.Module):
     __pandas_priority__ = 10_000
 
     def __check_init__(self) -> None:
-        for name, domain in self._domains().items():
-            # Converted here because this hook, unlike __post_init__, runs for any constructor.
-            value = as_parameter(getattr(self, name), name)
-            object.__setattr__(self, name, value)
-            if value is None or is_traced((value, domain)):
-                continue
-            if not jax.tree.map(np.asarray, domain).contains(np.asarray(value)):
+        # Converted here because this hook, unlike __post_init__, runs for any constructor.
+        for name in self._domains():
+            if not hasattr(self, name):
                 raise ValueError(
-                    f"{type(self).__name__}: `{name}` must lie in {domain}, but is {value}. "
-                    "Give a value inside, or leave it out to have it estimated."
+                    f"{type(self).__name__}: `domain` names {name!r}, which is not a field. "
+                    f"Declare it, as in `{name}: float | None = None`."
                 )
+            object.__setattr__(self, name, as_parameter(getattr(self, name), name))
+        Penalty._check(self)
 
     @abc.abstractmethod
     def rho(self, z: Array) -> Array:
@@ -100,33 +112,35 @@ class Penalty(eqx.Module):
 
     def log_normalizer(self) -> Float[Array, ""]:
         """log ∫exp(−p(r))dr, scale included."""
-        return density.log_normalizer(self._with_density(self._dtype()))
+        return on_any_mesh(density.log_normalizer, self._with_density(self._dtype()))
 
     def log_prob(self, r: ArrayLike) -> Array:
         """The log density of each residual."""
         penalty, r = self._meet(r)
-        return -penalty._value(r) - density.log_normalizer(self._with_density(r.dtype))
+        normalizer = on_any_mesh(density.log_normalizer, self._with_density(r.dtype))
+        return -penalty._value(r) - normalizer
 
     def cdf(self, r: ArrayLike) -> Array:
         """The probability of a residual of at most `r`."""
         r = self._meet(r)[1]
-        return density.cdf(self._with_density(r.dtype), r)
+        return on_any_mesh(density.cdf, self._with_density(r.dtype), r, like=r)
 
     def icdf(self, q: ArrayLike) -> Array:
         """The `q`-quantile of the residual; NaN outside [0, 1]."""
-        q = self._meet(q)[1]
-        return density.icdf(self._with_density(q.dtype), q)
+        q = self._meet(q, "`q`")[1]
+        return on_any_mesh(density.icdf, self._with_density(q.dtype), q, like=q)
 
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Array:
         """Independent draws from the density, differentiable in the parameters."""
-        dtype = self._dtype()
-        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        dtype, shape = self._dtype(), tuple(map(int, np.atleast_1d(shape)))
         return self.icdf(jax.random.uniform(key, shape, dtype, minval=epsilon(dtype) / 2))
 
     def prox(self, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
         """The x that minimises step·p(x) + (x − v)²/2, elementwise."""
-        penalty, v = self._meet(v)
-        return prox.prox(penalty, v, jnp.asarray(step, v.dtype))
+        require_same_rows(v=v, step=step)
+        penalty, v = self._meet(v, "`v`")
+        step = jnp.asarray(as_numeric(step, "`step`"), v.dtype)
+        return on_any_mesh(prox.prox, penalty, v, step, like=v)
 
     def conjugate_form(self) -> ConjugateForm:
         """(B, b, M, C, c) such that p(r) = sup of u·(B r − b) − uᵀM u/2 over Cᵀu ≤ c."""
@@ -213,8 +227,44 @@ class Penalty(eqx.Module):
         return self
 
     def _domains(self) -> dict[str, Domain]:
-        named = {k: v if isinstance(v, Interval) else Interval(*v) for k, v in self.domain.items()}
+        named = {k: as_interval(v, f"{type(self).__name__}: {k!r}") for k, v in self.domain.items()}
         return {**named, "scale": SCALE}
+
+    def _converted(self) -> Self:
+        """A copy whose parameters are arrays, whatever has been put in their place."""
+        return self._replace(**{k: as_parameter(getattr(self, k), k) for k in self._domains()})
+
+    def _check(self) -> None:
+        """Raise for a concrete parameter outside its domain."""
+        for name, domain in self._domains().items():
+            value = getattr(self, name)
+            if value is None or is_traced((value, domain)):
+                continue
+            if not jax.tree.map(np.asarray, domain).contains(np.asarray(value)):
+                raise ValueError(
+                    f"{type(self).__name__}: `{name}` must lie in {domain}, but is {value}. "
+                    "Give a value inside, or leave it out to have it estimated."
+                )
+
+    def _require_declared(self) -> None:
+        """Raise if `rho` needs a field that is left out, but that `domain` does not offer."""
+        blank = [f.name for f in dataclasses.fields(self) if getattr(self, f.name) is None]
+        undeclared = [name for name in blank if name not in self._domains()]
+        if not undeclared:
+            return
+        probe = self._replace(**{name: np.ones(()) for name in self._missing()})
+        try:
+            jax.eval_shape(lambda: (probe.rho(jnp.ones(())), list(probe.breakpoints())))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{type(self).__name__}: `{undeclared[0]}` has no value, and is not in `domain`. "
+                f'To have it estimated, give the class domain = {{"{undeclared[0]}": (lower, '
+                "upper)}."
+            ) from error
+
+    def _labels(self) -> dict[str, Labels]:
+        """The labels that came with any vectors that it was built from."""
+        return {}
 
     def _parts(self) -> list["Penalty"]:
         """The penalties that hold the parameters: this one, unless it is built from others."""
@@ -245,12 +295,20 @@ class Penalty(eqx.Module):
             object.__setattr__(copy, field.name, changes.get(field.name, getattr(self, field.name)))
         return copy
 
+    def _with(self, name: str, value: Any) -> Self:
+        """A copy with a field set by a user, and so converted and checked."""
+        copy = self._replace(**{name: value})._converted()
+        copy._check()
+        return copy
+
     def _dtype(self) -> np.dtype:
         placed = [x for x in jax.tree.leaves(self) if isinstance(x, jax.Array)]
         return jax.dtypes.canonicalize_dtype(jnp.result_type(float, *placed))
 
     def _ready(self, dtype: DTypeLike) -> "Penalty":
-        return cast(self._completed(), dtype)
+        for part in self._parts():
+            part._require_declared()
+        return cast(fresh(self._converted()._completed()), dtype)
 
     def _completed(self) -> "Penalty":
         """This penalty as used on its own, where a missing scale is 1."""
@@ -262,11 +320,12 @@ class Penalty(eqx.Module):
         one = np.ones(())
         return self._map_parts(lambda p: p._replace(scale=one) if p.scale is None else p)
 
-    def _meet(self, r: ArrayLike) -> tuple["Penalty", Array]:
+    def _meet(self, r: ArrayLike, name: str = "`r`") -> tuple["Penalty", Array]:
         """This penalty and `r` in one floating dtype, that of `r` if it has one."""
-        r = jnp.asarray(r)
+        require_same_columns(self._labels() | {name: last_labels(r)})
+        r = as_operand(r, name)
         typed = jnp.issubdtype(r.dtype, jnp.floating) and not r.weak_type
-        dtype = jnp.promote_types(r.dtype, "float32") if typed else self._dtype()
+        dtype = np.dtype(f"float{max(8 * r.dtype.itemsize, 32)}") if typed else self._dtype()
         return self._ready(dtype), r.astype(dtype)
 
     def _with_density(self, dtype: DTypeLike) -> "Penalty":

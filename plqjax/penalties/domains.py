@@ -91,6 +91,18 @@ class Interval(NamedTuple):
         return jnp.ones_like(coordinate)
 
 
+def as_interval(given: Any, name: str) -> Interval:
+    """An entry of a penalty's `domain`."""
+    if isinstance(given, Interval):
+        return given
+    try:
+        if (interval := Interval(*given)).lower < interval.upper:
+            return interval
+    except TypeError:
+        pass
+    raise ValueError(f"{name} of `domain` must be (lower, upper), in that order, not {given!r}.")
+
+
 class Polyhedron(NamedTuple):
     """The domain Sᵀθ ≤ s of a parameter vector, which is its own coordinate."""
 

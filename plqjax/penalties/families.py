@@ -20,7 +20,7 @@ def _magnitude(z: Array) -> Array:
 
 
 def _excess(z: Array, epsilon: Array) -> Array:
-    return jnp.where(z > epsilon, z - epsilon, 0)
+    return jnp.where(z <= epsilon, 0, z - epsilon)  # this way round, NaN stays NaN
 
 
 class Quadratic(Centred):

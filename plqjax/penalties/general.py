@@ -7,7 +7,7 @@ the best feasible candidate, and its breakpoints are where candidates stop being
 
 import itertools
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -143,6 +143,10 @@ class PLQ(Penalty):
     def _form(self) -> ConjugateForm:
         b, c = self.b + self.theta @ self.G, self.c + self.theta @ self.H
         return ConjugateForm(self.B, b, self.M, self.C, c)
+
+    def _with(self, name: str, value: Any) -> Self:
+        fields = {key: getattr(self, key) for key in (*"BbMCcGHSs", "theta", "scale")}
+        return type(self)(**fields | {name: value})  # the active sets follow from the fields
 
     def _is_smooth(self) -> bool:
         return self._definite

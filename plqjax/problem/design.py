@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..arrays import fresh
 from ..devices import on_one_cpu
 
 # GPUs would otherwise multiply float32 matrices with 10-bit mantissas.
@@ -190,9 +191,21 @@ class Sparse(Design):
 
 
 class Operator(Design):
-    """A lineax operator."""
+    """A lineax operator, split so that its arrays are the only leaves."""
 
-    operator: Any
+    arrays: list[Array]
+    rest: Any = eqx.field(static=True)  # the other leaves, such as functions, and the structure
+
+    @classmethod
+    def of(cls, operator: Any) -> "Operator":
+        leaves, structure = jax.tree.flatten(operator)
+        arrays = fresh([x for x in leaves if eqx.is_array(x)])
+        return cls(arrays, (tuple(None if eqx.is_array(x) else x for x in leaves), structure))
+
+    @property
+    def operator(self) -> Any:
+        (others, structure), arrays = self.rest, iter(self.arrays)
+        return structure.unflatten([next(arrays) if x is None else x for x in others])
 
     @property
     def shape(self) -> tuple[int, int]:

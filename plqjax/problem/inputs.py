@@ -4,15 +4,16 @@ Shapes are always checked. Values are checked here if they are concrete; traced 
 `screening`, which reports a status instead of raising.
 """
 
-import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import as_numeric, require, require_finite
-from ..penalties.base import Penalty
+from ..arrays import as_floating, as_numeric, require, require_finite
+from ..labels import Labels, last_labels, require_same_columns, require_same_rows
+from ..penalties.base import Penalty, as_penalty
+from ..tables import column_labels, loaded, row_labels
 from .design import Design, Operator, Sparse
 from .task import Restrictions, Task
 
@@ -21,17 +22,12 @@ def as_matrix(A: Any) -> Any:
     """A dense array with two axes, or a `Design`. One predictor may come as a vector."""
     if isinstance(A, Design):
         return A
-    # A caller who holds one of these has imported its module; nobody else should pay for that.
-    loaded = lambda module, name: getattr(sys.modules.get(module), name, ())
     if isinstance(A, loaded("lineax", "AbstractLinearOperator")):
-        return Operator(A)
-    if isinstance(A, loaded("jax.experimental.sparse", "JAXSparse")):
+        return Operator.of(A)
+    if isinstance(A, loaded("jax.experimental.sparse", "JAXSparse")) and A.ndim != 1:
         return _from_jax_sparse(A)
-    if isinstance(A, (loaded("scipy.sparse", "sparray"), loaded("scipy.sparse", "spmatrix"))):
-        rows = A.tocsr(copy=True)
-        rows.sum_duplicates()
-        entries = rows.tocoo()
-        return Sparse(as_numeric(entries.data, "`A`"), entries.row, entries.col, entries.shape)
+    if isinstance(A, loaded("scipy.sparse", "sparray", "spmatrix")) and A.ndim == 2:
+        return _from_scipy_sparse(A)
     array = as_numeric(A, "`A`")
     if array.ndim not in (1, 2):
         raise ValueError(
@@ -39,6 +35,16 @@ def as_matrix(A: Any) -> Any:
             "problems, use jax.vmap."
         )
     return array[:, None] if array.ndim == 1 else array
+
+
+def _from_scipy_sparse(A: Any) -> Sparse:
+    from scipy import sparse
+
+    # SciPy's own conversions need the machine's byte order, and would add booleans as logic.
+    source = A.tocoo(copy=True) if A.dtype.isnative else A.astype(A.dtype.newbyteorder("=")).tocoo()
+    values = as_numeric(source.data, "`A`")
+    entries = sparse.coo_array((values, (source.row, source.col)), source.shape).tocsr().tocoo()
+    return Sparse(entries.data, entries.row, entries.col, entries.shape)
 
 
 def _from_jax_sparse(A: Any) -> Sparse:
@@ -55,7 +61,9 @@ def _from_jax_sparse(A: Any) -> Sparse:
     if not (A.unique_indices and A.indices_sorted):
         A = A.sum_duplicates(nse=A.nse)
     rows, columns = A.indices.T
-    return Sparse(jnp.where(rows < A.shape[0], A.data, 0) * 1.0, rows, columns, tuple(A.shape))
+    return Sparse(
+        jnp.where(rows < A.shape[0], as_floating(A.data), 0), rows, columns, tuple(A.shape)
+    )
 
 
 def as_vector(value: Any, name: str, length: int, of: str, scalar: bool = False) -> Any:
@@ -65,9 +73,14 @@ def as_vector(value: Any, name: str, length: int, of: str, scalar: bool = False)
     if scalar and array.ndim == 0:
         return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, (length,))
     if array.shape != (length,):
+        remedy = "Make the lengths agree."
+        if array.ndim > 1 and len(array) == length:
+            remedy = "Pass one column at a time, or use jax.vmap over the columns."
+        elif array.ndim > 1:
+            remedy = "Pass a vector; for a batch of problems, use jax.vmap."
         raise ValueError(
             f"{name} must have one entry for each of the {length} {of}, but has shape "
-            f"{array.shape}. Make the lengths agree."
+            f"{array.shape}. {remedy}"
         )
     return array
 
@@ -84,7 +97,9 @@ def as_task(
 ) -> Task:
     if criterion not in ("joint", "marginal"):
         raise ValueError(f'`criterion` must be "joint" or "marginal", not {criterion!r}.')
-    _check_penalty(penalty, "penalty")
+    require_same_rows(A=A, y=y, weights=weights)
+    _require_same_coefficients(A, regularizer, bounds, constraints)
+    penalty = _scalar_penalty(penalty, "penalty")
     if any(np.ndim(a) for term in penalty._terms() for a in term[:3]):
         raise ValueError("`penalty` takes scalar multiples only. To weight rows, use `weights`.")
     A = as_matrix(A)
@@ -105,9 +120,22 @@ def as_task(
     return Task(A, y, weights, penalty, restrictions, criterion == "marginal")
 
 
-def _check_penalty(penalty: Any, name: str) -> None:
-    if not isinstance(penalty, Penalty):
-        raise ValueError(f"`{name}` must be a penalty, such as plq.L1(), not {penalty!r}.")
+def _require_same_coefficients(A: Any, regularizer: Any, bounds: Any, constraints: Any) -> None:
+    labels: dict[str, Labels] = {"the columns of `A`": column_labels(A)}
+    if isinstance(regularizer, Penalty):
+        labels |= {f"{key} in `regularizer`": x for key, x in regularizer._labels().items()}
+    if bounds is not None:
+        lower, upper = _pair(bounds, "bounds", "(lower, upper)")
+        labels |= {"the lower `bounds`": row_labels(lower), "the upper `bounds`": row_labels(upper)}
+    if constraints is not None:
+        R, h = _pair(constraints, "constraints", "(R, h), for R @ coef <= h")
+        labels["R of `constraints`"] = last_labels(R)
+        require_same_rows(R=R if getattr(R, "ndim", 2) == 2 else None, h=h)
+    require_same_columns(labels)
+
+
+def _scalar_penalty(penalty: Any, name: str) -> Penalty:
+    penalty = as_penalty(penalty, name)
     for part in penalty._parts():
         for parameter, domain in part._domains().items():
             value = getattr(part, parameter)
@@ -116,12 +144,13 @@ def _check_penalty(penalty: Any, name: str) -> None:
                     f"`{parameter}` of `{name}` must be one value, not of shape "
                     f"{np.shape(value)}. To fit with several values, use jax.vmap."
                 )
+    return penalty
 
 
 def _regularizer(regularizer: Any, n: int) -> Penalty | None:
     if regularizer is None:
         return None
-    _check_penalty(regularizer, "regularizer")
+    regularizer = _scalar_penalty(regularizer, "regularizer")
     shapes = {np.shape(a) for term in regularizer._terms() for a in term[:3]}
     if wrong := shapes - {(), (1,), (n,)}:
         raise ValueError(
@@ -134,7 +163,8 @@ def _regularizer(regularizer: Any, n: int) -> Penalty | None:
 def _pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
     if not (hasattr(value, "__len__") and len(value) == 2):
         raise ValueError(f"`{name}` must be a pair {form}.")
-    return value[0], value[1]
+    first, second = value
+    return first, second
 
 
 def _bounds(bounds: Any, n: int) -> tuple[Any, Any] | None:

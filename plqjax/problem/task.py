@@ -6,10 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from ..penalties import density
 from ..penalties.base import Penalty
+from ..precision import cast
 from .design import Design, Operator, matmul
 
 
@@ -66,6 +68,20 @@ class Task(eqx.Module):
         if isinstance(self.A, Operator):
             return [self.A.operator.in_structure()]
         return jax.tree.leaves((self.A, self.y))
+
+    def astype(self, dtype: DTypeLike) -> "Task":
+        """Every number in `dtype`, JAX's integers and booleans included."""
+        floating = lambda tree: jax.tree.map(lambda x: jnp.asarray(x, dtype), tree)
+        limits = self.restrictions
+        return Task(
+            cast(self.A, dtype) if isinstance(self.A, Design) else floating(self.A),
+            *floating((self.y, self.weights)),
+            cast(self.penalty, dtype),
+            Restrictions(
+                cast(limits.regularizer, dtype), *floating((limits.bounds, limits.constraints))
+            ),
+            self.marginal,
+        )
 
     def row_weights(self) -> Float[Array, " m"]:
         return jnp.ones_like(self.y) if self.weights is None else self.weights

@@ -53,6 +53,31 @@ def better(first: Outcome, second: Outcome, margin: float = 0.0) -> Outcome:
     )
 
 
+def is_plq(task: Task) -> bool:
+    """Whether the interior point method can take the task."""
+    regularizer = task.restrictions.regularizer
+    return task.penalty._is_plq() and (regularizer is None or regularizer._is_plq())
+
+
+def is_smooth(task: Task) -> bool:
+    """Whether the first-order solvers can take the task."""
+    return task.penalty._is_smooth() and task.restrictions.constraints is None
+
+
+def remedy(task: Task) -> str:
+    """What to do about a solver that cannot take the task."""
+    if is_plq(task):
+        return "Use solver=plq.InteriorPoint()."
+    if is_smooth(task):
+        return "Use solver=plq.PALM(), which takes any smooth penalty."
+    role = "regularizer" if task.penalty._is_plq() else "penalty"
+    obstacle = "`constraints`" if task.penalty._is_smooth() else "a kink in the penalty"
+    return (
+        f"No solver takes {obstacle} unless the {role} is piecewise linear-quadratic. Write it as "
+        "a plq.PLQ, or as a sum of the named families that are."
+    )
+
+
 class Solver(Options):
     """A method for the problems that `fit` poses."""
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Int
 
-from ..precision import default_tolerance
+from ..precision import default_tolerance, is_traced
 from ..solution import History
 from ..status import RUNNING, Status
-from .progress import Bar
+from . import progress
 
 
 class State(Protocol):
@@ -34,6 +34,12 @@ class State(Protocol):
 S = TypeVar("S", bound=State)
 
 
+def plain(value: Any) -> Any:
+    """NumPy's and JAX's scalars as Python's, which a static field needs."""
+    scalar = eqx.is_array(value) and not np.ndim(value) and not is_traced(value)
+    return value.item() if scalar else value
+
+
 class Options(eqx.Module):
     """When to stop and what to report.
 
@@ -43,10 +49,10 @@ class Options(eqx.Module):
     - `progress`: show a progress bar. Nothing else makes a host callback.
     """
 
-    tol: float | None = eqx.field(default=None, static=True, kw_only=True)
-    max_steps: int = eqx.field(default=200, static=True, kw_only=True)
-    history: bool = eqx.field(default=False, static=True, kw_only=True)
-    progress: bool = eqx.field(default=False, static=True, kw_only=True)
+    tol: float | None = eqx.field(default=None, static=True, kw_only=True, converter=plain)
+    max_steps: int = eqx.field(default=200, static=True, kw_only=True, converter=plain)
+    history: bool = eqx.field(default=False, static=True, kw_only=True, converter=plain)
+    progress: bool = eqx.field(default=False, static=True, kw_only=True, converter=plain)
 
     def __check_init__(self) -> None:
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and self.tol >= 0):
@@ -55,6 +61,20 @@ class Options(eqx.Module):
             raise ValueError(f"`max_steps` must be a whole number, not {self.max_steps!r}.")
 
     def _tolerance(self, dtype: DTypeLike) -> float:
+        return default_tolerance(dtype) if self.tol is None else self.tol
+
+
+class Stopping(NamedTuple):
+    """What a caller asks of each descent that the default solver makes. None leaves it to that."""
+
+    tol: float | None = None
+    max_steps: int | None = None
+
+    def options(self, usual_steps: int) -> Options:
+        steps = usual_steps if self.max_steps is None else self.max_steps
+        return Options(tol=self.tol, max_steps=steps)
+
+    def tolerance(self, dtype: DTypeLike) -> float:
         return default_tolerance(dtype) if self.tol is None else self.tol
 
 
@@ -82,34 +102,29 @@ def iterate(
     """
     dtype = state.objective.dtype
     tol = options._tolerance(dtype) if tol is None else tol
-    bar = Bar(type(options).__name__, options.max_steps) if options.progress else None
     blank = jnp.full(max(options.max_steps, 1), np.nan, dtype)
 
-    def running(carry: tuple[S, Array, Any, Any]) -> Array:
+    def running(carry: tuple[S, Array, Any]) -> Array:
         state, steps, *_ = carry
         unfinished = (state.optimality > tol) & (steps < options.max_steps)
         return (state.status == RUNNING) & (unfinished | (steps < 0))
 
-    def advance(carry: tuple[S, Array, Any, Any]) -> tuple[S, Array, Any, Any]:
-        state, steps, history, handle = carry
+    def advance(carry: tuple[S, Array, Any]) -> tuple[S, Array, Any]:
+        state, steps, history = carry
         state = step(state)
         if history is not None:
             record = lambda log, value: log.at[steps].set(jnp.where(steps < 0, np.nan, value))
             history = jax.tree.map(record, history, History(state.objective, state.optimality))
-        if bar is not None:
-            handle = bar.update(handle, steps + 1, state.optimality)
-        return state, steps + 1, history, handle
+        progress.update(steps >= 0, state.optimality)
+        return state, steps + 1, history
 
     history = History(blank, blank) if options.history else None
-    start: tuple[S, Array, Any, Any] = (
-        state,
-        jnp.int32(0 if primed else -1),
-        history,
-        bar.open() if bar else None,
-    )
-    state, steps, history, handle = jax.lax.while_loop(running, advance, start)
-    if bar is not None:
-        bar.close(handle, steps)
+    start: tuple[S, Array, Any] = (state, jnp.int32(0 if primed else -1), history)
+    loop = lambda: jax.lax.while_loop(running, advance, start)
+    if options.progress:
+        state, steps, history = progress.shown(loop, type(options).__name__, options.max_steps)
+    else:
+        state, steps, history = loop()
 
     sound = jnp.isfinite(state.objective) & ~jnp.isnan(state.optimality)
     status = jnp.where(sound, Status.MAX_STEPS, Status.STALLED)

@@ -1,48 +1,57 @@
-"""A progress bar driven from inside a jitted loop."""
+"""A progress bar driven from inside jitted loops."""
 
 import itertools
-from typing import Any
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import io_callback
 from jaxtyping import Array
 
+Output = TypeVar("Output")
+
 _HANDLE = jax.ShapeDtypeStruct((), "int32")
 _handles = itertools.count()
+# A program passes a handle to its bar around, so that it can run many times at once.
 _open: dict[int, Any] = {}
+_traced: ContextVar[Array | None] = ContextVar("bar", default=None)
 
 
-class Bar:
-    """The loop carries a handle to the bar, so one compiled solver can run many at once."""
+def shown(compute: Callable[[], Output], title: str, total: int | None) -> Output:
+    """`compute()`, under one bar that counts the steps of all the loops in it."""
 
-    def __init__(self, title: str, total: int) -> None:
-        self.title, self.total = title, total
+    def create() -> np.ndarray:
+        from tqdm.auto import tqdm
 
-    def open(self) -> Array:
-        def create() -> np.ndarray:
-            from tqdm.auto import tqdm
+        handle = next(_handles)
+        _open[handle] = tqdm(desc=title, total=total, unit="step")
+        return np.array(handle, "int32")
 
-            handle = next(_handles)
-            _open[handle] = tqdm(desc=self.title, total=self.total, unit="step")
-            return np.array(handle, "int32")
+    def finish(handle: Array, _: Array) -> None:
+        if (bar := _open.pop(int(handle), None)) is not None:
+            bar.total = bar.n
+            bar.close()
 
-        return io_callback(create, _HANDLE)
+    handle = io_callback(create, _HANDLE)
+    token = _traced.set(handle)
+    try:
+        output = compute()
+    finally:
+        _traced.reset(token)
+    # Depending on the output keeps the bar open until that is ready.
+    jax.debug.callback(finish, handle, jax.tree.leaves(output)[0])
+    return output
 
-    def update(self, handle: Array, steps: Array, optimality: Array) -> Array:
-        def show(handle: Array, steps: Array, optimality: Array) -> None:
-            if (bar := _open.get(int(handle))) is not None:
-                bar.set_postfix_str(f"optimality {float(optimality):.1e}", refresh=False)
-                bar.update(max(int(steps) - bar.n, 0))
 
-        jax.debug.callback(show, handle, steps, optimality)
-        return handle
+def update(counts: Array, optimality: Array) -> None:
+    """Report a step to the bar that the caller runs under, if any."""
 
-    def close(self, handle: Array, steps: Array) -> None:
-        def finish(handle: Array, steps: Array) -> None:
-            if (bar := _open.pop(int(handle), None)) is not None:
-                bar.n = bar.total = int(steps)
-                bar.close()
+    def show(handle: Array, counts: Array, optimality: Array) -> None:
+        if (bar := _open.get(int(handle))) is not None:
+            bar.set_postfix_str(f"optimality {float(optimality):.1e}", refresh=False)
+            bar.update(int(counts))
 
-        jax.debug.callback(finish, handle, jnp.maximum(steps, 0))
+    if (handle := _traced.get()) is not None:
+        jax.debug.callback(show, handle, counts, optimality)

@@ -18,7 +18,7 @@ from ...penalties.shape import Coordinates
 from ...problem.standard import Problem
 from ...status import Limit
 from ..base import Outcome, better, unsolved
-from ..driver import select
+from ..driver import Stopping, select
 from ..starts import Point
 from .laplace import laplace_fit, laplace_value
 from .newton import newton
@@ -26,7 +26,7 @@ from .sampling import ROUGH, sample_size, subsample
 from .tour import best_of
 
 
-def huber_fit(problem: Problem, init: Point | None) -> Outcome:
+def huber_fit(problem: Problem, init: Point | None, stop: Stopping) -> Outcome:
     if init is not None:
         # A start on a limit could never leave it.
         low, high = problem.extremes(problem.residual(init.beta))
@@ -35,9 +35,9 @@ def huber_fit(problem: Problem, init: Point | None) -> Outcome:
             init.beta, jnp.where(at_limit, problem.shape.moderated(init.theta), init.theta)
         )
     if (size := sample_size(problem)) is not None:
-        return _tall(problem, init, size)
-    inside = best_of(partial(_newton, problem), problem, init)
-    return better(inside, laplace_fit(problem, 0 * problem.origin, _rival(inside)))
+        return _tall(problem, init, size, stop)
+    inside = best_of(partial(_newton, problem, stop), problem, init)
+    return better(inside, laplace_fit(problem, 0 * problem.origin, stop, _rival(inside)))
 
 
 def _rival(found: Outcome) -> Array:
@@ -50,7 +50,12 @@ def _thinner_than(problem: Problem, probability: Any) -> Callable[[Coordinates],
 
 
 def _newton(
-    problem: Problem, start: Point, best: Outcome, least: float = 0.0, **options: Any
+    problem: Problem,
+    stop: Stopping,
+    start: Point,
+    best: Outcome,
+    least: float = 0.0,
+    **options: Any,
 ) -> Outcome:
     """A descent that is abandoned once it is bound for the Laplace limit, or for `best`."""
     # n residuals can be put in the quadratic piece at will. Where it expects far fewer, the
@@ -58,18 +63,18 @@ def _newton(
     share = jnp.maximum(0.25 * problem.design.shape[1] / problem.rows, least)
     known = lambda theta: best.converged & (jnp.max(abs(theta - best.theta)) < 0.05)
     give_up = lambda theta: _thinner_than(problem, share)(theta) | known(theta)
-    return newton(problem, start, give_up=give_up, **options)
+    return newton(problem, start, stop, give_up=give_up, **options)
 
 
-def _tall(problem: Problem, init: Point | None, size: int) -> Outcome:
+def _tall(problem: Problem, init: Point | None, size: int, stop: Stopping) -> Outcome:
     shape, n = problem.shape, problem.design.shape[1]
     sample = subsample(problem, size)
     # Log-likelihoods on the sample that differ by less than this tell nothing.
     doubt = (n + 10) / size
-    inside = best_of(partial(_newton, sample, least=0.03, tol=ROUGH), sample, init)
+    inside = best_of(partial(_newton, sample, ROUGH, least=0.03), sample, init)
     rival = _rival(inside)
     edge = laplace_fit(
-        sample, 0 * problem.origin, rival + doubt, nats=n / 2 + 5, tol=ROUGH, polish=False
+        sample, 0 * problem.origin, ROUGH, rival + doubt, nats=n / 2 + 5, polish=False
     )
     leads = edge.objective < rival
     first, second = select(leads, (edge.point, inside.point), (inside.point, edge.point))
@@ -84,7 +89,7 @@ def _tall(problem: Problem, init: Point | None, size: int) -> Outcome:
     bars = jnp.stack([-np.inf, jnp.where(contested, -np.inf, np.inf), least_squares])
 
     def polish(best: Outcome, trial: tuple[Point, Array]) -> tuple[Outcome, None]:
-        run = lambda: better(best, _newton(problem, trial[0], best, thrifty=True))
+        run = lambda: better(best, _newton(problem, stop, trial[0], best, thrifty=True))
         return jax.lax.cond(trial[1] < _rival(best), run, lambda: best), None
 
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *starts)
@@ -106,7 +111,7 @@ def _tall(problem: Problem, init: Point | None, size: int) -> Outcome:
         start = select(found.converged & elsewhere(edge, found), edge.point, found.point)
         start = select(leads, edge.point, start)
         tau = jax.nn.sigmoid(_log_odds(problem, start.theta))
-        return better(found, laplace_fit(problem, start.beta, _rival(found), tau, reach=0.7))
+        return better(found, laplace_fit(problem, start.beta, stop, _rival(found), tau, reach=0.7))
 
     return jax.lax.cond(open_, at_the_limit, lambda: found)
 

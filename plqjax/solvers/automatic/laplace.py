@@ -14,11 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...penalties.named import CheckLoss
-from ...precision import default_tolerance
 from ...problem.standard import Problem
 from ...status import RUNNING, Status
 from ..base import Outcome, unsolved
-from ..driver import select
+from ..driver import Stopping, select
 from .quantile import quantile_fit
 
 _MOST_PROBES = 48
@@ -94,11 +93,11 @@ def laplace_value(problem: Problem, beta: Array) -> Float[Array, ""]:
 def laplace_fit(
     problem: Problem,
     beta: Array,
+    stop: Stopping,
     rival: Any = np.inf,
     first: Any = 0.5,
     reach: float = np.inf,
     nats: float = 0.002,
-    tol: Any = None,
     polish: bool = True,
 ) -> Outcome:
     """The best fit with a multiple of the check loss, to within `nats` of log-likelihood.
@@ -108,10 +107,10 @@ def laplace_fit(
     """
     family, dtype, model = problem.shape.template, problem.y.dtype, likelihood(problem)
     assert isinstance(family, CheckLoss)
-    tol = default_tolerance(dtype) if tol is None else tol
+    tol = stop.tolerance(dtype)
     if (tau := family._level()) is not None:
         tau = jnp.asarray(tau, dtype)
-        found = quantile_fit(problem, tau, beta, tol)
+        found = quantile_fit(problem, tau, beta, stop)
         above, below = parts(problem, found.beta)
         found = found._replace(objective=model.value(tau, above, below))
         return _in_family(problem, found, tau, model.sigma(tau * above + (1 - tau) * below))
@@ -125,7 +124,7 @@ def laplace_fit(
 
     def probe(search: _Search) -> _Search:
         tau = search.following
-        found = quantile_fit(problem, tau, search.best.beta, tol)
+        found = quantile_fit(problem, tau, search.best.beta, stop)
         above, below = parts(problem, found.beta)
         wanted = model.best_tau(above, below)
         # τ is stationary once it is the best for the coefficients that were solved at it.

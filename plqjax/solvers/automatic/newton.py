@@ -19,7 +19,7 @@ from ...problem.design import factor, solve_factored, sum_over_rows, with_diagon
 from ...problem.standard import Problem
 from ...status import RUNNING, Status
 from ..base import Outcome
-from ..driver import Options, iterate
+from ..driver import Stopping, iterate
 from ..shape_step import saddle_residual, shape_residual, shape_step, taylor
 from ..smooth import Moments
 from ..starts import Point
@@ -81,15 +81,19 @@ def _means(problem: Problem, theta: Coordinates, r: Array) -> Means:
 def newton(
     problem: Problem,
     start: Point,
+    stop: Stopping,
+    usual_steps: int = 80,
     *,
-    max_steps: int = 80,
     tol: Any = None,
     give_up: Callable[[Coordinates], Array] | None = None,
     thrifty: bool = False,
 ) -> Outcome:
-    """`give_up(θ)` ends a run early. `thrifty` renews the `Spread` only when progress is slow."""
+    """`give_up(θ)` ends a run early. `thrifty` renews the `Spread` only when progress is slow.
+
+    `tol`, which may be traced, overrides that of `stop`.
+    """
     shape, (m, n), dtype = problem.shape, problem.design.shape, problem.y.dtype
-    design, eps, options = problem.design, epsilon(dtype), Options(max_steps=max_steps)
+    design, eps, options = problem.design, epsilon(dtype), stop.options(usual_steps)
     centre = design.rmv(problem.weight)
 
     def step(state: State) -> State:

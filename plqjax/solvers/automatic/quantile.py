@@ -15,13 +15,12 @@ from jaxtyping import Array, Float
 from ...penalties import Quantile, QuantileHuber
 from ...penalties.prox import bisect
 from ...penalties.shape import Shape
-from ...precision import default_tolerance
 from ...problem.centring import typical
 from ...problem.design import Dense
 from ...problem.standard import Problem
 from ...status import RUNNING, Status
 from ..base import Outcome, unsolved
-from ..driver import Options
+from ..driver import Options, Stopping
 from ..interior_point import linear_solver_for
 from ..interior_point.method import Method
 from ..starts import Point
@@ -35,18 +34,18 @@ def _with_penalty(problem: Problem, penalty: Any) -> Problem:
     return problem.replace(shape=Shape(penalty, problem.shape.floor))
 
 
-def _linear_program(problem: Problem, beta: Array, tol: Any) -> Outcome:
-    start = Point(beta, beta[:0])
-    return Method(problem, start, tol, linear_solver_for(problem), linear=True).solve(Options())
+def _linear_program(problem: Problem, beta: Array, stop: Stopping) -> Outcome:
+    start, tol = Point(beta, beta[:0]), stop.tolerance(beta.dtype)
+    method = Method(problem, start, tol, linear_solver_for(problem), linear=True)
+    return method.solve(stop.options(Options.max_steps))
 
 
-def quantile_fit(problem: Problem, tau: Array, beta: Array, tol: Any = None) -> Outcome:
+def quantile_fit(problem: Problem, tau: Array, beta: Array, stop: Stopping) -> Outcome:
     """Minimise the check loss, from the guess `beta`. The problem's own penalty is ignored."""
-    tol = default_tolerance(tau.dtype) if tol is None else tol
     problem = _with_penalty(problem, Quantile(tau, scale=jnp.ones_like(tau)))
     size = sample_size(problem)
     if size is None:
-        return _linear_program(problem, beta, tol)
+        return _linear_program(problem, beta, stop)
     assert isinstance(problem.design, Dense)
     norms = problem.design.row_norms()
 
@@ -56,13 +55,13 @@ def quantile_fit(problem: Problem, tau: Array, beta: Array, tol: Any = None) -> 
         beta = jax.lax.cond(
             count % 2 == 0, lambda: _smoothed(problem, tau, beta, size), lambda: beta
         )
-        found = _on_working_set(problem, tau, beta, norms, size, tol)
+        found = _on_working_set(problem, tau, beta, norms, size, stop)
         return found, jnp.where(jnp.isfinite(found.beta).all(), found.beta, beta), count + 1
 
     going = lambda c: ~c[0].converged & (c[2] < _ATTEMPTS) & (problem.status == RUNNING)
     found, *_ = jax.lax.while_loop(going, attempt, (unsolved(problem), beta, jnp.int32(0)))
     settled = found.converged | (problem.status != RUNNING)
-    return jax.lax.cond(settled, lambda: found, lambda: _linear_program(problem, beta, tol))
+    return jax.lax.cond(settled, lambda: found, lambda: _linear_program(problem, beta, stop))
 
 
 def _band(distance: Float[Array, " m"], rows: Any) -> Float[Array, ""]:
@@ -84,7 +83,7 @@ def _smoothed(problem: Problem, tau: Array, beta: Array, size: int) -> Array:
         root = jnp.sqrt(width)
         smooth = _with_penalty(problem, QuantileHuber(tau, root, scale=root))
         smooth = smooth.replace(y=problem.y + (tau - 0.5) * width)
-        found = newton(smooth, Point(beta, beta[:0]), max_steps=15, tol=tol, thrifty=True)
+        found = newton(smooth, Point(beta, beta[:0]), Stopping(), 15, tol=tol, thrifty=True)
         return found.beta, None
 
     tail = jnp.minimum(tau, 1 - tau)
@@ -94,7 +93,7 @@ def _smoothed(problem: Problem, tau: Array, beta: Array, size: int) -> Array:
 
 
 def _on_working_set(
-    problem: Problem, tau: Array, beta: Array, norms: Array, size: int, tol: Any
+    problem: Problem, tau: Array, beta: Array, norms: Array, size: int, stop: Stopping
 ) -> Outcome:
     design, weight = problem.design, problem.weight
     assert isinstance(design, Dense)
@@ -115,7 +114,7 @@ def _on_working_set(
         y=jnp.concatenate([r[rows], sides @ r / each]) / unit,
         weight=jnp.concatenate([share / each, jnp.ones(2, r.dtype)]) / (size + 2),
     )
-    found = _linear_program(small, jnp.zeros_like(beta), tol)
+    found = _linear_program(small, jnp.zeros_like(beta), stop)
 
     beta = beta + unit * found.beta
     after = problem.residual(beta)
@@ -123,7 +122,8 @@ def _on_working_set(
     # The objective exceeds the small problem's by the residuals that crossed over.
     crossed = problem.mean(jnp.where(~kept & ((r > 0) != (after > 0)), abs(after), 0))
     optimality = jnp.maximum(found.optimality, crossed / (unit * jnp.minimum(tau, 1 - tau)))
-    status = jnp.where(optimality <= tol, found.run.status, Status.STALLED).astype("int32")
+    refuted = found.converged & ~(optimality <= stop.tolerance(r.dtype))
+    status = jnp.where(refuted, Status.STALLED, found.run.status).astype("int32")
     slope = (
         jnp.where(r > 0, tau, tau - 1)
         .at[jnp.where(real, rows, len(r))]

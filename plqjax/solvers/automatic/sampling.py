@@ -6,8 +6,9 @@ from jaxtyping import Array, Bool
 
 from ...problem.design import Dense
 from ...problem.standard import Problem
+from ..driver import Stopping
 
-ROUGH = 1e-3  # the tolerance on a sample, whose own error is larger
+ROUGH = Stopping(tol=1e-3)  # enough on a sample, whose own error is larger
 
 
 def sample_size(problem: Problem) -> int | None:

@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from ...penalties.base import Penalty
 from ...problem.standard import Problem
+from ..driver import plain
 from . import shapes
 from .alternation import Alternating, State
 from .coefficients import Coefficients, Move, Pace, Tether
@@ -56,7 +57,7 @@ class PAM(Alternating):
     `tol`, `max_steps`, `history` and `progress` are common to all solvers.
     """
 
-    max_steps: int = eqx.field(default=1000, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=1000, static=True, kw_only=True, converter=plain)
 
     _patience: ClassVar[int] = 20
 

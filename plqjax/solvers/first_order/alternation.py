@@ -15,9 +15,9 @@ from ...precision import epsilon
 from ...problem.standard import Problem
 from ...problem.task import Task
 from ...status import RUNNING, Status
-from ..base import Outcome, Solver
+from ..base import Outcome, Solver, remedy
 from ..capacity import can_whiten
-from ..driver import iterate, select
+from ..driver import iterate, plain, select
 from ..starts import Point
 from . import faces
 from .coefficients import Coefficients, Move, Pace, Position
@@ -37,26 +37,20 @@ class State(NamedTuple):
 
 
 class Alternating(Solver):
-    max_steps: int = eqx.field(default=10_000, static=True, kw_only=True)
-    accelerate: bool = eqx.field(default=True, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=10_000, static=True, kw_only=True, converter=plain)
+    accelerate: bool = eqx.field(default=True, static=True, kw_only=True, converter=plain)
 
     _patience: ClassVar[int] = 500  # idle steps that count as a stall
 
     def _check(self, task: Task) -> None:
         name, limits = type(self).__name__, task.restrictions
-        plq = task.penalty._is_plq() and (
-            limits.regularizer is None or limits.regularizer._is_plq()
-        )
-        remedy = "Use solver=plq.InteriorPoint()" + (
-            "." if plq else " with a penalty and a regularizer that are piecewise linear-quadratic."
-        )
         if not task.penalty._is_smooth():
             raise ValueError(
                 f"{name} needs a penalty that is smooth in the residual, and {task.penalty!r} has "
-                f"a kink. {remedy}"
+                f"a kink. {remedy(task)}"
             )
         if limits.constraints is not None:
-            raise ValueError(f"{name} takes `bounds`, but not `constraints`. {remedy}")
+            raise ValueError(f"{name} takes `bounds`, but not `constraints`. {remedy(task)}")
 
     def _whitens(self, task: Task) -> bool:
         return can_whiten(task)

@@ -7,8 +7,9 @@ import equinox as eqx
 from ...problem.design import Design
 from ...problem.standard import Problem
 from ...problem.task import Task
-from ..base import Outcome, Solver
+from ..base import Outcome, Solver, remedy
 from ..capacity import can_whiten, require_room
+from ..driver import plain
 from ..starts import Point
 from .conjugate_gradient import conjugate_gradient
 from .method import Method
@@ -30,7 +31,7 @@ class InteriorPoint(Solver):
     """
 
     linear_solver: Literal["cholesky", "cg"] | None = eqx.field(
-        default=None, static=True, kw_only=True
+        default=None, static=True, kw_only=True, converter=plain
     )
 
     def __check_init__(self) -> None:
@@ -47,7 +48,7 @@ class InteriorPoint(Solver):
             if penalty is not None and not penalty._is_plq():
                 raise ValueError(
                     f"InteriorPoint needs a piecewise linear-quadratic {role}, and {penalty!r} is "
-                    "not. Use solver=plq.PALM(), which takes any smooth penalty."
+                    f"not. {remedy(task)}"
                 )
         if self._whitens(task) or self.linear_solver == "cholesky":
             require_room(task, 'InteriorPoint(linear_solver="cg"), or PALM() for a smooth penalty')

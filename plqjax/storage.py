@@ -1,0 +1,86 @@
+"""Pickles that do not depend on where a class is defined.
+
+A pickle of one of our objects holds a format number, the name of its kind, and its fields by name,
+with NumPy arrays in place of JAX's. The only function that it refers to is `plqjax._restore`.
+Format 1 was Python's default, which records each class's module: those paths must stay importable.
+"""
+
+import copyreg
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .adaptive import AdaptiveLoss
+from .baselines import GridSearch
+from .inference.report import Predictor, Summary
+from .lowrank.result import Decomposition
+from .penalties import algebra, families, general, huber
+from .penalties.conjugate import ConjugateForm
+from .penalties.domains import Interval
+from .precision import is_traced
+from .solution import History, Solution
+from .solvers.first_order import PALM, PAM, VariableProjection
+from .solvers.interior_point import InteriorPoint
+
+FORMAT = 2
+
+# The names are part of the format: a class may be renamed or moved, but its key may not.
+KINDS: dict[str, Any] = {
+    "AdaptiveLoss": AdaptiveLoss,
+    "Affine": algebra.Affine,
+    "ConjugateForm": ConjugateForm,
+    "Decomposition": Decomposition,
+    "ElasticNet": families.ElasticNet,
+    "GridSearch": GridSearch,
+    "Hinge": families.Hinge,
+    "History": History,
+    "Huber": huber.Huber,
+    "InteriorPoint": InteriorPoint,
+    "Interval": Interval,
+    "L1": families.L1,
+    "Multiple": algebra.Multiple,
+    "PALM": PALM,
+    "PAM": PAM,
+    "PLQ": general.PLQ,
+    "Predictor": Predictor,
+    "Quadratic": families.Quadratic,
+    "Quantile": families.Quantile,
+    "QuantileHuber": huber.QuantileHuber,
+    "SmoothInsensitive": families.SmoothInsensitive,
+    "Solution": Solution,
+    "StudentT": families.StudentT,
+    "Sum": algebra.Sum,
+    "Summary": Summary,
+    "Vapnik": families.Vapnik,
+    "VariableProjection": VariableProjection,
+}
+_NAMES = {kind: name for name, kind in KINDS.items()}
+
+
+def _reduce(stored: Any) -> tuple[Any, tuple[Any, ...]]:
+    fields = dict(stored._asdict() if hasattr(stored, "_asdict") else stored.__getstate__())
+    in_jax = [name for name, x in fields.items() if isinstance(x, jax.Array) and not is_traced(x)]
+    fields |= {name: np.asarray(fields[name]) for name in in_jax}
+    return _restore, (FORMAT, _NAMES[type(stored)], fields, in_jax)
+
+
+def _restore(version: int, name: str, fields: dict[str, Any], in_jax: list[str]) -> Any:
+    """The object that a pickle describes. Pickles name this function, so it cannot change."""
+    if version > FORMAT or name not in KINDS:
+        raise ValueError(f"This {name} was stored by a newer plqjax. Upgrade to open it.")
+    for field in in_jax:
+        # With JAX's x64 flag off, float64 stays in NumPy rather than be rounded.
+        if jax.dtypes.canonicalize_dtype(fields[field].dtype) == fields[field].dtype:
+            fields[field] = jnp.array(fields[field])
+    kind = KINDS[name]
+    if issubclass(kind, tuple):
+        return kind(**fields)
+    restored = object.__new__(kind)
+    getattr(restored, "__setstate__", vars(restored).update)(fields)
+    return restored
+
+
+for _kind in _NAMES:
+    copyreg.pickle(_kind, _reduce)

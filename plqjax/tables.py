@@ -1,0 +1,91 @@
+"""Reading the columns and labels of pandas, polars, Arrow, xarray and record arrays.
+
+No such library is imported: a caller who holds one of its objects has done that already.
+"""
+
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Column(NamedTuple):
+    values: Any  # something that np.asarray reads, perhaps masked
+    categorical: bool
+
+
+def loaded(module: str, *names: str) -> tuple[type, ...]:
+    """These classes of `module` for `isinstance`, or none if nobody has imported it."""
+    found = (getattr(sys.modules.get(module), name, None) for name in names)
+    return tuple(kind for kind in found if kind is not None)
+
+
+def _through_narwhals(value: Any) -> Any:
+    """`value` as a narwhals frame or series, or None if it is neither."""
+    if isinstance(value, loaded("pyarrow", "Array")):
+        value = sys.modules["pyarrow"].chunked_array([value])
+    elif isinstance(value, loaded("pyarrow", "RecordBatch")):
+        value = sys.modules["pyarrow"].Table.from_batches([value])
+    if type(value).__module__.partition(".")[0] in ("builtins", "numpy", "jax", "jaxlib", "pandas"):
+        return None
+    import narwhals.stable.v2 as nw
+
+    found = nw.from_native(value, pass_through=True, allow_series=True)
+    found = found.collect() if isinstance(found, nw.LazyFrame) else found
+    return found if isinstance(found, nw.DataFrame | nw.Series) else None
+
+
+def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
+    """Each column of a table with its label, or None if `value` is no table."""
+    # narwhals refuses the repeated labels that pandas allows.
+    if isinstance(value, loaded("pandas", "DataFrame")):
+        return list(value.items())
+    if isinstance(value, loaded("xarray", "Dataset")):
+        return list(value.data_vars.items())
+    if fields := getattr(getattr(value, "dtype", None), "names", None):
+        return [(field, value[field]) for field in fields]
+    frame = _through_narwhals(value)
+    if hasattr(frame, "iter_columns"):
+        return [(column.name, column.to_native()) for column in frame.iter_columns()]
+    return None
+
+
+def read_column(value: Any) -> Column:
+    """What a series holds, with its missing entries marked. Anything else passes through."""
+    if isinstance(value, loaded("pandas", "Series", "Index")):
+        value = value.array
+    if isinstance(value, loaded("pandas.api.extensions", "ExtensionArray")):
+        categorical = str(value.dtype).startswith(("category", "dictionary"))
+        values = np.asarray(value)
+        if values.dtype == object:
+            values = np.ma.array(values, mask=np.asarray(value.isna()))
+        return Column(values, categorical)
+    if (series := _through_narwhals(value)) is None or hasattr(series, "iter_columns"):
+        return Column(value, False)
+    import narwhals.stable.v2 as nw
+
+    if series.dtype.is_integer() and series.null_count():
+        series = series.cast(nw.Float64)  # polars would pick float32 for narrow integers
+    return Column(series.to_numpy(), series.dtype in (nw.Categorical, nw.Enum))
+
+
+def row_labels(value: Any) -> Any:
+    """The pandas Index along the first axis, or None."""
+    if isinstance(value, loaded("pandas", "Series", "DataFrame")):
+        return value.index
+    if isinstance(value, loaded("xarray", "DataArray", "Dataset")) and value.sizes:
+        return value.indexes.get(next(iter(value.sizes)))
+    return None
+
+
+def column_labels(value: Any) -> list[Any] | None:
+    """The labels of a table's columns, or the name of a series, or None."""
+    if isinstance(value, loaded("pandas", "DataFrame")):
+        return list(value.columns)
+    if isinstance(value, loaded("xarray", "DataArray")) and value.ndim == 2:
+        index = value.indexes.get(value.dims[1])
+        return None if index is None else list(index)
+    if (columns := columns_of(value)) is not None:
+        return [label for label, _ in columns]
+    name = getattr(value, "name", None)
+    return None if name is None or name == "" or np.ndim(value) != 1 else [name]
