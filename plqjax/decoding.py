@@ -36,7 +36,8 @@ def image_frames(path: Path) -> Iterator[np.ndarray]:
     """Every page of an image file."""
     Image, ImageSequence = _optional("PIL.Image"), _optional("PIL.ImageSequence")
     try:
-        with Image.open(path) as image:
+        # Given a path, Pillow maps a plain TIFF into memory and scrambles it if it is rotated.
+        with path.open("rb") as file, Image.open(file) as image:
             # The further pictures in a camera's JPEG are previews, as are flagged pages of a TIFF.
             pages = [image] if image.format == "MPO" else ImageSequence.Iterator(image)
             for number, page in enumerate(pages):

@@ -4,20 +4,22 @@ from enum import IntFlag
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .penalties.base import Penalty, show
 from .precision import is_traced
-from .status import Limit, Status, describe
+from .status import Limit, Status, caution, describe
 
 
 class Posed(IntFlag):
-    """What a fit had beside data and a penalty."""
+    """What a fit had beside data and a penalty. Stored results hold these values."""
 
     REGULARIZED = 1
     CONSTRAINED = 2
     MARGINAL = 4
+    ONE_ROW = 8  # an outlier that sets the scale
 
 
 class History(eqx.Module):
@@ -85,6 +87,15 @@ class Solution(Result):
     # that differently posed fits can share a stack or a scan.
     _estimated: Int[Array, ""]  # bit k: the penalty's k-th parameter was left out
     _posed: Int[Array, ""]  # a `Posed`
+
+    @property
+    def message(self) -> Any:
+        """The status and the limit in words, with any caution; for a batch, an array of strings."""
+        text, one_row = super().message, np.asarray(self._posed) & int(Posed.ONE_ROW)
+        cautions = np.vectorize(caution, otypes=[object])(
+            *jax.device_get((self.status, self.limit)), one_row
+        )
+        return text + cautions[()]
 
     def _estimates(self) -> dict[str, str]:
         return {"coef": show(self.coef)}

@@ -39,8 +39,8 @@ RUNNING = -1
 _STATUS_TEXT = {
     Status.CONVERGED: "Converged: the optimality conditions hold.",
     Status.MAX_STEPS: (
-        "Not converged: the step limit was reached. Raise `max_steps`, or continue from this "
-        "result with `init=`."
+        "Not converged: the step limit was reached. Raise `max_steps`, which a named solver takes "
+        "in place of the call, or continue from this result with `init=`."
     ),
     Status.STALLED: (
         "Not converged: no step made progress. Use float64, a looser `tol` or another solver, "
@@ -75,3 +75,20 @@ def describe(status: int, limit: int) -> str:
     if status == Status.CONVERGED and limit != Limit.NONE:
         return f"{text} The shape is at {_LIMIT_TEXT[Limit(limit)]}."
     return text
+
+
+def caution(status: int, limit: int, one_row: bool) -> str:
+    """What to add to the message of a regression that is optimal, but may not be what was meant."""
+    if status != Status.CONVERGED:
+        return ""
+    if one_row:
+        return (
+            " One row, an outlier, sets the estimated shape, which can move the line far from the "
+            "other rows. Check the largest residual, or use plq.StudentT(), which discounts it."
+        )
+    if limit == Limit.ONE_SIDED:
+        return (
+            " The line rests on a few extreme rows. For one through the middle of the data, give "
+            "`tau`, as in plq.QuantileHuber(tau=0.5), or use plq.StudentT()."
+        )
+    return ""

@@ -7,6 +7,7 @@ import sys
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from scipy import special, stats
 
 import plqjax as plq
 
@@ -58,7 +59,46 @@ def replicates():
             np.testing.assert_allclose(found, least_check_loss(As[k], ys[k], 0.3), rtol=1e-8)
 
 
+def shards():
+    As, ys = map(np.stack, zip(*(regression(seed, 40, 2) for seed in range(4)), strict=True))
+    placed, split = spread(AxisType.Explicit, As, ys), PartitionSpec("x")
+    on_shards = jax.shard_map(mesh=placed[0].sharding.mesh, in_specs=split, out_specs=split)
+    penalty = plq.Quantile(0.3)
+
+    @on_shards
+    def fit(A, y):
+        coef = lambda y: plq.fit(A[0], y[0], penalty).coef[None]
+        return *jax.jvp(coef, (y,), (A[..., 1],)), penalty.icdf(penalty.cdf(y))
+
+    coef, tangent, same = jax.device_get(jax.jit(fit)(*placed))
+    for A, y, found in zip(As, ys, coef, strict=True):
+        np.testing.assert_allclose(check_loss(y - A @ found, 0.3), least_check_loss(A, y, 0.3))
+    np.testing.assert_allclose(tangent, [[0, 1]] * 4, atol=1e-7)
+    np.testing.assert_allclose(same, ys, rtol=1e-6)
+
+    r, normal = placed[1], plq.Quadratic()
+    for found, expected in [
+        (normal.cdf(r), stats.norm.cdf(ys)),
+        (normal.icdf(jax.nn.sigmoid(r)), stats.norm.ppf(special.expit(ys))),
+        (normal.log_prob(r), stats.norm.logpdf(ys)),
+        (normal.prox(r), ys / 2),
+    ]:
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+        assert found.sharding.is_equivalent_to(r.sharding, 2)
+
+
+def pixels():
+    rng = np.random.default_rng(0)
+    L = rng.normal(size=(92, 2)) @ rng.normal(size=(2, 40))
+    (Y,) = spread(AxisType.Explicit, L + 10 * (rng.random(L.shape) < 0.05))
+    compiled = jax.jit(lambda Y: plq.rpca(Y, 2)).lower(Y).compile()
+    assert not re.search(r"\[(92,40|40,92|3680)\]", compiled.as_text()), "Y was gathered"
+    fit = compiled(Y)
+    assert fit.converged and abs(np.asarray(fit.low_rank) - L).max() < 1e-6
+    assert fit.low_rank.sharding.is_equivalent_to(Y.sharding, 2)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     assert jax.device_count() == 4
-    {"rows": rows, "replicates": replicates}[sys.argv[1]]()
+    globals()[sys.argv[1]]()

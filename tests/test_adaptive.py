@@ -12,6 +12,8 @@ import plqjax as plq
 
 from .examples import two_slopes
 
+pytestmark = [pytest.mark.x64, pytest.mark.strict]
+
 
 @eqx.filter_jit
 def train(loss, r, optimiser):

@@ -7,6 +7,8 @@ import plqjax as plq
 
 from .closed_forms import huber, huber_log_normalizer, sample_quantile_huber
 
+pytestmark = [pytest.mark.x64, pytest.mark.strict]
+
 rng = np.random.default_rng(0)
 A = rng.normal(size=(400, 3))
 y = A @ [1.0, -2.0, 0.5] + sample_quantile_huber(rng, 400, 0.2, 1.0)

@@ -10,6 +10,8 @@ import plqjax as plq
 from . import closed_forms
 from .examples import LogCosh, triangle, two_slopes
 
+pytestmark = [pytest.mark.x64, pytest.mark.strict]
+
 
 def with_theta(penalty):
     return lambda theta: eqx.tree_at(lambda p: p.theta, penalty, theta)

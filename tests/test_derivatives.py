@@ -9,6 +9,8 @@ import plqjax as plq
 
 from .closed_forms import sample_quantile_huber
 
+pytestmark = [pytest.mark.x64, pytest.mark.strict]
+
 M = 120
 rng = np.random.default_rng(5)
 A = np.column_stack([np.ones(M), rng.normal(size=(M, 3))])

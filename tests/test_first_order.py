@@ -18,6 +18,8 @@ import plqjax as plq
 from .closed_forms import huber, huber_log_normalizer, sample_quantile_huber
 from .examples import LogCosh, two_slopes
 
+pytestmark = [pytest.mark.x64, pytest.mark.strict]
+
 SOLVERS = [plq.PALM(), plq.PAM(), plq.VariableProjection()]
 each_solver = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
 PLAIN = plq.PALM(accelerate=False, history=True)

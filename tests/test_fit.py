@@ -98,6 +98,7 @@ def test_engel_matches_r(tau, coef, loss):
     ],
     ids=lambda p: type(p).__name__,
 )
+@pytest.mark.x64
 def test_each_family_recovers_its_parameters(truth):
     m = 11_000
     A, signal = regression(0, m, 2, lambda rng, m: 0)
@@ -136,6 +137,7 @@ def test_marginal_criterion_removes_the_bias_in_kappa():
     assert np.mean(kappas) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.x64
 def test_new_values_do_not_recompile_and_a_batch_equals_a_loop():
     traces = []
 

@@ -119,7 +119,8 @@ def with_value(array, index, value):
         ({"penalty": plq.Quantile([0.1, 0.9])}, "`tau` of `penalty` must be one value"),
         ({"solver": "fast"}, "`solver` must be"),
         ({"criterion": "reml"}, "`criterion` must be"),
-        ({"init": np.zeros(2)}, "`init` must be"),
+        ({"init": np.zeros(3)}, "`init` must have one entry for each of the 2 coefficients"),
+        ({"init": "ols"}, "`init` is not numeric"),
         ({"y": with_value(Y, 7, np.inf)}, "`y` has a missing or infinite value: inf at row 7"),
         ({"y": with_value(Y, 7, None)}, "`y` has a missing .* at row 7"),
         ({"y": list(with_value(Y, 7, None))}, "`y` has a missing .* at row 7"),
@@ -165,6 +166,7 @@ def test_ordinary_containers_give_the_same_fit_and_are_not_changed():
 
 
 @each_solver
+@pytest.mark.x64
 def test_a_bad_replicate_has_its_own_status_and_takes_no_step(solver):
     As = np.stack([A, with_value(A, (2, 1), np.nan), np.ones((M, 2)), A, A])
     kappas = np.array([1.0, 1.0, 1.0, -1.0, 1.0])
@@ -189,8 +191,11 @@ def test_float32_is_solved_in_float32(solver):
 def test_with_x64_off_host_data_keep_their_precision():
     script = """
 import sys, jax, numpy as np, plqjax as plq
+
+pytestmark = pytest.mark.strict
 assert not jax.config.jax_enable_x64
-assert not {"optax", "pandas", "sklearn", "matplotlib", "lineax", "scipy.stats"} & set(sys.modules)
+extras = {"optax", "pandas", "sklearn", "matplotlib", "lineax", "narwhals", "scipy.stats"}
+assert not extras & set(sys.modules)
 A = np.column_stack([np.ones(9), 1e9 + np.arange(9)])
 y = 0.1 * np.arange(9) + np.array([0, 0, 0, 5, 0, -5, 0, 0, 0])
 sol = plq.fit(A, y, plq.Quantile(0.4))

@@ -18,6 +18,8 @@ from . import closed_forms
 from .examples import triangle, two_slopes
 from .references import check_loss, convex_minimum, least_check_loss, regression
 
+pytestmark = [pytest.mark.x64, pytest.mark.strict]
+
 A, Y = regression()
 IP = plq.InteriorPoint()
 

@@ -11,6 +11,8 @@ import plqjax as plq
 from . import closed_forms
 from .examples import LogCosh, triangle
 
+pytestmark = [pytest.mark.x64, pytest.mark.strict]
+
 Z = np.array([-7.0, -2.1, -0.9, -0.3, 0.0, 0.2, 0.65, 1.4, 5.0])
 TUBE = np.maximum(abs(Z) - 0.5, 0)
 

@@ -28,6 +28,15 @@ def test_penalty_and_density(ax):
     np.testing.assert_allclose(height, stats.norm.pdf(r, scale=2))
 
 
+@pytest.mark.parametrize("span", [None, (-1e4, 3e4)])
+def test_a_density_with_heavy_tails_shows_its_peak(ax, span):
+    r, height = plot.density(plq.StudentT(0.36, scale=0.52), span=span, ax=ax).lines[0].get_data()
+    assert height.max() == pytest.approx(stats.t.pdf(0, 0.36, scale=0.52))
+    law = stats.t(0.36, scale=0.52)
+    assert np.trapezoid(height, r) == pytest.approx(law.cdf(r[-1]) - law.cdf(r[0]), rel=0.01)
+    assert span or np.ptp(r[height > height.max() / 2]) > np.ptp(r) / 100
+
+
 def test_histogram_counts_what_is_out_of_view(ax):
     plot.residuals(np.append(np.linspace(-3, 3, 98), [1e6, -1e6]), NORMAL, ax=ax)
     heights, edges, _ = ax.patches[0].get_data()

@@ -83,9 +83,8 @@ def test_flipping_y_and_recomputing_the_objective(family, problem):
     assert_same(flipped, -sol.coef, sol.objective)
     if hasattr(family, "tau"):
         np.testing.assert_allclose(flipped.penalty.tau, 1 - sol.penalty.tau, atol=1e-4)
-    log_prob = jax.jit(type(family).log_prob)(
-        sol.penalty, np.pad(y - A @ sol.coef, (0, 40 - len(y)))
-    )
+    with jax.enable_x64(True):
+        log_prob = sol.penalty.log_prob(np.pad(y - A @ sol.coef, (0, 40 - len(y))))
     np.testing.assert_allclose(-np.sum(np.asarray(log_prob)[: len(y)]), sol.objective, atol=1e-6)
 
 

@@ -1,7 +1,6 @@
 """Robust PCA at a given rank. Most matrices share one shape, because compiling is the cost."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,8 @@ from scipy.optimize import linprog
 
 import plqjax as plq
 
+pytestmark = pytest.mark.strict
+
 M, N, RANK = 90, 70, 4
 
 
@@ -18,7 +19,7 @@ def planted(seed=0, noise=0.0, errors=0.1, missing=0.0, size=20.0, rank=RANK):
     rng = np.random.default_rng(seed)
     L = rng.normal(size=(M, rank)) @ rng.normal(size=(rank, N))
     gross = (rng.random((M, N)) < errors) * rng.uniform(-size, size, (M, N))
-    Y = L + gross + noise * rng.normal(size=(M, N)).clip(-2.5, 2.5)  # so that no draw has a tail
+    Y = L + gross + noise * rng.normal(size=(M, N))
     return np.where(rng.random((M, N)) < missing, np.nan, Y), L
 
 
@@ -88,7 +89,7 @@ def test_containers_give_the_same_fit():
     Y, _ = planted(missing=0.1)
     expected = plq.rpca(Y, RANK).low_rank
     masked = np.ma.array(np.nan_to_num(Y, nan=99), mask=np.isnan(Y))
-    for given in (pd.DataFrame(Y).astype("Float64"), masked, Y.tolist(), jnp.asarray(Y)):
+    for given in (pd.DataFrame(Y).astype("Float64"), masked, Y.tolist(), Y.astype(">f8")):
         np.testing.assert_array_equal(plq.rpca(given, RANK).low_rank, expected)
 
 

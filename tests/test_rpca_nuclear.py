@@ -8,6 +8,8 @@ import plqjax as plq
 
 from .test_rpca import distance, planted
 
+pytestmark = [pytest.mark.x64, pytest.mark.strict]
+
 
 def test_matches_cvxpy_on_a_wide_matrix_with_holes():
     Y = planted(noise=0.2, missing=0.15, rank=2)[0][:9, :13]

@@ -1,4 +1,4 @@
-"""The scikit-learn estimators, with JAX's x64 flag off unless a test turns it on."""
+"""The scikit-learn estimators."""
 
 import pickle
 
@@ -20,14 +20,7 @@ from plqjax.sklearn import PLQRegressor, RobustPCA
 rng = np.random.default_rng(0)
 X = rng.normal(size=(200, 3))
 Y = 100 + X @ [1.0, -2.0, 0.0] + rng.standard_t(3, 200)
-# scikit-learn's checks fit many shapes, so they get a regressor that compiles fast.
 QUICK = PLQRegressor(plq.Quadratic(scale=1.0), solver=plq.InteriorPoint())
-
-
-@pytest.fixture(autouse=True)
-def x64_off():
-    with jax.enable_x64(False):
-        yield
 
 
 def test_default_regressor_gives_calibrated_quantiles_and_pickles():
@@ -50,6 +43,33 @@ def test_dependent_columns_and_weights_match_least_squares(x64):
     line = LinearRegression().fit(X, 1e7 + Y, weights).predict(X)
     spread = np.sqrt(np.average((1e7 + Y - line) ** 2, weights=weights))
     np.testing.assert_allclose(upper, line + stats.norm.ppf(0.9) * spread, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("rows", [200, 3])
+def test_dependent_columns_share_their_effect_as_in_least_squares(rows):
+    wide = np.column_stack([X[:, 0], 10 * X[:, 0], 1e3 * X[:, 1], X[:, 0] + X[:, 1], X[:, 2]])[
+        :rows
+    ]
+    ours, theirs = clone(QUICK).fit(wide, Y[:rows]), LinearRegression().fit(wide, Y[:rows])
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, rtol=1e-6)
+
+
+def test_a_search_reaches_inside_the_penalty():
+    penalty, kappas = plq.Huber(scale=1.0), [0.01, 1.0, 100.0]
+    model = PLQRegressor(penalty, solver=plq.InteriorPoint())
+    inside = GridSearchCV(model, {"penalty__kappa": kappas}, cv=3).fit(X, Y)
+    whole = GridSearchCV(model, {"penalty": [plq.Huber(k, scale=1.0) for k in kappas]}, cv=3)
+    scores = [found.cv_results_["mean_test_score"] for found in (inside, whole.fit(X, Y))]
+    np.testing.assert_array_equal(*scores)
+    assert len(set(scores[0])) == 3 and penalty.kappa is None
+
+    model = PLQRegressor(regularizer=plq.Quadratic() + 2 * plq.L1(), solver=plq.PALM())
+    changes = {"penalty__tau": 0.3, "regularizer__right__strength": 5, "solver__tol": 1e-4}
+    assert changes.items() <= clone(model.set_params(**changes)).get_params().items()
+    assert RobustPCA().set_params(penalty__kappa=2).penalty.kappa == 2
+    for bad, words in [({"penalty__nu": 1}, "no parameter"), ({"penalty__tau": 2}, "must lie in")]:
+        with pytest.raises(ValueError, match=words):
+            model.set_params(**bad)
 
 
 def test_lasso_quantile_regression_leaves_the_intercept_alone():
@@ -81,7 +101,7 @@ def test_robust_pca_ignores_gross_errors_and_fills_gaps():
     assert list(model.get_feature_names_out()) == ["robustpca0"]
 
 
-@pytest.mark.parametrize("estimator", [QUICK, RobustPCA()], ids=["regressor", "pca"])
+@pytest.mark.parametrize("estimator", [PLQRegressor(), RobustPCA()], ids=["regressor", "pca"])
 def test_scikit_learn_checks(estimator):
     results = check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40

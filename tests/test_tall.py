@@ -8,6 +8,8 @@ import plqjax as plq
 from . import closed_forms
 from .references import check_loss, least_check_loss, least_squares_objective
 
+pytestmark = pytest.mark.strict
+
 M = 12_000
 
 

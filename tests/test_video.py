@@ -1,10 +1,8 @@
-"""Reading clips, and separating a generated scene."""
+"""Separating a generated scene."""
 
-import imageio.v3 as imageio
 import numpy as np
 import pytest
 
-from plqjax.frames import read_frames
 from plqjax.video import separate
 
 T, H, W = 40, 32, 48
@@ -47,64 +45,3 @@ def test_units_specks_and_missing_pixels():
     cleaned, raw = separate(frames), separate(frames, clean=False)
     assert raw.mask[5, 28, 40] and not cleaned.mask[5, 28, 40]
     assert f_measure(cleaned.mask, mask) > 0.98 and np.isfinite(cleaned.background).all()
-
-
-def test_reads_a_folder_as_people_keep_it(tmp_path):
-    grey = [np.full((6, 8), 20 * i, np.uint8) for i in range(1, 6)]
-    alpha = np.full((6, 8), 255, np.uint8)
-    alpha[0, 0] = 0
-    imageio.imwrite(tmp_path / "frame1.png", grey[0])
-    imageio.imwrite(tmp_path / "Frame2.BMP", np.dstack([grey[1]] * 3), extension=".bmp")
-    imageio.imwrite(tmp_path / "frame9.png", np.dstack([grey[2]] * 3 + [alpha]))
-    imageio.imwrite(tmp_path / "frame10.png", grey[3].astype(np.uint16) * 257)
-    imageio.imwrite(tmp_path / "frame11.png", np.dstack([grey[4], alpha]))
-    for stray in ("Thumbs.db", ".DS_Store", "._frame1.png", "notes.txt"):
-        (tmp_path / stray).write_bytes(b"not an image")
-    (tmp_path / "old.png").mkdir()
-
-    expected = np.stack(grey) * 257.0
-    expected[[2, 4], 0, 0] = np.nan
-    np.testing.assert_allclose(read_frames(tmp_path), expected, rtol=1e-6)
-
-
-def test_a_bad_file_is_named(tmp_path):
-    with pytest.raises(ValueError, match="no image files"):
-        separate(tmp_path)
-    with pytest.raises(FileNotFoundError, match="absent.mp4"):
-        separate(tmp_path / "absent.mp4")
-    for i, width in enumerate([9, 8, 8]):
-        imageio.imwrite(tmp_path / f"{i}.png", np.zeros((6, width), np.uint8))
-    with pytest.raises(ValueError, match=r"0\.png has shape \(6, 9\)"):
-        separate(str(tmp_path))
-    (tmp_path / "0.png").write_bytes(b"cut short")
-    with pytest.raises(ValueError, match=r"0\.png.* cannot be read"):
-        separate(tmp_path)
-
-
-@pytest.mark.parametrize("name", ["clip.mp4", "clip.gif"])
-def test_reads_a_video_file(tmp_path, name):
-    frames = scene(noise=0)[0]
-    imageio.imwrite(tmp_path / name, np.stack([frames] * 3, axis=-1))
-    found = read_frames(tmp_path / name)
-    assert found.shape == frames.shape and abs(found - frames).mean() < 3
-
-
-def test_colour_arrays_become_luma():
-    red = np.zeros((3, 4, 5, 3), np.uint8)
-    red[..., 0] = 200
-    np.testing.assert_allclose(read_frames(list(red)), np.full((3, 4, 5), 59.8), rtol=1e-6)
-
-
-@pytest.mark.parametrize(
-    "frames, message",
-    [
-        (np.ones((4, 5)), "shape"),
-        ([], "shape"),
-        (np.ones((2, 4, 5)), "3 frames"),
-        ([np.ones((4, 5)), np.ones((4, 5)), np.ones((4, 6))], "frame 2"),
-        (np.ones((3, 4, 5)) * np.array([1, np.inf, 1])[:, None, None], "Frame 1"),
-    ],
-)
-def test_bad_frames_are_named(frames, message):
-    with pytest.raises(ValueError, match=message):
-        separate(frames)

@@ -176,8 +176,8 @@ def _nearest(places: list[Any], values: Array) -> tuple[Held, Array]:
 def _faces(shape: Shape, theta: Coordinates) -> tuple[Float[Array, "q p"], Bool[Array, " q"]]:
     """The normals of the domain's faces in terms of t, and which faces θ is on."""
     shape = stop_gradient(shape)
-    S, s = shape.inequalities()
-    return S * shape.unit(theta)[None], s - S @ theta <= 0.1 * edge(theta.dtype) ** 0.5
+    S = shape.inequalities()[0]
+    return S * shape.unit(theta)[None], shape.on_faces(theta)
 
 
 def _rotation(problem: Problem, units: Units, coef: Array, held: Array, step: Array) -> Array:

@@ -79,7 +79,7 @@ class Interval(NamedTuple):
         far = -math.log(edge(nearest.dtype))
         ends: list[Any] = [2 * far, far]
         if self.closed:
-            ends = [0.0, -0.88 * jnp.log(nearest)]
+            ends = [0.0, jnp.minimum(0.88 * far, jnp.log(8 / nearest))]
         elif math.isfinite(self.lower) and math.isfinite(self.upper):
             ends = [-jnp.log(nearest)] * 2
         elif self.smallest is not None:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..precision import edge, epsilon
 from ..status import Limit
@@ -30,12 +30,14 @@ class Shape(eqx.Module):
     template: Penalty
     floor: Float[Array, ""]  # the least scale to estimate; its dtype is the family's
     blur: Any = 0.0  # the rounding error of a residual, once coefficients are in users' units
+    # The share of rows that a fit can put against a wall, where alone that error is costly.
+    walled: Any = 1.0
 
     @property
     def nearest(self) -> Float[Array, ""]:
         """How near an estimate may come to an end of its domain: see `precision.edge`."""
         dtype = self.floor.dtype
-        return jnp.clip(jnp.sqrt(jnp.asarray(self.blur, dtype)), edge(dtype), 0.01)
+        return jnp.clip(jnp.sqrt(jnp.asarray(self.blur * self.walled, dtype)), edge(dtype), 0.01)
 
     def _slots(self) -> list[tuple[int, str, Domain, slice]]:
         slots, start = [], 0
@@ -122,15 +124,22 @@ class Shape(eqx.Module):
     def has_density(self) -> Array:
         return density.has_density(self.penalty(self.starts()[0]))
 
+    def on_faces(self, theta: Coordinates) -> Bool[Array, " q"]:
+        """Which of the `inequalities` θ is against."""
+        S, s = self.inequalities()
+        return s - S @ theta <= 0.1 * edge(theta.dtype) ** 0.5
+
+    def collapsed(self, theta: Coordinates) -> Bool[Array, ""]:
+        """Whether a scale is at its floor."""
+        return jnp.any(self.on_faces(theta) & (self.inequalities()[0] @ self.scales < 0))
+
     def limit(self, theta: Coordinates, low: Array, high: Array, count: Array) -> Int[Array, ""]:
         """The limit that θ is at, for `count` residuals from `low` to `high`."""
         limit = jnp.int32(Limit.NONE)
         if not self.size:
             return limit
-        S, s = self.inequalities()
-        on_face = s - S @ theta <= jnp.sqrt(edge(theta.dtype)) * 0.1
-        limit = jnp.where(on_face.any(), Limit.BOUNDARY, limit)
-        collapsed = jnp.any(on_face & (S @ self.scales < 0))
+        limit = jnp.where(self.on_faces(theta).any(), Limit.BOUNDARY, limit)
+        collapsed = self.collapsed(theta)
         limit = jnp.where(collapsed, Limit.EXACT_FIT, limit)
         if (single := self._single(theta, low, high, count)) is not None:
             named = single[0]._limit(single[1])

@@ -104,6 +104,12 @@ class Units(NamedTuple):
     residual: Float[Array, ""]
     column: Float[Array, " n"]
     exact: Bool[Array, ""]  # least squares leaves only rounding error, and a scale is estimated
+    origin: Float[Array, " n"]
+
+    @property
+    def coef(self) -> Float[Array, " n"]:
+        """The change in each coefficient that moves a typical residual by one unit."""
+        return self.residual / jnp.where(self.column > 0, self.column, epsilon(self.column.dtype))
 
 
 def standardise(task: Task, orthonormal: bool) -> tuple[Problem, Units]:
@@ -122,7 +128,8 @@ def standardise(task: Task, orthonormal: bool) -> tuple[Problem, Units]:
     shape = Shape(task.penalty, jnp.ones((), dtype))
     exact &= bool(shape.scales.any()) and not task.restrictions
     floor = jnp.maximum(noise / unit / 16, epsilon(dtype) ** 0.7)
-    shape = Shape(task.penalty._rescaled(1 / unit), floor, noise / unit / 16)
+    walled = jnp.minimum(n / jnp.sum((weight > 0).astype(dtype)), 1)
+    shape = Shape(task.penalty._rescaled(1 / unit), floor, noise / unit / 16, walled)
 
     finite = jnp.isfinite(whitened.norms).all() & jnp.isfinite(y).all()
     status = jnp.where(whitened.singular, Status.SINGULAR, RUNNING)
@@ -132,4 +139,4 @@ def standardise(task: Task, orthonormal: bool) -> tuple[Problem, Units]:
         whitened.design, r / unit, weight, count, shape, task.restrictions, origin, basis, status,
         task.marginal,
     )  # fmt: skip
-    return problem.only_if(~exact), Units(unit, whitened.norms, exact & (status == RUNNING))
+    return problem.only_if(~exact), Units(unit, whitened.norms, exact & (status == RUNNING), origin)

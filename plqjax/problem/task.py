@@ -25,10 +25,11 @@ class Restrictions(eqx.Module):
     def __bool__(self) -> bool:
         return any(part is not None for part in (self.regularizer, self.bounds, self.constraints))
 
+    def costs(self, coef: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.zeros_like(coef) if self.regularizer is None else self.regularizer._value(coef)
+
     def cost(self, coef: Float[Array, " n"]) -> Float[Array, ""]:
-        if self.regularizer is None:
-            return jnp.zeros((), coef.dtype)
-        return jnp.sum(self.regularizer._value(coef))
+        return jnp.sum(self.costs(coef))
 
     def regularized(self, n: int) -> Bool[Array, " n"]:
         acted_on = jnp.zeros(n, bool)
@@ -88,6 +89,10 @@ class Task(eqx.Module):
 
     def predict(self, coef: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.A.mv(coef) if isinstance(self.A, Design) else matmul(self.A, coef)
+
+    def transposed(self, u: Float[Array, " m"]) -> Float[Array, " n"]:
+        """Aᵀu."""
+        return self.A.rmv(u) if isinstance(self.A, Design) else matmul(u, self.A)
 
     def residual(self, coef: Float[Array, " n"]) -> Float[Array, " m"]:
         """y − A @ coef, and 0 on rows of weight 0, whose values must not count."""

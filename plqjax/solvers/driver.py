@@ -63,6 +63,10 @@ class Options(eqx.Module):
     def _tolerance(self, dtype: DTypeLike) -> float:
         return default_tolerance(dtype) if self.tol is None else self.tol
 
+    def _caption(self) -> tuple[str, int | None]:
+        """The title of the progress bar, and its length if that is known."""
+        return type(self).__name__, self.max_steps
+
 
 class Stopping(NamedTuple):
     """What a caller asks of each descent that the default solver makes. None leaves it to that."""
@@ -122,7 +126,7 @@ def iterate(
     start: tuple[S, Array, Any] = (state, jnp.int32(0 if primed else -1), history)
     loop = lambda: jax.lax.while_loop(running, advance, start)
     if options.progress:
-        state, steps, history = progress.shown(loop, type(options).__name__, options.max_steps)
+        state, steps, history = progress.shown(loop, *options._caption())
     else:
         state, steps, history = loop()
 

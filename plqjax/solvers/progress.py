@@ -21,6 +21,8 @@ _traced: ContextVar[Array | None] = ContextVar("bar", default=None)
 
 def shown(compute: Callable[[], Output], title: str, total: int | None) -> Output:
     """`compute()`, under one bar that counts the steps of all the loops in it."""
+    if _traced.get() is not None:
+        return compute()
 
     def create() -> np.ndarray:
         from tqdm.auto import tqdm

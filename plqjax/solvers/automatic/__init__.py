@@ -14,7 +14,6 @@ import jax
 from ...penalties.named import CheckLoss
 from ...problem.standard import Problem
 from ...problem.task import Task
-from .. import progress
 from ..base import Outcome, Solver, better, is_plq, is_smooth, remedy
 from ..capacity import can_whiten
 from ..driver import Stopping
@@ -48,14 +47,13 @@ class Automatic(Solver):
     def _whitens(self, task: Task) -> bool:
         return self.general._whitens(task)
 
+    def _caption(self) -> tuple[str, int | None]:
+        return "fit", None
+
     def _descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
         return self.general._descend(problem, start, warm)
 
     def _solve(self, problem: Problem, init: Point | None) -> Outcome:
-        search = lambda: self._search(problem, init)
-        return progress.shown(search, "fit", None) if self.progress else search()
-
-    def _search(self, problem: Problem, init: Point | None) -> Outcome:
         family = problem.shape.template
         check_loss = isinstance(family, CheckLoss) and family._reaches_check_loss()
         if not problem.restrictions and check_loss and not family._is_smooth():
@@ -68,7 +66,7 @@ class Automatic(Solver):
             return huber_fit(problem, init, self.stop)
 
         size = sample_size(problem)
-        if size is not None and init is None and problem.shape.size:
+        if size is not None and init is None and (problem.shape.size or not family._is_plq()):
             sample = subsample(problem, size)
             rough = best_of(lambda start, _: newton(sample, start, ROUGH), sample, None)
             init = Point(rough.beta, problem.shape.moderated(rough.theta))
