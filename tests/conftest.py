@@ -1,20 +1,29 @@
 """Tests run on JAX's default settings, unless they are marked `x64`, `strict` or both."""
 
 import contextlib
+import gc
 import importlib.metadata
 import os
 
 import pytest
 
 # The suite's time goes into compiling small problems, so it asks for the quickest compilation. An
-# unknown flag is fatal, so the second is only set for a version known to have it.
-flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+# unknown flag is fatal, so the last is only set for a version known to have it.
+flags = [
+    os.environ.get("XLA_FLAGS", ""),
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 # The test processes already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes millions of small objects, and notes the source line of each operation.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(200_000, 50, 100)
 
 import jax  # noqa: E402
 

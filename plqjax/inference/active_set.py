@@ -188,7 +188,7 @@ def _rotation(problem: Problem, units: Units, coef: Array, held: Array, step: Ar
         return identity
     bend = prox.derivative(prox.derivative(limits.regularizer._value))(coef)
     column = (jnp.where(units.column > 0, units.column, 1) / units.residual) ** 2
-    least = jnp.where(held, 1, eps**0.5) * limits.regularized(n) * column
+    least = jnp.where(limits.regularized(n), jnp.where(held, 1, eps**0.5) * column, 0)
     ridge = jnp.sqrt(jnp.maximum(abs(bend) * step / problem.count, least))
     data = factor(
         with_diagonal(problem.design.gram(problem.weight), jnp.full(n, 16 * n * eps, coef.dtype))

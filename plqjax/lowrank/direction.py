@@ -110,7 +110,7 @@ def _conjugate_gradients(
         image = apply(search)
         curvature = jnp.vdot(search, image)
         convex = curvature > 0
-        length = jnp.where(convex, ratio(energy, curvature), count == 0)
+        length = jnp.where(convex, ratio(energy, curvature), jnp.where(count == 0, 1, 0))
         residual = residual - length * image
         z = precondition(residual)
         remaining = jnp.where(convex, jnp.vdot(residual, z), 0)

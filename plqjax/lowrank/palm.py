@@ -97,7 +97,7 @@ def run_palm(
 
     def step(state: State) -> State:
         started = state.optimality < np.inf
-        momentum = accelerate * state.streak / (state.streak + 3)
+        momentum = int(accelerate) * state.streak / (state.streak + 3)
         state = jax.lax.cond(
             started, lambda s: _move_factors(problem, s, momentum), lambda s: s, state
         )

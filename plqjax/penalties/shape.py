@@ -144,7 +144,8 @@ class Shape(eqx.Module):
         if (single := self._single(theta, low, high, count)) is not None:
             named = single[0]._limit(single[1])
             # On the way to some limits the scale vanishes without the fit being exact.
-            shrinks = jnp.isin(named, np.array([Limit.LAPLACE, Limit.ONE_SIDED, Limit.UNIFORM]))
+            shrinking = np.array([Limit.LAPLACE, Limit.ONE_SIDED, Limit.UNIFORM], "int32")
+            shrinks = jnp.isin(named, shrinking)
             limit = jnp.where(shrinks | ((named != Limit.NONE) & ~collapsed), named, limit)
         return limit.astype("int32")
 

@@ -174,7 +174,7 @@ class Sparse(Design):
 
         def partners(offset: Array) -> Array:
             """Whether the entry `offset` places on is in the same row."""
-            inside = jnp.arange(len(self.rows)) + offset < len(self.rows)
+            inside = jnp.arange(len(self.rows), dtype="int32") + offset < len(self.rows)
             return inside & (jnp.roll(self.rows, -offset) == self.rows) & (self.rows < self.size[0])
 
         def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -66,7 +66,7 @@ def quantile_fit(problem: Problem, tau: Array, beta: Array, stop: Stopping) -> O
 
 def _band(distance: Float[Array, " m"], rows: Any) -> Float[Array, ""]:
     """A distance within which just under `rows` rows lie."""
-    excess = lambda t: jnp.sum(distance <= jnp.exp(t), dtype="int32") - rows
+    excess = lambda t: jnp.sum(distance <= jnp.exp(t), dtype="int32").astype(t.dtype) - rows
     far = jnp.asarray(30, distance.dtype)
     return jnp.exp(bisect(excess, -far, far, 10)[0])
 
@@ -102,7 +102,7 @@ def _on_working_set(
     distance = jnp.where((weight > 0) & (norms > 0), abs(r) / norms, np.inf)
     rows, real = pick(distance <= _band(distance, size), size)
     kept = jnp.zeros(len(r), bool).at[rows].max(real)
-    sides = jnp.stack([~kept & (r > 0), ~kept & (r <= 0)]) * weight[None]
+    sides = jnp.where(jnp.stack([~kept & (r > 0), ~kept & (r <= 0)]), weight[None], 0)
 
     share = jnp.where(real, weight[rows], 0)
     each = jnp.sum(share) / size + 1e-30

@@ -54,7 +54,8 @@ def _normalised(
     # On the central path a row's share of the duality gap is its weight. This one lies between a
     # data row's, which centres the block poorly, and an equal share, which blurs exact zeros.
     weight = (problem.design.shape[0] * len(offset)) ** -0.5 * live.astype(offset.dtype)
-    return rows.scale_rows(live / length), jnp.where(live, offset / length, -1), weight, length
+    rows = rows.scale_rows(jnp.where(live, 1 / length, 0))
+    return rows, jnp.where(live, offset / length, -1), weight, length
 
 
 def _regularizer(problem: Problem, term: Term) -> Block:
@@ -90,6 +91,6 @@ def centred_start(form: Form, r: Array, mu: Array, slope: Array, spread: float) 
         room = jnp.where(c > 0, c, jnp.where(widest > 0, widest, slope))
         q.append(push + mu / room)
         d.append(jnp.minimum(spread * mu / q[-1], room))
-        pushes.append((c - d[-1]) * (push > 0) / length)
+        pushes.append(jnp.where(push > 0, (c - d[-1]) / length, 0))
     u = [dot(row, pushes, jnp.zeros_like(r)) for row in form.C]
     return Duals(u, d, q)
