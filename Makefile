@@ -1,19 +1,34 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
+PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint notebooks paper benchmark stress clean
+.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark stress clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-core
 	$(BIN)/python -m plqjax
 
 test: lint
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python $(PYTEST)
 
 lint: .venv/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-versions: test-floors test-newest
+
+test-floors:
+	$(PYTHON) -m venv .venv-floors
+	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/python -m pip install --quiet -c .venv-floors/floors.txt --editable ".[test]"
+	.venv-floors/bin/python $(PYTEST)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
+	.venv-newest/bin/python $(PYTEST)
 
 notebooks: .venv/with-notebooks
 	for notebook in notebooks/*.ipynb; do \
@@ -25,11 +40,11 @@ paper: .venv/with-benchmarks
 benchmark: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-stress: .venv/with-benchmarks
+stress: .venv/with-test
 	$(BIN)/python -m benchmarks.stress $(ARGS)
 
 clean:
-	rm -rf .venv build dist
+	rm -rf .venv .venv-floors .venv-newest build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

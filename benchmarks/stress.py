@@ -5,8 +5,10 @@ import collections
 import functools
 import itertools
 import multiprocessing
+import sys
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,18 +20,9 @@ from .awkward import FAMILIES, Case, Group
 
 REAL = "real tables"
 KINDS = [(f, estimate) for f in FAMILIES for estimate in (False, True)][:-1]  # Hinge has no density
-# Suite, dtype, numbers of columns, and problems for each family and each of those.
-PLAN = [
-    ("short", "float64", (2, 8, 40), 45),
-    ("weighted", "float64", (2, 8, 40), 20),
-    ("short", "float32", (2, 8), 40),
-    ("weighted", "float32", (2, 8), 15),
-    ("restricted", "float64", (8,), 100),
-    ("restricted", "float32", (8,), 50),
-    ("wide", "float64", (120,), 40),
-    ("tall", "float64", (4,), 40),
-    ("tall", "float32", (4,), 20),
-]
+DEFAULT = ("QuantileHuber", True)
+# Problems in each group. Compiling is the main cost, so there are few groups, with many in each.
+COUNTS = {"short": 115, "weighted": 55, "restricted": 130, "wide": 60, "tall": 50, REAL: 150}
 VERDICTS = ["confirmed", "unrefuted", "not converged", "refuted", "NaN", "worse than a baseline"]
 
 
@@ -80,21 +73,34 @@ def run(case: Case, group: Group, solver: str | None = None) -> dict[str, Any]:
     }  # fmt: skip
 
 
+def groups() -> Iterator[Group]:
+    """Each family, given and estimated, meets each dtype, and they take the widths in turn."""
+    dtypes, widths = ("float64", "float32"), (2, 8, 40)
+    for (k, kind), (d, dtype) in itertools.product(enumerate(KINDS), enumerate(dtypes)):
+        for n in widths if (kind, d) == (DEFAULT, 0) else [widths[(k + d) % 3]]:
+            yield from (Group(suite, dtype, *kind, n) for suite in ("short", "weighted"))
+    for k, kind in enumerate(KINDS):
+        yield Group("restricted", dtypes[(k + k // 2) % 2], *kind, 8)
+    # An estimated scale collapses on a wide problem.
+    for family, dtype in itertools.product(("Quantile", "Huber"), dtypes):
+        yield Group("wide", dtype, family, False, 120)
+    on_own_paths = [DEFAULT, ("Quantile", False), ("Quantile", True), ("StudentT", True)]
+    for kind, dtype in itertools.product(on_own_paths, dtypes):
+        yield Group("tall", dtype, *kind, 4)
+    for kind in [("Huber", True), ("QuantileHuber", False), ("SmoothInsensitive", False)]:
+        yield Group("tall", "float64", *kind, 4)
+    yield Group(REAL, "float64", *DEFAULT, 0)
+
+
 def jobs(args: argparse.Namespace) -> list[list[tuple[Group, range]]]:
     """Groups with their seeds. Those in one job compile the same program."""
-    found, first = collections.defaultdict(list), args.seed
-    for suite, dtype, widths, count in PLAN:
-        for (family, estimate), n in itertools.product(KINDS, widths):
-            group = Group(suite, dtype, family, estimate, n)
-            seeds, first = range(first, first + round(count * args.share)), first + 1000
-            # An estimated scale collapses on a wide problem.
-            wanted = family in args.families and not (suite == "wide" and estimate)
-            if wanted and suite in args.suites and args.dtype in (None, dtype):
-                program = group._replace(suite="short" if suite == "weighted" else suite)
-                found[program].append((group, seeds))
-    if REAL in args.suites:
-        real = Group(REAL, args.dtype or "float64", "QuantileHuber", True, 0)
-        found[real].append((real, range(round(150 * args.share))))
+    found = collections.defaultdict(list)
+    for k, group in enumerate(groups()):
+        first, count = args.seed + 1000 * k, round(COUNTS[group.suite] * args.share)
+        wanted = group.suite in args.suites and group.family in args.families
+        if wanted and args.dtype in (None, group.dtype):
+            program = group._replace(suite="short") if group.suite == "weighted" else group
+            found[program].append((group, range(first, first + count)))
     return list(found.values())
 
 
@@ -110,6 +116,7 @@ def work(args: argparse.Namespace, job: list[tuple[Group, range]]) -> list[dict[
             results.append(run(case, group, args.solver))
             if results[-1]["verdict"] not in VERDICTS[:2]:
                 print(results[-1], flush=True)
+        print(f"Done: {group}", file=sys.stderr, flush=True)
     return results
 
 

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
+from .shards import on_each_shard, varying_axes
+
 Output = TypeVar("Output")
 _ALIGNMENT = 64
 
@@ -52,9 +54,10 @@ def on_any_mesh(compute: Callable[..., Output], *args: Any, like: Any = None) ->
     """
     arrays, rest = eqx.partition(args, eqx.is_array)
     run = lambda arrays: compute(*eqx.combine(arrays, rest))
-    types = [jax.typeof(x) for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array)]
-    if varying := frozenset().union(*(t.manual_axis_type.varying for t in types)):
-        return _on_each_shard(run, arrays, varying)
+    placed = [x for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array)]
+    if varying := frozenset().union(*map(varying_axes, placed)):
+        return on_each_shard(run, arrays, varying)
+    types = [jax.typeof(x) for x in placed]
     explicit = [t.sharding.mesh for t in types if t.sharding.mesh.explicit_axes]
     if not explicit:
         return compute(*args)
@@ -62,23 +65,6 @@ def on_any_mesh(compute: Callable[..., Output], *args: Any, like: Any = None) ->
         same = like is not None and like.ndim == max(t.ndim for t in types)
         spec = jax.typeof(like).sharding.spec if same else PartitionSpec()
         return jax.sharding.auto_axes(run, out_sharding=spec)(arrays)
-
-
-def _on_each_shard(run: Callable[[Any], Output], arrays: Any, axes: frozenset[Any]) -> Output:
-    """`run(arrays)` inside `jax.shard_map`, which tracks the values that vary between shards.
-
-    A loop may not turn a constant into such a value, and all of ours do. Nothing in `run` crosses
-    shards, so the tracking is paused, and every output is marked as varying.
-    """
-    from jax._src.config import _check_vma  # the context that shard_map(check_vma=False) enters
-
-    def varying(x: Any) -> Any:
-        missing = tuple(axes - jax.typeof(x).manual_axis_type.varying)
-        return jax.lax.pcast(x, missing, to="varying") if missing else x
-
-    with _check_vma(False):
-        outputs = run(arrays)
-    return jax.tree.map(varying, outputs)
 
 
 def mapped_on_cpu(compute: Callable[..., Output], *args: Any) -> Output:

@@ -62,19 +62,25 @@ def replicates():
 def shards():
     As, ys = map(np.stack, zip(*(regression(seed, 40, 2) for seed in range(4)), strict=True))
     placed, split = spread(AxisType.Explicit, As, ys), PartitionSpec("x")
-    on_shards = jax.shard_map(mesh=placed[0].sharding.mesh, in_specs=split, out_specs=split)
-    penalty = plq.Quantile(0.3)
+    mesh, specs = placed[0].sharding.mesh, (split, split, PartitionSpec())
 
-    @on_shards
-    def fit(A, y):
-        coef = lambda y: plq.fit(A[0], y[0], penalty).coef[None]
-        return *jax.jvp(coef, (y,), (A[..., 1],)), penalty.icdf(penalty.cdf(y))
+    @jax.shard_map(mesh=mesh, in_specs=specs, out_specs=split)
+    def fit(A, y, factor):
+        return plq.fit(A[0], factor * y[0], plq.Quantile(0.3)).coef[None]
 
-    coef, tangent, same = jax.device_get(jax.jit(fit)(*placed))
-    for A, y, found in zip(As, ys, coef, strict=True):
+    def total(y, factor):
+        coef = fit(placed[0], y, factor)
+        return coef[:, 1].sum(), coef
+
+    with jax.set_mesh(mesh):
+        found = jax.jit(jax.grad(total, (0, 1), has_aux=True))(placed[1], 1.0)
+    (by_y, by_factor), coef = jax.device_get(found)
+    for A, y, found, rates in zip(As, ys, coef, by_y, strict=True):
         np.testing.assert_allclose(check_loss(y - A @ found, 0.3), least_check_loss(A, y, 0.3))
-    np.testing.assert_allclose(tangent, [[0, 1]] * 4, atol=1e-7)
-    np.testing.assert_allclose(same, ys, rtol=1e-6)
+        np.testing.assert_allclose(rates @ A, [0, 1], atol=1e-7)
+    np.testing.assert_allclose(by_factor, coef[:, 1].sum(), rtol=1e-6)
+    cdf = jax.shard_map(plq.L1().cdf, mesh=mesh, in_specs=split, out_specs=split)
+    np.testing.assert_allclose(cdf(placed[1]), stats.laplace.cdf(ys), atol=1e-9)
 
     r, normal = placed[1], plq.Quadratic()
     for found, expected in [

@@ -12,7 +12,7 @@ import plqjax as plq
 
 from .examples import two_slopes
 
-pytestmark = [pytest.mark.x64, pytest.mark.strict]
+pytestmark = pytest.mark.x64  # optax's schedules need standard promotion
 
 
 @eqx.filter_jit

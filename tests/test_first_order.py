@@ -1,7 +1,5 @@
 """Compiling is the cost here, so problems are padded to a few shapes with rows of weight 0."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import lineax
@@ -113,9 +111,10 @@ def test_a_stall_at_the_one_sided_limit_is_not_converged(solver):
     y = A @ [1.0, 2.0, 3.0] + rng.exponential(size=300)
     envelope = scipy.optimize.linprog(-A.sum(axis=0), A, y, bounds=(None, None)).x
     least = 300 * (1 + np.log(np.mean(y - A @ envelope)))
-    with warnings.catch_warnings(action="ignore"):
+    with pytest.warns(plq.ConvergenceWarning):
         solution = table_fit(A, y, solver)
-    assert solution.objective == pytest.approx(least, abs=1e-4 if solution.converged else 1.0)
+    assert not solution.converged and solution.optimality > 1e-9
+    assert least < solution.objective < least + 1.0
 
 
 def restricted_fit(A, y, solver, l1=0.0, l2=0.0, lower=-np.inf, upper=np.inf):
@@ -220,9 +219,10 @@ def test_timestamps_in_a_sparse_matrix(n):
     np.testing.assert_allclose(A @ solution.coef, expected, atol=1e-4)
 
     A[:, 1] = 1.7e12 + np.arange(900) / 64  # too close for products with A to resolve
-    with warnings.catch_warnings(action="ignore"):
+    with pytest.warns(plq.ConvergenceWarning):
         solution = plq.fit(sparse.BCOO.fromdense(A), y, SQUARES, solver=plq.PALM())
-    assert not solution.converged or abs(A @ solution.coef - expected).max() < 1e-3
+    assert solution.status == plq.Status.STALLED and solution.optimality > 1e-9
+    assert np.sum((y - A @ solution.coef) ** 2) < 1.001 * np.sum((y - expected) ** 2)
 
 
 def test_student_t():

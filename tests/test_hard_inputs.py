@@ -14,6 +14,8 @@ import plqjax as plq
 
 from .references import check_loss, least_check_loss, regression
 
+pytestmark = pytest.mark.strict
+
 # One shape for most cases, so that they share compilations.
 M = 24
 LINE = np.column_stack([np.ones(M), np.arange(M)])
@@ -191,8 +193,6 @@ def test_float32_is_solved_in_float32(solver):
 def test_with_x64_off_host_data_keep_their_precision():
     script = """
 import sys, jax, numpy as np, plqjax as plq
-
-pytestmark = pytest.mark.strict
 assert not jax.config.jax_enable_x64
 extras = {"optax", "pandas", "sklearn", "matplotlib", "lineax", "narwhals", "scipy.stats"}
 assert not extras & set(sys.modules)

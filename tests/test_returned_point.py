@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -10,6 +9,7 @@ from sklearn.linear_model import QuantileRegressor
 
 import plqjax as plq
 from benchmarks import awkward, judge, stress
+from plqjax.problem.standard import Problem
 
 from .references import check_loss, least_check_loss, padded, regression, table
 
@@ -38,19 +38,12 @@ def test_the_judge_refutes_a_fit_that_is_slightly_off(rows):
     assert verdict(coef) == "confirmed" and verdict(coef + 3e-3) == "refuted"
 
 
-class Careless(plq.InteriorPoint):
-    """Its answer is optimal for data that are slightly off, as they are after rounding."""
-
-    def _solve(self, problem, init):
-        noise = 1e-3 * jnp.sin(jnp.arange(len(problem.y)))
-        shifted = problem.replace(y=problem.y + noise)
-        return super()._solve(shifted, init)
-
-
-def test_an_answer_that_is_not_optimal_for_the_callers_data_has_not_converged():
-    A, y = regression()
+def test_an_answer_that_is_spoiled_on_its_way_back_has_not_converged(monkeypatch):
+    exact = Problem.coef
+    monkeypatch.setattr(Problem, "coef", lambda problem, beta: exact(problem, beta + 1e-5))
+    A, y = regression(0, 61)  # a shape that no other test compiles
     with pytest.warns(plq.ConvergenceWarning):
-        sol = plq.fit(A, y, plq.Quantile(0.3, scale=1.0), solver=Careless())
+        sol = plq.fit(A, y, plq.Quantile(0.3, scale=1.0))
     assert sol.status == plq.Status.STALLED and sol.optimality > 1e-9
     assert check_loss(y - A @ sol.coef, 0.3) > least_check_loss(A, y, 0.3) * (1 + 1e-7)
 

@@ -66,13 +66,23 @@ def test_no_joint_move_of_the_factors_helps_at_the_laplace_limit():
     assert fit.objective == pytest.approx(huber_objective(r, kappa, scale), rel=1e-10)
 
 
-def test_gaussian_noise_gives_the_svd():
-    Y, _ = planted(noise=0.3, errors=0)
-    U, s, V = np.linalg.svd(Y, full_matrices=False)
-    fit = plq.rpca(Y, RANK)
-    assert fit.converged and fit.limit == plq.Limit.GAUSSIAN
-    assert distance(fit.low_rank, (U * s)[:, :RANK] @ V[:RANK]) < 1e-6
-    assert fit.penalty.scale == pytest.approx(np.sqrt(np.sum(s[RANK:] ** 2) / Y.size), rel=1e-5)
+def test_gaussian_noise_gives_the_svd_or_a_likelier_fit_as_accurate():
+    limits = []
+    for seed in range(8):
+        Y, L = planted(seed, noise=0.3, errors=0)
+        U, s, V = np.linalg.svd(Y, full_matrices=False)
+        svd, spread = (U * s)[:, :RANK] @ V[:RANK], np.sqrt(np.sum(s[RANK:] ** 2) / Y.size)
+        fit = plq.rpca(Y, RANK)
+        limits.append(int(fit.limit))
+        assert fit.converged and distance(fit.low_rank, L) < 1.02 * distance(svd, L)
+        if fit.limit == plq.Limit.GAUSSIAN:
+            assert distance(fit.low_rank, svd) < 1e-6
+            assert fit.penalty.scale == pytest.approx(spread, rel=1e-5)
+        else:
+            # By chance, a sample's tails are a little heavier than a Gaussian's half of the time.
+            found = huber_objective(fit.sparse, float(fit.penalty.kappa), float(fit.penalty.scale))
+            assert found < huber_objective(Y - svd, 40, spread) and fit.penalty.kappa > 2
+    assert set(limits) == {plq.Limit.GAUSSIAN, plq.Limit.NONE}
 
 
 @pytest.mark.parametrize("factor", [1 / 255, 1e-30, 1e30])

@@ -122,7 +122,8 @@ class Polyhedron(NamedTuple):
         return "the set S.T @ theta <= s"
 
     def contains(self, value: Array) -> Bool[Array, ""]:
-        return (value @ self.S <= self.s + 1e-6 * abs(self.s)).all()
+        rounding = 1e-6 * (abs(self.s) + abs(value) @ abs(self.S))
+        return (value @ self.S <= self.s + rounding).all()
 
     def value(self, coordinate: Float[Array, " p"]) -> Float[Array, " p"]:
         return coordinate
