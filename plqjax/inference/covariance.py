@@ -1,76 +1,152 @@
 """The joint covariance of the coefficients and the shape.
 
 A row's log-likelihood depends on its fitted value and on the shape's coordinates θ. Its scores and
-Hessian in those 1 + p variables give the two halves of a sandwich, H⁻¹ M H⁻¹. A kink has no Hessian
-to observe: there the jump in the score, times the density of the residuals, stands in.
+Hessian in those 1 + p variables give the two halves of a sandwich, H⁻¹ M H⁻¹. The coefficients err
+as they would at the true shape, and then follow the shape's error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..penalties import L1, Penalty, Quantile, density
-from ..penalties.shape import Coordinates, Shape
-from ..problem.standard import shape_cost
-from ..solvers.shape_step import taylor
-from .sample import Sample, Unavailable
-
-
-class Model(NamedTuple):
-    """The fitted family."""
-
-    shape: Shape
-    penalty: Penalty
-    theta: Coordinates
-    unit: Float[np.ndarray, " p"]  # a large step in each coordinate
-    breakpoints: Float[np.ndarray, " points"]  # as residuals
-    marginal: bool
-    at_limit: bool
-
-    @classmethod
-    def of(cls, shape: Shape, penalty: Penalty, marginal: bool, at_limit: bool) -> "Model":
-        theta, unit, points = _located(shape, penalty)
-        return cls(shape, penalty, theta, np.asarray(unit), np.asarray(points), marginal, at_limit)
-
-
-@eqx.filter_jit
-def _located(shape: Shape, penalty: Penalty) -> tuple[Coordinates, Array, Array]:
-    theta = shape.coordinates(penalty)
-    return theta, shape.unit(theta), jnp.array(list(penalty.breakpoints())) * penalty.scale
+from ..penalties import Quadratic
+from . import classical, leverage, scores, small_sample, sparsity
+from .sample import Sample
+from .scores import Model, Rows
 
 
 class Covariance(NamedTuple):
     coef: Float[np.ndarray, "n n"]
     shape: Float[np.ndarray, "p p"] | None  # None if the data leave it undetermined
+    freedom: Float[np.ndarray, " n"]  # of the Student's t for each coefficient's interval
+    bias: Float[np.ndarray, " n"]  # as far as the method estimates one; `coef` leaves it out
+    corrected: bool  # whether this is the small-sample method, not the classical formula
 
 
-class _Sandwich(NamedTuple):
-    curvature: Float[np.ndarray, "n n"]  # H for the coefficients, as best estimated
-    hessian: Float[np.ndarray, "n+p n+p"]  # all of H, from which the shape's part is taken
-    meat: Float[np.ndarray, "n+p n+p"]
+class _ShapeError(NamedTuple):
+    """The shape's error as a linear map of the summed scores, and what follows from it."""
+
+    of_scores: Float[np.ndarray, "p n+p"]
+    moves_coef: Float[np.ndarray, "n p"]
+    determined: bool
 
 
 def covariance(sample: Sample, model: Model, robust: bool) -> Covariance:
-    n = sample.Q.shape[1]
-    curvature, hessian, meat = (_observed if robust else _expected)(sample, model)
-    values = np.linalg.eigvalsh(curvature)
-    if not values[0] > 1e-9 * values[-1]:
-        raise Unavailable("too few rows lie where the penalty bends to determine every coefficient")
+    if not robust:
+        return _model_based(sample, model)
+    rows = scores.observe(sample, model)
+    correlation = leverage.correlation_within(sample, rows.scores[:, 0])
+    if classical.suffices(sample, model, rows, correlation):
+        return _classical_sandwich(sample, model, rows)
+    return _corrected_sandwich(sample, model, rows, correlation)
 
-    # The coefficients err as they would at the true shape, and then follow the shape's error.
-    following = np.linalg.lstsq(hessian[:n, :n], hessian[:n, n:])[0]
-    profile = hessian[n:, n:] - hessian[n:, :n] @ following
+
+def crowded(sample: Sample) -> bool:
+    """Whether the shape's bias, of order n/m, rivals its standard error, of order 1/√m."""
+    return sample.Q.shape[1] ** 2 > sample.observations
+
+
+def _classical_sandwich(sample: Sample, model: Model, rows: Rows) -> Covariance:
+    """HC1 or CR1, with Hendricks and Koenker's density for quantile regression."""
+    count, n, groups = sample.observations, sample.Q.shape[1], sample.groups
+    terms = np.hstack([sample.Q * rows.scores[:, :1], rows.scores[:, 1:]])
+    hessian = _blocks(sample, rows.hessians)
+    factor = (groups / (groups - 1) * (count - 1) if groups else count) / (count - n)
+    meat = factor * sample.sum_of_squares(terms)
+    if (level := model.level) is not None:
+        (kink,) = rows.kinks
+        sparsity.require_estimable(sample, level, kink.place)
+        hessian[:n, :n] = sample.gram(kink.jump[0] * sparsity.from_nearby_fits(sample, level))
+        hessian[:n, n:] = hessian[n:, :n] = 0
+        if not groups:
+            # A quantile fit's score has a known variance, whatever the noise.
+            meat[:n, :n] = level * (1 - level) * kink.jump[0] ** 2 * np.eye(n)
+    inverse = small_sample.inverse_curvature(hessian[:n, :n])
+    return _joint(sample, inverse, _shape_error(sample, model, hessian), meat)
+
+
+def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: float) -> Covariance:
+    n, score = sample.Q.shape[1], rows.scores[:, 0]
+    curvature = scores.curvature(sample, rows)
+    error = small_sample.linearise(sample, curvature, alike=False)
+    hessians = rows.hessians.copy()
+    for kink, density in zip(rows.kinks, curvature.kinks, strict=True):
+        found = density * error.unfitted
+        hessians += found[:, None, None] * np.outer(kink.jump, kink.jump) / kink.jump[0]
+    hessian = _blocks(sample, hessians)
+    if model.level is not None:
+        hessian[:n, n:] = hessian[n:, :n] = 0
+    shape = _shape_error(sample, model, hessian)
+    in_shape = sample.Q @ shape.of_scores[:, :n].T * score[:, None]
+    in_shape += rows.scores[:, 1:] @ shape.of_scores[:, n:].T
+    shape_cov = sample.sum_of_squares(in_shape, sample.freedom / (sample.groups or sample.observations))
+
+    terms = leverage.terms(sample, error.influence, correlation)
+    in_coef = error.influence * score[:, None]
+    if not crowded(sample):
+        in_coef += in_shape @ shape.moves_coef.T
+    # The size of a quantile fit's score owes nothing to the row, unless it is tied to the weight.
+    pooled = model.level is not None and not (sample.groups or sample.unequal)
+    if pooled:
+        cov = small_sample.pooled(sample, error, score)
+    else:
+        cov = sample.sum_of_squares(in_coef, terms.kept)
+    variability = 1.0
+    if not (sample.groups or isinstance(model.shape.template, Quadratic)):
+        variability = 0.0 if pooled else small_sample.variability(sample, score)
+    design = terms.freedom()
+    freedom = error.freedom(variability / design, sample.freedom)
+    freedom[design < small_sample.LEAST_FREEDOM] = np.nan
+    return Covariance(cov, shape_cov if shape.determined else None, freedom, error.bias, True)
+
+
+def _model_based(sample: Sample, model: Model) -> Covariance:
+    """Fisher's information under the fitted density."""
+    m, n = sample.Q.shape
+    share = n / sample.observations
+    each, secant = map(np.asarray, scores.information(model.shape, model.theta, np.array(share)))
+    every = np.broadcast_to(each, (m, *each.shape))
+    shrunk = model.shape.scales.any() and not model.marginal
+    meat = _blocks(sample, every * sample.factor[:, None, None]) / (1 - shrunk * share)
+    shape = _shape_error(sample, model, _blocks(sample, every))
+    found = _joint(sample, np.eye(n) / secant, shape, meat)
+    if classical.information_suffices(sample, model):
+        return found
+
+    # The fitted density is too far from the noise's, so only its being alike in every row is used.
+    rows = scores.observe(sample, model)
+    error = small_sample.linearise(sample, scores.curvature(sample, rows), alike=True)
+    cov = small_sample.pooled(sample, error, rows.scores[:, 0])
+    if found.shape is not None and not crowded(sample):
+        cov += shape.moves_coef @ found.shape @ shape.moves_coef.T
+    freedom = error.freedom(np.zeros(n), sample.freedom)
+    return Covariance(cov, found.shape, freedom, error.bias, True)
+
+
+def _joint(
+    sample: Sample,
+    inverse: Float[np.ndarray, "n n"],
+    shape: _ShapeError,
+    meat: Float[np.ndarray, "n+p n+p"],
+) -> Covariance:
+    n, p = shape.moves_coef.shape
+    on_coef = np.pad(sample.basis @ inverse, ((0, 0), (0, p))) + shape.moves_coef @ shape.of_scores
+    shape_cov = shape.of_scores @ meat @ shape.of_scores.T if shape.determined else None
+    freedom = np.full(n, sample.freedom)
+    return Covariance(on_coef @ meat @ on_coef.T, shape_cov, freedom, np.zeros(n), False)
+
+
+def _shape_error(sample: Sample, model: Model, hessian: Float[np.ndarray, "n+p n+p"]) -> _ShapeError:
+    n = sample.Q.shape[1]
+    following = across = hessian[:n, n:]
+    if across.any():
+        following = np.linalg.lstsq(hessian[:n, :n], across)[0]
+    profile = hessian[n:, n:] - across.T @ following
     inverse = _within_domain(profile, model, sample.count)
-    on_shape = np.hstack([-following.T, np.eye(len(profile))])
-    on_shape = 0 * on_shape if inverse is None else inverse @ on_shape
-    on_coef = np.pad(np.linalg.inv(curvature), ((0, 0), (0, len(profile)))) - following @ on_shape
-    on_coef = sample.basis @ on_coef
-    shape = None if inverse is None else on_shape @ meat @ on_shape.T
-    return Covariance(on_coef @ meat @ on_coef.T, shape)
+    of_scores = np.hstack([-following.T, np.eye(len(profile))])
+    of_scores = 0 * of_scores if inverse is None else inverse @ of_scores
+    return _ShapeError(of_scores, -sample.basis @ following, inverse is not None)
 
 
 def _within_domain(profile: np.ndarray, model: Model, count: float) -> np.ndarray | None:
@@ -96,118 +172,3 @@ def _blocks(sample: Sample, rows: Float[np.ndarray, "m k k"]) -> Float[np.ndarra
     across = sample.Q.T @ (sample.weights[:, None] * rows[:, 0, 1:])
     corner = np.tensordot(sample.weights, rows[:, 1:, 1:], 1)
     return np.block([[sample.gram(rows[:, 0, 0]), across], [across.T, corner]])
-
-
-def _expected(sample: Sample, model: Model) -> _Sandwich:
-    """Fisher's information under the fitted density."""
-    m, n = sample.Q.shape
-    each, secant = map(
-        np.asarray, _information(model.shape, model.theta, np.array(n / sample.count))
-    )
-    hessian = _blocks(sample, np.broadcast_to(each, (m, *each.shape)))
-    shrunk = model.shape.scales.any() and not model.marginal
-    return _Sandwich(secant * np.eye(n), hessian, hessian / (1 - shrunk * n / sample.count))
-
-
-@eqx.filter_jit
-def _information(shape: Shape, theta: Coordinates, share: Any) -> tuple[Array, Array]:
-    """One row's information, and its mean curvature over the range of a fitted value's error.
-
-    The two agree for a Gaussian. At a kink the curvature is less, by an amount of order √(n/m).
-    """
-    penalty = shape.penalty(theta)
-    z, weight = (x.ravel() for x in density.panels_of(penalty)[0].rule())
-    shifted = lambda by: weight * jnp.exp(jnp.min(penalty.rho(z)) - penalty.rho(z - by))
-    total = jnp.sum(shifted(0))
-    mass = shifted(0) / total
-    value = lambda v: shape.penalty(v[1:])._value(z * penalty.scale - v[0])
-    scores = jax.jacfwd(value)(jnp.pad(theta, (1, 0)))
-    scores -= (mass @ scores)[None]
-    information = scores.T @ (mass[:, None] * scores)
-    reach = 2 * jnp.sqrt(share / information[0, 0])
-    change = shifted(-reach / penalty.scale) - shifted(reach / penalty.scale)
-    return information, change @ scores[:, 0] / (2 * reach * total)
-
-
-@eqx.filter_jit
-def _row_terms(shape: Shape, theta: Coordinates, r: Array) -> tuple[Array, Array]:
-    def one(r: Array) -> tuple[Array, Array]:
-        return taylor(lambda v: shape.penalty(v[1:])._value(r - v[0]), jnp.pad(theta, (1, 0)))[1:]
-
-    return jax.vmap(one)(r)
-
-
-@eqx.filter_jit
-def _cost_terms(shape: Shape, theta: Coordinates, share: Any) -> tuple[Array, Array]:
-    return taylor(lambda t: shape_cost(shape.penalty(t), share), theta)[1:]
-
-
-def _observed(sample: Sample, model: Model) -> _Sandwich:
-    shape, penalty, theta, _, points, marginal, _ = model
-    r, nudge, n = sample.residual, sample.resolution, sample.Q.shape[1]
-    terms = lambda r: [np.array(x) for x in _row_terms(shape, theta, r)]
-    scores, hessians = terms(r)
-    points, level = np.unique(points), _quantile_level(model)
-    if not penalty._is_smooth():
-        # A row on a kink gets the mean of the two sides, whichever side rounding left it on.
-        (scores, hessians), (other_scores, other_hessians) = terms(r + nudge), terms(r - nudge)
-        scores, hessians = (scores + other_scores) / 2, (hessians + other_hessians) / 2
-        for kink in points[np.diff(points, prepend=-np.inf) > 2 * nudge]:
-            jump = np.subtract(
-                *(terms(np.full_like(r, kink + side))[0][0] for side in (-nudge, nudge))
-            )
-            if jump[0] > 1e-4 * np.mean(abs(scores[:, 0])):
-                found = sample.density(kink) if level is None else sample.density_at_quantile(level)
-                hessians += found[:, None, None] * np.outer(jump, jump) / jump[0]
-    if len(theta):
-        slope, bend = _cost_terms(shape, theta, np.array(n / sample.count) if marginal else None)
-        scores[:, 1:] += np.asarray(slope)
-        hessians[:, 1:, 1:] += np.asarray(bend)
-    hessian = _blocks(sample, hessians)
-
-    curvature = hessian[:n, :n]
-    if penalty._is_smooth() and len(points) > 1:
-        curvature = _over_thin_piece(sample, points, lambda r: -terms(r)[0][:, 0], curvature)
-    if level is None or sample.clusters is not None:
-        return _Sandwich(curvature, hessian, _spread(sample, scores))
-    # A quantile fit's score has a known variance, whatever the noise.
-    variance = level * (1 - level) * jump[0] ** 2 * (1 - n / sample.count)
-    scores[:, 0] = np.sqrt(variance)
-    meat = _spread(sample, scores)
-    meat[:n, n:] = meat[n:, :n] = hessian[:n, n:] = hessian[n:, :n] = 0
-    return _Sandwich(curvature, hessian, meat)
-
-
-def _quantile_level(model: Model) -> float | None:
-    """τ, if this is quantile regression at a given level. Its scale does not affect the fit."""
-    family = model.shape.template
-    level = family._level() if isinstance(family, Quantile | L1) else None
-    return None if level is None else float(level)
-
-
-def _over_thin_piece(sample: Sample, points: np.ndarray, slope: Any, observed: np.ndarray) -> Any:
-    """The curvature, averaged over a wider window if a quadratic piece holds too few rows."""
-    piece = np.argmin(np.diff(points))
-    low, high = np.clip(points[piece : piece + 2], sample.residual.min(), sample.residual.max())
-    centre, half = (low + high) / 2, (high - low) / 2
-    # No window holds more rows than the one at the median, which has about 2 m^⅔.
-    enough = min(sample.count / 2, 2 * sample.count ** (2 / 3))
-    if sample.weights @ (abs(sample.residual - centre) <= half) > enough:
-        return observed
-    window = sample.half_width(centre)
-    if window <= half:
-        return observed
-    r, extra = sample.residual, window - half
-    kept = sample.unplaced(abs(r - centre) <= window, sample.Q.shape[1] * extra / window)
-    return kept * sample.gram((slope(r + extra) - slope(r - extra)) / (2 * extra))
-
-
-def _spread(sample: Sample, scores: Float[np.ndarray, "m k"]) -> Float[np.ndarray, "n+p n+p"]:
-    """The variance of the summed scores, with the usual small-sample factors (HC1 and CR1)."""
-    count, n = sample.count, sample.Q.shape[1]
-    rows = np.hstack([sample.Q * scores[:, :1], scores[:, 1:]])
-    weighted = rows * sample.weights[:, None]
-    if sample.clusters is None:
-        return rows.T @ weighted * count / (count - n)
-    sums = np.stack([np.bincount(sample.clusters, column) for column in weighted.T], axis=1)
-    return sums.T @ sums * len(sums) / (len(sums) - 1) * (count - 1) / (count - n)

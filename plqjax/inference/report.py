@@ -2,6 +2,7 @@
 
 import dataclasses
 import textwrap
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ Vector = Float[np.ndarray, " entries"]
 Intervals = Float[np.ndarray, "entries 2"]
 
 _MOST_ENTRIES = 200_000_000
+_LEAST_LEVEL = 0.5  # people ask for 50% intervals, but a level below that is most likely an alpha
 
 
 class Predictor(NamedTuple):
@@ -52,6 +54,7 @@ class Summary:
     _domains: tuple[Interval, ...]
     _cubed: tuple[bool, ...]  # whether a parameter's lower limit is found on the scale of its cube
     _predictor: Predictor
+    _coef_freedom: Vector | None = None  # each coefficient's own, in place of `_freedom`
 
     @property
     def stderr(self) -> Vector:
@@ -59,11 +62,12 @@ class Summary:
 
     def conf_int(self, level: float = 0.95) -> Intervals:
         """Lower and upper confidence limits for each coefficient."""
-        return self.coef[:, None] + self.stderr[:, None] * self._critical(level)
+        freedom = self._freedom if self._coef_freedom is None else self._coef_freedom
+        return self.coef[:, None] + self.stderr[:, None] * _critical(level, freedom)
 
     def shape_conf_int(self, level: float = 0.95) -> Intervals:
         """The same for the shape. They keep to each parameter's domain, so are not symmetric."""
-        changes = self.shape_stderr[:, None] * self._critical(level)
+        changes = self.shape_stderr[:, None] * _critical(level, self._freedom)
         limits = np.reshape(list(map(_within, self._domains, self.shape, changes)), (-1, 2))
         for k in np.flatnonzero(self._cubed):
             limits[k, 0] = self.shape[k] * np.cbrt(
@@ -78,7 +82,7 @@ class Summary:
         take the noise to be the same in every row.
         """
         penalty, error, columns, refusal = self._predictor
-        critical, names = self._critical(level), column_names(A)
+        critical, names = _critical(level, self._freedom), column_names(A)
         if refusal is not None:
             raise ValueError(f"There are no prediction intervals: {refusal}.")
         A = on_host(as_matrix(A))
@@ -94,13 +98,6 @@ class Summary:
         doubt = np.zeros(len(A)) if error is None else np.linalg.norm(A @ error, axis=1)
         reach = np.sign(noise) * np.hypot(noise, doubt[:, None] * critical)
         return (A @ self.coef + quantiles[0])[:, None] + reach
-
-    def _critical(self, level: float) -> Float[np.ndarray, "2"]:
-        from scipy.special import stdtrit
-
-        if not 0 < level < 1:
-            raise ValueError(f"`level` must lie in (0, 1), such as 0.95, but is {level}.")
-        return np.array([-1, 1]) * stdtrit(self._freedom, (1 + level) / 2)
 
     def __repr__(self) -> str:
         text = lambda value: "-" if np.isnan(value) else f"{value:.6g}"
@@ -123,6 +120,21 @@ class Summary:
             lines += ["-" * len(header), *rows] if rows else []
         lines += ["-" * len(header), f"AIC {text(self.aic)}, BIC {text(self.bic)}"]
         return "\n".join(lines + [textwrap.fill(note, 88) for note in self.notes])
+
+
+def _critical(level: float, freedom: float | Vector) -> Float[np.ndarray, "*entries 2"]:
+    """The quantiles of Student's t that hold `level` between them."""
+    from scipy.special import stdtrit
+
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie in (0, 1), such as 0.95, but is {level}.")
+    if level < _LEAST_LEVEL:
+        warnings.warn(
+            f"`level` is the interval's coverage, not statsmodels' alpha, so this is a "
+            f"{100 * level:g}% interval. For a {100 * (1 - level):g}% one, pass {1 - level:g}.",
+            stacklevel=3,
+        )
+    return np.multiply.outer(stdtrit(freedom, (1 + level) / 2), [-1, 1])
 
 
 def _within(domain: Interval, value: float, change: np.ndarray) -> np.ndarray:

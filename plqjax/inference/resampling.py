@@ -15,13 +15,14 @@ from ..arrays import column_names, require
 from ..devices import on_one_cpu
 from ..fitting import fit
 from ..penalties import Penalty, QuantileHuber
-from ..precision import cast, is_eager, run_in, working_dtype
+from ..precision import cast, is_eager, is_traced, run_in, working_dtype
 from ..problem.diagnosis import REFUSED, refuse
 from ..problem.inputs import as_task, check_values
 from ..problem.task import Task
 from ..solution import Solution
 from ..solvers.base import Solver
 from ..status import ConvergenceWarning, Status
+from .lost_levels import Reference, pinned
 from .sample import cluster_numbers
 
 _DEFAULT_PENALTY = QuantileHuber()
@@ -51,8 +52,9 @@ def bootstrap(
         weights: frequencies. Without `clusters` they must be whole numbers: a row of weight 2 is
             drawn as two separate rows.
 
-    The other arguments are those of `fit`. A resample can lose every row of a rare level; it then
-    has its own status and NaN estimates, so select replicates by `converged`.
+    The other arguments are those of `fit`. A resample can lose every row of a level or a unit. It
+    still converges, with NaN for the coefficients that it does not determine, so summarise the
+    replicates with `np.nanquantile` and the like.
     """
     if (
         isinstance(replicates, bool)
@@ -70,15 +72,21 @@ def bootstrap(
     groups = None if clusters is None else int(clusters.max()) + 1
     eager = is_eager((task, key))
     dtype = working_dtype(*task.data(), eager=eager)
-    run = lambda: _refit(cast(task, dtype), solver, key, int(replicates), clusters, groups)
+
+    def run() -> Solution:
+        posed, keys = cast(task, dtype), jax.random.split(key, int(replicates))
+        pin = _may_lose_levels(task) and (not eager or bool(_lose_any(posed, keys, clusters, groups)))
+        return _refit(posed, solver, keys, clusters, groups, pin)
+
     if not eager:
         return run()
 
     check_values(task, column_names(A))
     if task.weights is not None and clusters is None:
         complaint = (
-            "`weights` holds {}, and only whole numbers can be resampled as frequencies. To draw "
-            "rows along with their weights, pass clusters=np.arange(len(y))."
+            "`weights` holds {}, and only whole numbers can be resampled as frequencies. For "
+            "sampling weights pass clusters=np.arange(len(y)), which draws each row along with its "
+            "weight, or the labels of the survey's own clusters."
         )
         require(np.asarray(task.weights) % 1 == 0, task.weights, complaint)
     solutions = run_in(dtype, run)
@@ -96,25 +104,45 @@ def bootstrap(
     return solutions
 
 
+def _may_lose_levels(task: Task) -> bool:
+    """False if a regularizer is known to act on every coefficient, and so to determine them all."""
+    regularizer = task.restrictions.regularizer
+    strengths = [] if regularizer is None else [term.strength for term in regularizer._terms()]
+    return not any(not is_traced(s) and np.all(np.asarray(s) > 0) for s in strengths)
+
+
+@eqx.filter_jit
+def _lose_any(task: Task, keys: Array, clusters: Array | None, groups: int | None) -> Array:
+    reference = Reference.of(task)
+    loses = lambda key: reference.loss(_resampled(task, key, clusters, groups)).free.any()
+    return jax.lax.map(loses, keys).any()
+
+
 @eqx.filter_jit
 def _refit(
-    task: Task, solver: Solver | None, key: Array, replicates: int, clusters: Any, groups: Any
+    task: Task, solver: Solver | None, keys: Array, clusters: Array | None, groups: int | None, pin: bool
 ) -> Solution:
     limits = {
         f.name: getattr(task.restrictions, f.name) for f in dataclasses.fields(task.restrictions)
     }
     options: dict[str, Any] = limits | {"criterion": "marginal" if task.marginal else "joint"}
+    reference = Reference.of(task) if pin else None
 
     def one(key: Array) -> Solution:
         weights = _resampled(task, key, clusters, groups)
-        return fit(task.A, task.y, task.penalty, solver=solver, weights=weights, **options)
+        if reference is None:
+            return fit(task.A, task.y, task.penalty, solver=solver, weights=weights, **options)
+        loss = reference.loss(weights)
+        A, y, weights = pinned(task, weights, loss)
+        found = fit(A, y, task.penalty, solver=solver, weights=weights, **options)
+        return dataclasses.replace(found, coef=jnp.where(loss.undetermined, np.nan, found.coef))
 
     m, n = task.A.shape
-    together = None if on_one_cpu() else min(max(_BATCH_ENTRIES // (m * n), 1), replicates)
-    return jax.lax.map(one, jax.random.split(key, replicates), batch_size=together)
+    together = None if on_one_cpu() else min(max(_BATCH_ENTRIES // (m * n), 1), len(keys))
+    return jax.lax.map(one, keys, batch_size=together)
 
 
-def _resampled(task: Task, key: Array, clusters: Any, groups: int | None) -> Float[Array, " m"]:
+def _resampled(task: Task, key: Array, clusters: Array | None, groups: int | None) -> Float[Array, " m"]:
     def tally(size: int) -> Array:
         draws = jax.random.randint(key, (size,), 0, size, "int32")
         return jnp.bincount(draws, length=size).astype(task.y.dtype)

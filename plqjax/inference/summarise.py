@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..arrays import column_names
 from ..penalties import Penalty, Quadratic, density
@@ -16,20 +17,12 @@ from ..precision import cast, epsilon, is_eager
 from ..problem.inputs import as_task, check_values
 from ..solution import Posed, Solution
 from ..status import Limit, Status
-from . import thin_piece
-from .covariance import Covariance, Model, covariance
+from . import standard_errors
+from .cautions import cautions
 from .report import Predictor, Summary, on_host
-from .sample import Sample, Unavailable, cluster_numbers
-
-_IRREGULAR = {
-    Limit.ONE_SIDED: "at the one-sided limit the fit rests on a few extreme rows",
-    Limit.UNIFORM: "at the uniform limit the fit rests on a few extreme rows",
-    Limit.EXACT_FIT: "the fit is exact, so the scale collapsed and the likelihood is unbounded",
-}
-_SHRUNK = (
-    "a regularizer, such as a lasso or a ridge, biases the coefficients by an unknown amount and "
-    "leaves no count of parameters"
-)
+from .sample import Sample, cluster_numbers
+from .scores import Model
+from .thin_piece import vanishing
 
 
 def summary(
@@ -40,6 +33,7 @@ def summary(
     weights: Any = None,
     covariance: Literal["sandwich", "model"] = "sandwich",
     clusters: Any = None,
+    weighting: Literal["frequency", "sampling"] = "frequency",
 ) -> Summary:
     """Standard errors, intervals, AIC and BIC for a fit, allowing for its estimated shape.
 
@@ -48,12 +42,16 @@ def summary(
         covariance: "sandwich" holds for any independent noise. "model" takes the fitted density to
             be the noise's, in every row.
         clusters: a label for each row. The sandwich then lets rows with one label be dependent.
+        weighting: "frequency" counts a row of weight 2 as two observations. "sampling" counts each
+            row once, as a survey does, and then the weights' units do not matter.
 
     A figure that would not be valid is NaN, and the result's `notes` say why. This runs on concrete
     arrays, in float64.
     """
     if covariance not in ("sandwich", "model"):
         raise ValueError(f'`covariance` must be "sandwich" or "model", not {covariance!r}.')
+    if weighting not in ("frequency", "sampling"):
+        raise ValueError(f'`weighting` must be "frequency" or "sampling", not {weighting!r}.')
     if clusters is not None and covariance == "model":
         raise ValueError('`clusters` needs covariance="sandwich": the model has independent rows.')
     if not isinstance(sol, Solution):
@@ -66,11 +64,11 @@ def summary(
         raise ValueError(f"`sol` holds no fit. {sol.message}")
     with jax.enable_x64(True):
         penalty = cast(sol.penalty, np.float64)
-        sample = _sample(A, y, weights, clusters, sol, penalty)
+        sample = _sample(A, y, weights, clusters, sol, penalty, weighting == "sampling")
         return _summarise(sample, sol, penalty, covariance == "sandwich", column_names(A))
 
 
-def _sample(A: Any, y: Any, weights: Any, clusters: Any, sol: Solution, penalty: Penalty) -> Sample:
+def _sample(A: Any, y: Any, weights: Any, clusters: Any, sol: Solution, penalty: Penalty, sampling: bool) -> Sample:
     regularized = int(sol._posed) & Posed.REGULARIZED
     task = as_task(A, y, penalty, weights, Quadratic() if regularized else None)
     check_values(task, column_names(A))
@@ -86,18 +84,33 @@ def _sample(A: Any, y: Any, weights: Any, clusters: Any, sol: Solution, penalty:
     rounding = 8 * eps * (abs(A) @ abs(coef) + abs(y))
     usual = lambda x: float(np.quantile(x, 0.75, weights=weights, method="inverted_cdf"))
     resolution = eps**0.45 * usual(abs(r)) + usual(rounding)
-    if regularized:
-        return Sample(A, np.eye(n), r, weights, clusters, resolution)
+    total, whole = float(weights.sum()), bool(np.all(weights % 1 == 0))
+    if clusters is not None and clusters.max() + 1 == len(y):
+        clusters, sampling = None, True  # rows that are each a cluster are drawn with their weights
+    sampling |= clusters is not None and not whole
+    # Copies within a cluster are no new evidence. Only CR1 for least squares counts them.
+    counted = not sampling and (clusters is None or isinstance(penalty, Quadratic))
+    ones = np.ones(len(y))
+    copies, factor = (weights, ones) if counted else (ones, _effective(weights))
+    Q, basis = A, np.eye(n)
+    if not regularized:
+        objective, slack = _objective(penalty, r, weights, rounding)
+        if abs(objective - float(sol.objective)) > slack + eps**0.6 * (abs(objective) + total):
+            raise ValueError(
+                f"These are not the data of this fit: its objective is {float(sol.objective):.8g}, "
+                f"and they give {float(objective):.8g}. Pass the same `A`, `y` and `weights`."
+            )
+        root = np.sqrt(copies * factor)[:, None]
+        Q, R = np.linalg.qr(A * root)
+        Q, basis = Q / root, np.linalg.inv(R)
+    positions = np.flatnonzero(live)
+    return Sample(Q, basis, r, copies, factor, clusters, resolution, total, sampling, positions)
 
-    objective, slack = _objective(penalty, r, weights, rounding)
-    if abs(objective - float(sol.objective)) > slack + eps**0.6 * (abs(objective) + weights.sum()):
-        raise ValueError(
-            f"These are not the data of this fit: its objective is {float(sol.objective):.8g}, and "
-            f"they give {float(objective):.8g}. Pass the same `A`, `y` and `weights`."
-        )
-    root = np.sqrt(weights)[:, None]
-    Q, R = np.linalg.qr(A * root)
-    return Sample(Q / root, np.linalg.inv(R), r, weights, clusters, resolution)
+
+def _effective(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    """Sampling weights in the units that make their sum Kish's effective number of rows."""
+    relative = weights / weights.max()
+    return relative * (relative.sum() / (relative @ relative))
 
 
 @eqx.filter_jit
@@ -111,115 +124,57 @@ def _objective(penalty: Penalty, r: Any, weights: Any, rounding: Any) -> tuple[A
 def _summarise(
     sample: Sample, sol: Solution, penalty: Penalty, robust: bool, columns: list[str] | None
 ) -> Summary:
-    n, count, posed, limit = len(sol.coef), sample.count, Posed(int(sol._posed)), int(sol.limit)
+    n, posed, limit = len(sol.coef), Posed(int(sol._posed)), int(sol.limit)
     shape = family(_as_posed(penalty, int(sol._estimated)), np.float64)
     model = Model.of(shape, penalty, Posed.MARGINAL in posed, limit != Limit.NONE)
     names, domains, values, jacobian = _parameters(shape, model.theta)
-    cov, shape_stderr, notes = np.full((n, n), np.nan), np.full(shape.size, np.nan), []
     has_density = bool(density.has_density(penalty))
     unfit = None if has_density else "the penalty has no density"
-    unfit = _IRREGULAR[Limit.EXACT_FIT] if limit == Limit.EXACT_FIT else unfit
+    unfit = standard_errors.IRREGULAR[Limit.EXACT_FIT] if limit == Limit.EXACT_FIT else unfit
     unfit = unfit if int(sol.status) == Status.CONVERGED else "the fit did not converge"
 
-    try:
-        _require_regular(sample, sol, model, robust, has_density)
-        found = covariance(sample, thin_piece.simplest(model, limit), robust)
-        cov = found.coef
-        notes += _shape_notes(sample, model, found, sol)
-        if doubt := thin_piece.doubt_in_mode(model, count):
-            constant = sample.basis @ (sample.weights @ sample.Q)
-            cov += doubt**2 * np.outer(constant, constant)
-            notes.append(
-                "The data say little about the width of the quadratic piece, which moves the "
-                "fitted line. An intercept's standard error includes a rough allowance for that."
-            )
-        if found.shape is not None and not model.at_limit:
-            shape_stderr = np.sqrt(np.diag(jacobian @ found.shape @ jacobian.T))
-        if not robust and not shape.scales.any():
-            notes.append("The scale was given, and these errors hold only if it is the noise's.")
-        if robust and (lone := sample.unsupported()).any():
-            cov[lone] = cov[:, lone] = np.nan
-            notes.append(
-                "No standard error for a coefficient that rests on one row or cluster, whose noise "
-                'a sandwich cannot see. covariance="model" gives one.'
-            )
-    except Unavailable as reason:
-        notes.append(f"No standard errors: {reason}.")
+    found = standard_errors.estimate(sample, sol, model, robust, has_density)
+    notes, shape_stderr = list(found.notes), np.full(shape.size, np.nan)
+    if found.shape is not None:
+        shape_stderr = np.sqrt(np.diag(jacobian @ found.shape @ jacobian.T))
+    notes += cautions(sample, sol, model)
 
-    uncounted = unfit or (_SHRUNK if Posed.REGULARIZED in posed else None)
-    deviance = np.nan if uncounted else 2 * float(sol.objective)
+    uncounted = unfit or (standard_errors.SHRUNK if Posed.REGULARIZED in posed else None)
+    count = sample.count if sample.sampling else sample.given_weight
+    deviance = np.nan if uncounted else 2 * float(sol.objective) * (count / sample.given_weight)
     notes += [f"No AIC or BIC: {uncounted}."] if uncounted else []
     error = None
-    if not uncounted and limit not in _IRREGULAR:
+    if not uncounted and limit not in standard_errors.IRREGULAR:
         error = sample.basis * math.exp(-float(density.log_information(penalty)) / 2)
-    groups = None if sample.clusters is None else int(sample.clusters.max()) + 1
-    kind = f"clustered ({groups} clusters)" if groups else "sandwich" if robust else "model-based"
+        if sample.unequal:
+            values_, vectors = np.linalg.eigh(sample.gram(sample.factor))
+            error = error @ (vectors * np.sqrt(abs(values_)))
     return Summary(
         names=tuple(columns or (f"x{j}" for j in range(n))),
         coef=np.array(sol.coef, np.float64),
-        cov=cov,
+        cov=found.coef,
         shape_names=names,
         shape=values,
         shape_stderr=shape_stderr,
         aic=deviance + 2 * (n + shape.size),
         bic=deviance + math.log(count) * (n + shape.size),
         notes=tuple(notes),
-        _title=f"{sol.penalty!r}\n{count:.10g} rows, {kind} standard errors",
-        _freedom=max(groups - 1 if groups else count - n, 1),
+        _title=f"{sol.penalty!r}\n{_method(sample, robust, found.corrected)}",
+        _freedom=sample.freedom,
         _domains=domains,
-        _cubed=tuple(np.isin(names, thin_piece.vanishing(shape))),
+        _cubed=tuple(np.isin(names, vanishing(shape))),
         _predictor=Predictor(jax.tree.map(np.asarray, penalty), error, columns, unfit),
+        _coef_freedom=found.freedom,
     )
 
 
-def _require_regular(
-    sample: Sample, sol: Solution, model: Model, robust: bool, has_density: bool
-) -> None:
-    """Raise `Unavailable` where estimates are not near to normally distributed about the truth."""
-    n, posed = len(sol.coef), int(sol._posed)
-    if int(sol.status) != Status.CONVERGED:
-        raise Unavailable("the fit did not converge")
-    if posed & Posed.REGULARIZED:
-        raise Unavailable(_SHRUNK)
-    if posed & Posed.CONSTRAINED:
-        raise Unavailable(
-            "estimates pile up on bounds and constraints. If none is active, fit without them"
-        )
-    if int(sol.limit) in _IRREGULAR:
-        raise Unavailable(f"{_IRREGULAR[Limit(int(sol.limit))]}. Give the shape's parameters")
-    if not (robust or has_density):
-        raise Unavailable('the penalty has no density. Use covariance="sandwich"')
-    # Only least squares has an exact theory for small samples.
-    exact = isinstance(sol.penalty, Quadratic) and not robust
-    needed = n + 1 if exact else n + model.shape.size + max(n, 10)
-    if sample.count < needed:
-        raise Unavailable(
-            f"too few rows: there are {sample.count:g}, counting weights as frequencies, and this "
-            f"model needs {needed}"
-        )
-    if sample.clusters is not None and sample.clusters.max() < 4:
-        raise Unavailable("too few clusters: it takes at least 5")
-
-
-def _shape_notes(sample: Sample, model: Model, found: Covariance, sol: Solution) -> list[str]:
-    notes, n = [], len(sol.coef)
-    if model.at_limit:
-        notes.append(
-            f"No standard errors for the shape, which is at a limit ({Limit(int(sol.limit)).name}) "
-            "where its estimate is not normally distributed. The coefficients' are those of the "
-            "limiting model."
-        )
-    if found.shape is None:
-        notes.append(
-            "The likelihood is too flat to give the shape a standard error. The coefficients' take "
-            "the fitted shape as given, so they leave out how an intercept moves with it."
-        )
-    elif model.shape.size and not (model.marginal or model.at_limit) and n * n > sample.count:
-        notes.append(
-            "With this many coefficients for the rows, the shape is biased and its intervals are "
-            'off centre. Fit with criterion="marginal".'
-        )
-    return notes
+def _method(sample: Sample, robust: bool, corrected: bool) -> str:
+    rows = f"{sample.observations if sample.sampling else sample.given_weight:.10g} rows"
+    if sample.sampling and sample.unequal:
+        rows += f" with sampling weights (worth {sample.count:.0f})"
+    kind = "sandwich" if robust else "model-based"
+    kind = f"clustered ({sample.groups} clusters)" if sample.groups else kind
+    return f"{rows}, {kind} standard errors{', corrected for small samples' * corrected}"
 
 
 def _as_posed(penalty: Penalty, estimated: int) -> Penalty:

@@ -9,6 +9,7 @@ So it is κ³, not κ, whose estimate is about normal. The data fix the middle o
 the fitted line, which follows the mode, lies (½ − τ)w from there.
 """
 
+import dataclasses
 import math
 
 import numpy as np
@@ -17,7 +18,8 @@ from ..penalties import Quantile
 from ..penalties.named import CheckLoss
 from ..penalties.shape import Shape, family
 from ..status import Limit
-from .covariance import Model
+from .sample import Sample
+from .scores import Model
 
 
 def vanishing(shape: Shape) -> tuple[str, ...]:
@@ -27,14 +29,22 @@ def vanishing(shape: Shape) -> tuple[str, ...]:
     return ("kappa", "scale") if in_reach and template._is_smooth() else ()
 
 
-def simplest(model: Model, limit: int) -> Model:
-    """At the Laplace limit, the quantile regression that the model has become."""
+def simplest(sample: Sample, model: Model, limit: int) -> tuple[Sample, Model]:
+    """At the Laplace or one-sided limit, the quantile regression that the model has become."""
     template = model.shape.template
-    if not (limit == Limit.LAPLACE and isinstance(template, CheckLoss)):
-        return model
-    tau, _, sigma = _tails(model)
-    shape = family(Quantile(template._level()), np.float64)
-    return Model.of(shape, Quantile(tau, scale=sigma), model.marginal, at_limit=False)
+    if limit not in (Limit.LAPLACE, Limit.ONE_SIDED) or not isinstance(template, CheckLoss):
+        return sample, model
+    if template._is_smooth():
+        tau, _, sigma = _tails(model)
+        # The rows in what is left of the quadratic piece are the ones on the kink.
+        (low, high), r = model.breakpoints, sample.residual
+        sample = dataclasses.replace(sample, residual=np.where((low <= r) & (r <= high), 0, r))
+        penalty: CheckLoss = Quantile(tau, scale=sigma)
+    else:
+        penalty = Quantile(model.penalty._level(), scale=model.penalty.scale)
+    level = penalty._level() if limit == Limit.ONE_SIDED else template._level()
+    shape = family(Quantile(level), np.float64)
+    return sample, Model.of(shape, penalty, model.marginal, at_limit=False)
 
 
 def doubt_in_mode(model: Model, count: float) -> float:

@@ -1,0 +1,179 @@
+"""The simulated regressions of the coverage benchmark."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+import plqjax as plq
+
+LAWS = {
+    "Gaussian": stats.norm(),
+    "t3": stats.t(3),
+    "skewed": stats.gamma(3),
+}
+
+
+class Layout(NamedTuple):
+    """Columns: the intercept if there is one, then the slopes, then the dummies."""
+
+    rows: int
+    slopes: int = 3
+    periods: int = 0  # rows for each unit's dummy; 0 for no dummies
+    intercept: bool = True  # beside dummies, it is the level of the first unit
+    clusters: int = 0  # the second slope's column is constant within each, unless there are dummies
+    uneven: bool = False  # whether the clusters' sizes range over a factor of about 5
+
+    def __str__(self) -> str:
+        size = f"{self.rows}×{self.slopes + 1}"
+        if self.periods:
+            size = f"{self.rows // self.periods} units × {self.periods}"
+            size += ", reference level" * self.intercept
+        return size + f", {self.clusters}{' uneven' * self.uneven} clusters" * bool(self.clusters)
+
+    def labels(self) -> np.ndarray:
+        if self.uneven:
+            ends = np.cumsum(np.geomspace(1, 5, self.clusters))
+            return np.searchsorted(ends / ends[-1], np.arange(self.rows) / self.rows)
+        return np.arange(self.rows) * self.clusters // self.rows
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        slopes = rng.normal(size=(self.rows, self.slopes))
+        slopes[:, 0] = rng.uniform(-1, 1, self.rows)
+        if self.clusters and not self.periods:
+            slopes[:, 1] = rng.normal(size=self.clusters)[self.labels()]
+        columns = [np.ones((self.rows, int(self.intercept))), slopes]
+        if self.periods:
+            dummies = np.repeat(np.eye(self.rows // self.periods), self.periods, axis=0)
+            slopes += 0.5 * dummies @ rng.normal(size=(dummies.shape[1], 1))
+            columns.append(dummies[:, int(self.intercept) :])
+        return np.hstack(columns)
+
+
+class Draw(NamedTuple):
+    A: np.ndarray
+    y: np.ndarray
+    coef: np.ndarray
+    weights: np.ndarray | None
+    clusters: np.ndarray | None
+
+
+class Case(NamedTuple):
+    penalty: plq.Penalty
+    layout: Layout
+    noise: str | plq.Penalty  # a key of LAWS, or the penalty whose density it has
+    spread: str = ""  # "by column": the scale rises threefold along one; "by unit": across units
+    weights: str = ""  # "uniform", "lognormal" or "informative"; all are sampling weights
+    model: bool = False  # whether to try model-based errors too
+    shape: bool = False  # whether to judge the shape's intervals too
+
+    def noise_name(self) -> str:
+        name = self.noise if isinstance(self.noise, str) else repr(self.noise)
+        extras = [f"scale {self.spread}"] * bool(self.spread)
+        return ", ".join([name, *extras, *[f"{self.weights} weights"] * bool(self.weights)])
+
+    def quantile_function(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The noise's, moved so that the population's fit to it is 0."""
+        if not isinstance(self.noise, str):
+            return lambda level: np.asarray(self.noise.icdf(level))
+        law, centre = LAWS[self.noise], 0.0
+        if isinstance(self.penalty, plq.Quantile) and self.penalty.tau is not None:
+            centre = law.ppf(self.penalty.tau)
+        elif self.noise == "skewed" or getattr(self.penalty, "tau", None) is not None:
+            grid = law.ppf((np.arange(20_000) + 0.5) / 20_000)
+            centre = float(plq.fit(np.ones(len(grid)), grid, self.penalty).coef[0])
+        return lambda level: law.ppf(level) - centre
+
+    def draw(self, rng: np.random.Generator, ppf: Callable[[np.ndarray], np.ndarray]) -> Draw:
+        layout, m = self.layout, self.layout.rows
+        A, level, weights = layout.draw(rng), rng.random(m), None
+        if self.weights == "informative":
+            # Rows are sampled with a probability proportional to 1 + 4·level.
+            level = (np.sqrt(1 + 24 * level) - 1) / 4
+            weights = 1e-3 / (1 + 4 * level)
+        elif self.weights == "lognormal":
+            weights = rng.lognormal(size=m)
+            weights /= weights.sum()
+        elif self.weights == "uniform":
+            weights = 50_000 * rng.uniform(0.5, 2, m)
+        clusters = layout.labels() if layout.clusters else None
+        if clusters is not None:
+            # A Gaussian copula makes a cluster's rows dependent and leaves each row's law alone.
+            shared = rng.normal(size=layout.clusters)[clusters]
+            level = stats.norm.cdf(0.3**0.5 * shared + 0.7**0.5 * stats.norm.ppf(level))
+        noise = ppf(level)
+        if self.spread == "by column":
+            noise *= 1 + np.clip(A[:, int(layout.intercept)], -1, 1) / 2
+        elif self.spread == "by unit":
+            noise *= np.repeat(rng.uniform(0.5, 1.5, m // layout.periods), layout.periods)
+        coef = np.resize([1.0, 2.0, -1.0, 0.5], A.shape[1])
+        return Draw(A, A @ coef + noise, coef, weights, clusters)
+
+
+def panel(units: int, periods: int, intercept: bool = False, clustered: bool = False) -> Layout:
+    return Layout(units * periods, 1, periods, intercept, units * clustered)
+
+
+def cases() -> list[Case]:
+    default, median, squares, huber = plq.QuantileHuber(), plq.L1(), plq.Quadratic(), plq.Huber(1.345)
+    quantile, student = plq.Quantile, plq.StudentT()
+    large, small, survey = Layout(1000), Layout(50), Layout(1000)
+    few = lambda clusters, uneven=False: Layout(200, clusters=clusters, uneven=uneven)
+    own = lambda penalty, truth: Case(penalty, large, truth, model=True, shape=True)
+    return [
+        own(default, plq.QuantileHuber(0.3, 2.0, scale=1.0)),
+        own(default, plq.QuantileHuber(0.1, 1.0, scale=1.0)),
+        own(plq.QuantileHuber(scale=1.0), plq.QuantileHuber(0.1, 1.0, scale=1.0)),
+        own(quantile(0.9), quantile(0.9, scale=1.0)),
+        own(quantile(), quantile(0.3, scale=1.0)),
+        own(student, plq.StudentT(4.0, scale=1.0)),
+        Case(default, large, "t3", "by column"),
+        Case(default, Layout(1000, clusters=100), "t3", "by column"),
+        Case(student, large, "t3", "by column"),
+        # Levels from 0.05 to 0.95.
+        Case(quantile(0.05), large, "Gaussian"),
+        Case(quantile(0.95), large, "t3", "by column"),
+        Case(quantile(0.05), Layout(200), "skewed"),
+        Case(quantile(0.95), Layout(200), "Gaussian", "by column"),
+        Case(quantile(0.75), Layout(200, 39), "Gaussian"),
+        # 50 rows.
+        Case(squares, small, "t3", "by column"),
+        Case(quantile(0.5), small, "Gaussian"),
+        Case(quantile(0.25), small, "skewed"),
+        Case(quantile(0.75), small, "t3", "by column"),
+        Case(quantile(0.9), small, "Gaussian"),
+        Case(quantile(0.25), small, quantile(0.25, scale=1.0), model=True),
+        Case(huber, small, "t3", "by column"),
+        Case(student, small, "t3", model=True),
+        Case(default, small, "Gaussian", model=True),
+        Case(default, small, "t3"),
+        # Panels.
+        Case(quantile(0.5), panel(100, 8), "Gaussian"),
+        Case(quantile(0.5), panel(40, 5), "t3", "by unit"),
+        Case(quantile(0.05), panel(40, 5), "Gaussian"),
+        Case(quantile(0.25), panel(40, 5, intercept=True), "skewed"),
+        Case(quantile(0.5), panel(40, 5, clustered=True), "Gaussian"),
+        Case(quantile(0.9), panel(25, 8), "t3"),
+        Case(quantile(0.75), panel(10, 20), "Gaussian", "by column"),
+        Case(quantile(0.95), panel(10, 20), "skewed"),
+        Case(median, panel(10, 5), "Gaussian"),
+        Case(squares, panel(40, 5), "Gaussian", "by unit"),
+        Case(huber, panel(40, 5), "t3", model=True),
+        Case(student, panel(40, 5), "t3"),
+        Case(default, panel(40, 5), "Gaussian"),
+        Case(default, panel(25, 8), "t3"),
+        # Sampling weights.
+        Case(quantile(0.5), survey, "Gaussian", weights="uniform"),
+        Case(quantile(0.9), survey, "t3", weights="informative"),
+        Case(quantile(0.25), Layout(200), "Gaussian", weights="lognormal"),
+        Case(squares, Layout(200), "skewed", weights="lognormal"),
+        Case(student, Layout(200), "t3", weights="lognormal", model=True),
+        Case(quantile(0.5), few(20), "Gaussian", weights="uniform"),
+        # Few clusters.
+        Case(squares, few(5), "Gaussian"),
+        Case(squares, few(10, uneven=True), "t3"),
+        Case(quantile(0.5), few(6), "Gaussian"),
+        Case(quantile(0.8), few(10, uneven=True), "t3", "by column"),
+        Case(huber, few(8), "t3"),
+    ]

@@ -1,0 +1,68 @@
+"""Notes on a fit or its weights that hold whether or not it has standard errors."""
+
+import math
+
+import numpy as np
+from jaxtyping import Int
+
+from ..penalties import Quadratic
+from ..solution import Solution
+from ..status import Limit, Status
+from . import scores, thin_piece
+from .sample import Sample
+from .scores import Model
+
+# A row dominates if dropping it would move the scale by about this many of its standard errors.
+_DOMINANT = 4
+_ROWS_NAMED = 3
+
+
+def cautions(sample: Sample, sol: Solution, model: Model) -> list[str]:
+    notes = []
+    if int(sol.limit) == Limit.ONE_SIDED:
+        notes.append(
+            "The fit is one-sided: it is an envelope of the data, with every residual of one sign, "
+            "and no longer passes through their middle. Give tau, as in QuantileHuber(tau=0.5) or "
+            "Quantile(0.5), or use StudentT()."
+        )
+    if len(rows := dominant_rows(sample, sol, model)):
+        named = ", ".join(map(str, rows[:_ROWS_NAMED]))
+        named += f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
+        subject, it = ("a single row", "it") if len(rows) == 1 else ("a few rows", "them")
+        notes.append(
+            f"The shape rests on {subject} far from the rest (row{'s' * (len(rows) > 1)} {named}, "
+            f"counting from 0), and the fitted line moves with the shape. Check {it} or drop {it}, "
+            f"or use StudentT(), which discounts {it}, or give tau, as in Quantile(0.5)."
+        )
+    if not sample.sampling and np.any(sample.copies % 1):
+        notes.append(
+            f"The weights are not whole numbers, yet were counted as frequencies: "
+            f"{sample.count:.6g} observations in {len(sample.copies)} rows. For survey or other "
+            'relative weights, pass weighting="sampling".'
+        )
+    rescaled = not math.isclose(sample.given_weight, sample.observations, rel_tol=1e-3)
+    if sample.sampling and model.marginal and rescaled:
+        notes.append(
+            'criterion="marginal" takes the sum of the weights for the number of rows. Refit with '
+            "weights whose mean is 1."
+        )
+    return notes
+
+
+def dominant_rows(sample: Sample, sol: Solution, model: Model) -> Int[np.ndarray, " rows"]:
+    """The caller's rows that all but set an estimated shape, the worst first.
+
+    A row's score in the log scale is r·ρ′(r) − 1, whose standard deviation is about 1 under the
+    fitted density. The coefficients of least squares and of a given quantile ignore the shape.
+    """
+    limit = int(sol.limit)
+    ignored = isinstance(model.shape.template, Quadratic) or (
+        limit != Limit.ONE_SIDED and thin_piece.simplest(sample, model, limit)[1].level is not None
+    )
+    usable = int(sol.status) == Status.CONVERGED and limit != Limit.EXACT_FIT
+    if ignored or not usable or not model.shape.size:
+        return np.zeros(0, int)
+    # The rows on a kink or a steep wall have an arbitrary slope, but too small a residual to count.
+    score = sample.unit_weight * sample.residual * scores.slopes(model, sample.residual)
+    (rows,) = np.nonzero(score > _DOMINANT * math.sqrt(sample.count))
+    return sample.positions[rows[np.argsort(-score[rows], kind="stable")]]

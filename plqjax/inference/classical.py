@@ -1,0 +1,57 @@
+"""Where the classical formulas cover, so that a table can equal statsmodels' and quantreg's."""
+
+import numpy as np
+
+from ..penalties import Quadratic
+from . import leverage, sparsity
+from .sample import Sample
+from .scores import Model, Rows
+
+# Least squares keeps HC1 or CR1 if, under Gaussian noise, a 95% interval would cover this often.
+_ENOUGH_COVERAGE = 0.94
+# A large sample, by the customary rules of thumb. Each coefficient rests on so many rows, and the
+# sandwich has so many rows for each coefficient, and so many clusters.
+_ROWS_UNDER_EACH = 100
+_ROWS_FOR_EACH = 50
+_CLUSTERS = 40
+# With fewer effective degrees of freedom, normal limits cover under 92% however many the rows.
+_FREEDOM = 10
+# Two nearby quantile fits give a steady density if the rows between them number so many in all, so
+# many for each coefficient, and so many among those of a coefficient that rests on a minority.
+_BETWEEN, _BETWEEN_FOR_EACH, _BETWEEN_IN_MINORITY = 25, 10, 40
+_MINORITY = 1 / 3
+
+
+def suffices(sample: Sample, model: Model, rows: Rows, correlation: float) -> bool:
+    """Whether to use HC1, CR1, or for quantile regression the `nid` sandwich."""
+    from scipy.special import stdtr, stdtrit
+
+    n, level, count = sample.Q.shape[1], model.level, sample.observations
+    squares = isinstance(model.shape.template, Quadratic)
+    groups = sample.groups
+    large = count >= _ROWS_FOR_EACH * n and not sample.unequal and (groups or np.inf) >= _CLUSTERS
+    if not (large or squares) or rows.thin_pieces or (rows.kinks and level is None):
+        return False
+    influence = sample.Q @ sample.basis.T
+    terms, support = leverage.terms(sample, influence, correlation), leverage.support(sample, influence)
+    freedom = terms.freedom()
+    if squares:
+        factor = (groups / (groups - 1) * (count - 1) if groups else count) / (count - n)
+        reach = stdtrit(sample.freedom, 0.975) * np.sqrt(factor * terms.shrinkage())
+        if np.all(abs(2 * stdtr(freedom, reach) - 1 - 0.95) <= 0.95 - _ENOUGH_COVERAGE):
+            return True
+    if not (large and support.min() >= _ROWS_UNDER_EACH and freedom.min() >= _FREEDOM):
+        return False
+    if level is None:
+        return True
+    between = 2 * sparsity.bandwidth(level, count) * count
+    minority = support[support < _MINORITY * count]
+    return between >= max(_BETWEEN, _BETWEEN_FOR_EACH * n) and bool(
+        np.all(between * minority / count >= _BETWEEN_IN_MINORITY)
+    )
+
+
+def information_suffices(sample: Sample, model: Model) -> bool:
+    """Whether the fitted density can stand for the noise's. Many coefficients distort it."""
+    squares = isinstance(model.shape.template, Quadratic)
+    return squares or sample.count >= _ROWS_FOR_EACH * sample.Q.shape[1]

@@ -1,0 +1,194 @@
+"""The derivatives of each row's negative log-likelihood, in its fitted value and the shape.
+
+A kink has no Hessian to observe: there the jump in the score, times the density of the residuals,
+stands in. So it does for a quadratic piece too thin to hold enough rows.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..penalties import L1, Penalty, Quantile, density
+from ..penalties.shape import Coordinates, Shape
+from ..problem.standard import shape_cost
+from ..solvers.shape_step import taylor
+from . import sparsity
+from .sample import Sample
+
+# A jump in the score below this share of its usual size is rounding, or too small to matter.
+_LEAST_JUMP = 1e-4
+
+
+class Model(NamedTuple):
+    """The fitted family."""
+
+    shape: Shape
+    penalty: Penalty
+    theta: Coordinates
+    unit: Float[np.ndarray, " p"]  # a large step in each coordinate
+    breakpoints: Float[np.ndarray, " points"]  # as residuals
+    marginal: bool
+    at_limit: bool
+
+    @classmethod
+    def of(cls, shape: Shape, penalty: Penalty, marginal: bool, at_limit: bool) -> "Model":
+        theta, unit, points = _located(shape, penalty)
+        return cls(shape, penalty, theta, np.asarray(unit), np.asarray(points), marginal, at_limit)
+
+    @property
+    def level(self) -> float | None:
+        """τ, if this is quantile regression at a given level. Its scale does not affect the fit."""
+        family = self.shape.template
+        level = family._level() if isinstance(family, Quantile | L1) else None
+        return None if level is None else float(level)
+
+
+@eqx.filter_jit
+def _located(shape: Shape, penalty: Penalty) -> tuple[Coordinates, Array, Array]:
+    theta = shape.coordinates(penalty)
+    return theta, shape.unit(theta), jnp.array(list(penalty.breakpoints())) * penalty.scale
+
+
+class Step(NamedTuple):
+    """A kink or a thin piece, where the score changes faster than the rows can resolve."""
+
+    place: float
+    level: float  # the share of rows below it
+    middle: float  # the score in the fitted value, halfway through
+    jump: Float[np.ndarray, " 1+p"]
+
+
+class Rows(NamedTuple):
+    scores: Float[np.ndarray, "m 1+p"]
+    hessians: Float[np.ndarray, "m 1+p 1+p"]  # as observed, so with nothing for the kinks
+    kinks: list[Step]
+    thin_pieces: list[tuple[Step, float]]  # each with half of its width
+
+
+def observe(sample: Sample, model: Model) -> Rows:
+    shape, theta, r, nudge = model.shape, model.theta, sample.residual, sample.resolution
+    terms = lambda r: [np.array(x) for x in _row_terms(shape, theta, r)]
+    # Repeating the points to the length of r reuses the program compiled for it.
+    scores_at = lambda points: terms(np.resize(points, len(r)))[0][: len(points)]
+    points = np.unique(model.breakpoints)
+    if model.penalty._is_smooth():
+        scores, hessians = terms(r)
+        ends = scores_at(points) if len(points) > 1 else np.zeros((0, 0))
+        rows = Rows(scores, hessians, [], _thin_pieces(sample, scores[:, 0], points, ends))
+    else:
+        # A row on a kink gets the mean of the two sides, whichever side rounding left it on.
+        pairs = zip(terms(r + nudge), terms(r - nudge), strict=True)
+        scores, hessians = ((above + below) / 2 for above, below in pairs)
+        points = points[np.diff(points, prepend=-np.inf) > 2 * nudge]
+        sides = scores_at(np.append(points - nudge, points + nudge)) if len(points) else scores[:0]
+        rows = Rows(scores, hessians, _kinks(sample, scores, points, *np.split(sides, 2)), [])
+    if len(theta):
+        share = np.array(sample.Q.shape[1] / sample.given_weight) if model.marginal else None
+        gradient, hessian = _cost_terms(shape, theta, share)
+        scores[:, 1:] += np.asarray(gradient)
+        hessians[:, 1:, 1:] += np.asarray(hessian)
+    return rows
+
+
+def slopes(model: Model, r: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    """The derivative of the fitted penalty at each residual."""
+    return -np.asarray(_row_terms(model.shape, model.theta, r)[0])[:, 0]
+
+
+def _kinks(
+    sample: Sample, scores: np.ndarray, points: np.ndarray, below: np.ndarray, above: np.ndarray
+) -> list[Step]:
+    """The points where the score jumps. This gives each row on one its subgradient in `scores`."""
+    jumps, middles = below - above, (below + above)[:, 0] / 2
+    real = np.flatnonzero(jumps[:, 0] > _LEAST_JUMP * np.mean(abs(scores[:, 0])))
+    which = np.full(len(scores), -1)
+    for k in real:
+        which[sample.on(points[k])] = k
+    on = which >= 0
+    # The subgradients are those that make the gradient in the coefficients vanish.
+    root, gradient = np.sqrt(sample.weights[on]), (sample.weights * scores[:, 0]) @ sample.Q
+    change = np.linalg.lstsq(sample.Q[on].T * root, -gradient)[0] / root
+    share = np.zeros(len(scores))
+    share[on] = np.clip(change / jumps[which[on], 0], -0.5, 0.5)
+    scores[on] += share[on, None] * jumps[which[on]]
+    level = lambda k: sample.mean(np.where(which == k, 0.5 + share, sample.residual < points[k]))
+    return [Step(points[k], level(k), middles[k], jumps[k]) for k in real]
+
+
+def _thin_pieces(
+    sample: Sample, score: np.ndarray, points: np.ndarray, ends: np.ndarray
+) -> list[tuple[Step, float]]:
+    """The curved pieces that hold fewer rows than a window for their density would."""
+    found, r = [], sample.residual
+    for k in range(len(points) - 1):
+        (low, high), jump = points[k : k + 2], ends[k] - ends[k + 1]
+        if jump[0] <= _LEAST_JUMP * np.mean(abs(score)):
+            continue
+        level = sample.mean(np.clip((score - ends[k + 1, 0]) / jump[0], 0, 1))
+        held = sample.weights @ ((low <= r) & (r <= high))
+        if held < sample.Q.shape[1] + sparsity.window_count(sample, level):
+            step = Step((low + high) / 2, level, ends[k, 0] - jump[0] / 2, jump)
+            found.append((step, (high - low) / 2))
+    return found
+
+
+class Curvature(NamedTuple):
+    rows: Float[np.ndarray, " m"]  # in each row's fitted value
+    score: float  # the mean score where the penalty curves, which is 0 for a symmetric one
+    kinks: list[Float[np.ndarray, " m"]]  # each row's share in the density at each kink
+
+
+def curvature(sample: Sample, rows: Rows) -> Curvature:
+    """The curvature, with each step spread evenly over a window: Powell's estimate."""
+    r, observed, spread, moment = sample.residual, rows.hessians[:, 0, 0].copy(), 0.0, 0.0
+    densities = []
+    for step, half in [(kink, 0.0) for kink in rows.kinks] + rows.thin_pieces:
+        sparsity.require_estimable(sample, step.level, step.place)
+        low, high = sparsity.window(sample, step.level, step.place)
+        if high - low <= 2 * half:
+            continue
+        snapped = np.where(sample.on(step.place), step.place, r)
+        densities.append(((low <= snapped) & (snapped <= high)) / (high - low))
+        observed[abs(r - step.place) < half] = 0
+        spread += step.jump[0] * densities[-1]
+        moment += step.jump[0] * densities[-1] * step.middle
+    total = observed + spread
+    score = sample.mean(observed * rows.scores[:, 0] + moment) / max(sample.mean(total), 1e-300)
+    return Curvature(total, score, densities[: len(rows.kinks)])
+
+
+@eqx.filter_jit
+def _row_terms(shape: Shape, theta: Coordinates, r: Array) -> tuple[Array, Array]:
+    def one(r: Array) -> tuple[Array, Array]:
+        return taylor(lambda v: shape.penalty(v[1:])._value(r - v[0]), jnp.pad(theta, (1, 0)))[1:]
+
+    return jax.vmap(one)(r)
+
+
+@eqx.filter_jit
+def _cost_terms(shape: Shape, theta: Coordinates, share: Array | None) -> tuple[Array, Array]:
+    return taylor(lambda t: shape_cost(shape.penalty(t), share), theta)[1:]
+
+
+@eqx.filter_jit
+def information(shape: Shape, theta: Coordinates, share: Array) -> tuple[Array, Array]:
+    """One row's information, and its mean curvature over the range of a fitted value's error.
+
+    The two agree for a Gaussian. At a kink the curvature is less, by an amount of order √(n/m).
+    """
+    penalty = shape.penalty(theta)
+    z, weight = (x.ravel() for x in density.panels_of(penalty)[0].rule())
+    shifted = lambda by: weight * jnp.exp(jnp.min(penalty.rho(z)) - penalty.rho(z - by))
+    total = jnp.sum(shifted(0))
+    mass = shifted(0) / total
+    value = lambda v: shape.penalty(v[1:])._value(z * penalty.scale - v[0])
+    scores = jax.jacfwd(value)(jnp.pad(theta, (1, 0)))
+    scores -= (mass @ scores)[None]
+    fisher = scores.T @ (mass[:, None] * scores)
+    reach = 2 * jnp.sqrt(share / fisher[0, 0])
+    change = shifted(-reach / penalty.scale) - shifted(reach / penalty.scale)
+    return fisher, change @ scores[:, 0] / (2 * reach * total)

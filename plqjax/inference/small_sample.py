@@ -1,0 +1,99 @@
+"""The error of the coefficients when a row or a cluster is no small part of the evidence.
+
+A fit draws residuals to where the penalty curves most: at a kink it puts n of them exactly there.
+So each row's curvature is discounted by its leverage, which leaves how its score really answers to
+its y. That is unbiased but noisy, so it is shrunk to its mean where few rows back it, and the noise
+that remains costs degrees of freedom.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .sample import Sample, Unavailable
+from .scores import Curvature
+
+# A coefficient with fewer degrees of freedom in its design rests on about one row or cluster.
+LEAST_FREEDOM = 0.9
+# A relative variance in an estimate of curvature at which it and the pooled one count equally. A
+# coefficient's own is trusted once it is good to about a third, as densities commonly differ by
+# that much. A row's has to be ten times steadier, since noise in a matrix biases its inverse.
+_COEFFICIENT_VARIANCE = 0.1
+_ROW_VARIANCE = 0.01
+# A coefficient's curvature is taken to be at least this share of the pooled one.
+_LEAST_RATIO = 0.25
+_SINGULAR = 1e-9  # an eigenvalue this far below the largest is rounding
+_FLAT = (
+    "too few rows lie where the penalty curves to determine every coefficient. Use more rows, or "
+    "a penalty that curves more widely"
+)
+
+
+class Error(NamedTuple):
+    """To first order, the coefficients' error is Σ weight · influence · score."""
+
+    influence: Float[np.ndarray, "m n"]
+    noise: Float[np.ndarray, " n"]  # the relative variance of each coefficient's curvature
+    bias: Float[np.ndarray, " n"]
+    unfitted: Float[np.ndarray, " m"]  # the share of each row's curvature that is not the fit's doing
+
+    def freedom(self, of_meat: Float[np.ndarray, " n"], most: float) -> Float[np.ndarray, " n"]:
+        """Satterthwaite's degrees of freedom, given the reciprocal of the meat's."""
+        return 1 / np.maximum(of_meat + NOISE * self.noise, 1 / most)
+
+NOISE = 2.0
+
+def inverse_curvature(curvature: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    values, vectors = np.linalg.eigh(curvature)
+    if not values[0] > _SINGULAR * values[-1]:
+        raise Unavailable(_FLAT)
+    return vectors / values @ vectors.T
+
+
+def linearise(sample: Sample, curvature: Curvature, alike: bool) -> Error:
+    """The linear approximation of the error. If the noise is `alike` in all rows, so is curvature."""
+    free, unfitted = 1 - sample.leverage, _unfitted(sample, curvature.rows)
+    mean = sample.mean(curvature.rows * unfitted * free) / sample.mean(free)
+    if not mean > _SINGULAR * sample.mean(abs(curvature.rows)):
+        raise Unavailable(_FLAT)
+    relative = np.where(free > _SINGULAR, curvature.rows * unfitted / mean, 1)
+    variance = sample.mean((relative - 1) ** 2)
+    noise = np.full(sample.Q.shape[1], variance / sample.count)
+    if alike:
+        influence = sample.Q @ sample.basis.T / mean
+    else:
+        shrunk = 1 + (relative - 1) / (1 + variance * sample.leverage / _ROW_VARIANCE)
+        influence = sample.Q @ (inverse_curvature(sample.gram(shrunk)) @ sample.basis.T)
+        # What the rows' shrinkage hid from a coefficient is restored, to first order, by a ratio.
+        share = influence**2 * sample.factor[:, None]
+        share /= sample.copies @ share
+        own = np.maximum(variance * (sample.copies @ share**2) - noise, 0)
+        trust = 1 / (1 + own / _COEFFICIENT_VARIANCE)
+        ratio = (sample.copies * relative) @ share / ((sample.copies * shrunk) @ share)
+        influence /= mean * np.maximum(1 + trust * (ratio - 1), _LEAST_RATIO)
+        noise += trust**2 * own
+    bias = curvature.score * (sample.weights * sample.leverage) @ influence
+    return Error(influence, noise, bias, unfitted)
+
+
+def _unfitted(sample: Sample, curvature: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    """1 − each row's leverage under `curvature`, over the same for least squares."""
+    if np.ptp(curvature) <= _SINGULAR * np.max(abs(curvature)):
+        return np.ones_like(curvature)
+    values, vectors = np.linalg.eigh(sample.gram(curvature))
+    kept = abs(values) > _SINGULAR * values[-1]
+    leverage = (sample.Q @ vectors[:, kept]) ** 2 @ (1 / values[kept])
+    leverage *= curvature * sample.unit_weight
+    return (1 - leverage) / np.maximum(1 - sample.leverage, _SINGULAR)
+
+
+def pooled(sample: Sample, error: Error, score: Float[np.ndarray, " m"]) -> Float[np.ndarray, "n n"]:
+    """The covariance if every row's score has one variance."""
+    variance = sample.mean(score**2) / sample.mean(1 - sample.leverage)
+    return variance * sample.sum_of_squares(error.influence)
+
+
+def variability(sample: Sample, score: Float[np.ndarray, " m"]) -> float:
+    """The relative variance of a squared score, over that of a squared normal variable."""
+    return (sample.mean(score**4) / sample.mean(score**2) ** 2 - 1) / 2
