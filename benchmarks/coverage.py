@@ -1,105 +1,81 @@
-"""How often the 95% intervals of `summary` hold the truth.
+"""How often the 95% intervals of `summary` hold the truth, and how often they are withheld.
 
-Each case has an intercept and three slopes. Where the noise is not of the fitted family, the true
-shape is the one that fits four million draws of it.
+A figure counts only the intervals that were given, and dummies are averaged. One outside 92-98 is
+in bold. Each case has its own random stream, so `--cases` splits a run without changing its figures.
 """
 
 import argparse
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import time
+import warnings
+from typing import Any
 
 import numpy as np
 
 import plqjax as plq
 
 from . import common
+from .coverage_cases import Case, cases
 
-COEF = np.array([1.0, 2.0, -1.0, 0.5])
-CLUSTER = 10
-Noise = Callable[[np.random.Generator, np.ndarray], np.ndarray]
-
-
-def drawn_from(penalty: plq.Penalty) -> Noise:
-    return lambda rng, A: np.asarray(penalty.icdf(rng.random(len(A))))
+LOWEST, HIGHEST = 92.0, 98.0
+FEWEST_GIVEN = 50  # replicates with an interval; fewer say nothing about its coverage
 
 
-def heavy(shift: float = 0.0) -> Noise:
-    """Student's t with 3 degrees of freedom, its scale rising threefold along one column."""
-    return lambda rng, A: (1 + A[:, 1] / 2) * (rng.standard_t(3, len(A)) - shift)
+def hits(case: Case, replicates: int, seed: list[int], dtype: str) -> dict[str, np.ndarray]:
+    """For each kind of errors, replicate and parameter: 1 if held, 0 if missed, NaN if withheld."""
+    rng, ppf = np.random.default_rng(seed), case.quantile_function()
+    found: dict[str, list[np.ndarray]] = {kind: [] for kind in case.covariances()}
+    for _ in range(replicates):
+        A, y, truth, weights, clusters = case.draw(rng, ppf)
+        A, y = A.astype(dtype), y.astype(dtype)
+        solution = plq.fit(A, y, case.penalty, weights=weights)
+        options: dict[str, Any] = {"weights": weights, "clusters": clusters}
+        for kind, rows in found.items():
+            table = plq.summary(A, y, solution, covariance=kind, weighting="sampling", **options)
+            limits, true = table.conf_int(), truth
+            if case.shape:
+                limits = np.concatenate([limits, table.shape_conf_int()])
+                true = np.append(truth, [getattr(case.noise, name) for name in table.shape_names])
+            low, high = limits.T
+            rows.append(np.where(np.isnan(low), np.nan, (low <= true) & (true <= high)))
+    return {kind: np.array(rows) for kind, rows in found.items()}
 
 
-def clustered(rng: np.random.Generator, A: np.ndarray) -> np.ndarray:
-    return heavy()(rng, A) + np.repeat(rng.normal(size=len(A) // CLUSTER), CLUSTER)
+def percent(hit: np.ndarray, judged: bool = True) -> str:
+    """The coverage of the intervals in these columns."""
+    if np.isfinite(hit).any(axis=1).sum() < min(FEWEST_GIVEN, len(hit)):
+        return "–"
+    share = round(100 * float(np.nanmean(hit)), 1)
+    return f"**{share}**" if judged and not LOWEST <= share <= HIGHEST else str(share)
 
 
-class Case(NamedTuple):
-    penalty: plq.Penalty
-    noise_name: str
-    noise: Noise
-    truth: plq.Penalty | None = None  # the noise's own penalty, if it is of the fitted family
-
-
-def matched(penalty: plq.Penalty, truth: plq.Penalty) -> Case:
-    return Case(penalty, repr(truth), drawn_from(truth), truth)
-
-
-def cases() -> list[Case]:
-    return [
-        matched(plq.QuantileHuber(), plq.QuantileHuber(0.3, 2.0, scale=1.0)),
-        Case(plq.QuantileHuber(), "heavy", heavy()),
-        Case(plq.QuantileHuber(), "heavy, clustered", clustered),
-        matched(plq.QuantileHuber(), plq.QuantileHuber(0.1, 1.0, scale=1.0)),
-        matched(plq.QuantileHuber(scale=1.0), plq.QuantileHuber(0.1, 1.0, scale=1.0)),
-        matched(plq.Quantile(0.9), plq.Quantile(0.9, scale=1.0)),
-        Case(plq.Quantile(0.9), "heavy", heavy(1.6377443537)),  # less its 0.9-quantile
-        matched(plq.Quantile(), plq.Quantile(0.3, scale=1.0)),
-        matched(plq.StudentT(), plq.StudentT(4.0, scale=1.0)),
-        Case(plq.StudentT(), "heavy", heavy()),
-    ]
-
-
-def design(rng: np.random.Generator, m: int) -> np.ndarray:
-    """The second slope's column is constant within each cluster."""
-    shared = np.repeat(rng.normal(size=m // CLUSTER), CLUSTER)
-    return np.column_stack([np.ones(m), rng.uniform(-1, 1, m), shared, rng.normal(size=m)])
-
-
-def run(case: Case, args: argparse.Namespace) -> list[dict[str, Any]]:
-    rng, truth = np.random.default_rng(args.seed), case.truth
-    if truth is None:
-        A = design(rng, 4_000_000)
-        truth = plq.fit(A[:, :1], case.noise(rng, A), case.penalty).penalty
-    kinds: dict[str, dict[str, Any]] = {"sandwich": {}}
-    if case.truth is not None:
-        kinds["model"] = {"covariance": "model"}
-    if case.noise is clustered:
-        kinds = {"clustered": {"clusters": np.arange(args.rows) // CLUSTER}}
-
-    hits: dict[str, list[np.ndarray]] = {kind: [] for kind in kinds}
-    for _ in range(args.replicates):
-        A = design(rng, args.rows)
-        A, y = A.astype(args.dtype), (A @ COEF + case.noise(rng, A)).astype(args.dtype)
-        solution = plq.fit(A, y, case.penalty)
-        for kind, options in kinds.items():
-            found = plq.summary(A, y, solution, **options)
-            true = np.append(COEF, [getattr(truth, name) for name in found.shape_names])
-            low, high = np.concatenate([found.conf_int(), found.shape_conf_int()]).T
-            hits[kind].append(np.where(np.isnan(low), np.nan, (low <= true) & (true <= high)))
-
+def run(number: int, case: Case, args: argparse.Namespace) -> list[dict[str, Any]]:
+    replicates = max(round(args.replicates * case.effort), 1)
+    first = int(case.layout.intercept)
+    dummies, n = first + case.layout.slopes, case.layout.columns
     rows = []
-    for kind, hit in hits.items():
-        percent = [f"{100 * share:.1f}" for share in np.nanmean(hit, axis=0)]
-        withheld = 100 * np.mean(np.isnan(hit), axis=0)
-        shape = zip(found.shape_names, percent[4:], strict=True)
+    for kind, hit in hits(case, replicates, [args.seed, number], args.dtype).items():
+        parts = {
+            "intercept": hit[:, :first],
+            "slopes": hit[:, first:dummies],
+            "dummies": hit[:, dummies:n],
+            "shape": hit[:, n:],
+        }
+        each = lambda name, judged=True, parts=parts: ", ".join(
+            percent(column[:, None], judged) for column in parts[name].T
+        )
+        missing = {name: np.isnan(part).mean() for name, part in parts.items() if part.size}
         rows.append(
             {
-                "fit": repr(case.penalty),
-                "noise": case.noise_name,
-                "errors": kind,
-                "intercept": percent[0],
-                "slopes": ", ".join(percent[1:4]),
-                "shape": ", ".join(f"{name} {value}" for name, value in shape),
-                "withheld: coef, shape": f"{withheld[0]:.1f}, {withheld[-1]:.1f}",
+                "Case": number,
+                "Fit": f"`{case.penalty!r}`" + ", model" * (kind == "model"),
+                "Design": str(case.layout),
+                "Noise": case.noise_name(),
+                "Runs": replicates,
+                "Intercept": each("intercept"),
+                "Slopes": each("slopes"),
+                "Dummies": percent(parts["dummies"]) if dummies < n else "",
+                "Shape": each("shape", False),
+                "Withheld, %": ", ".join(f"{k} {100 * v:.3g}" for k, v in missing.items() if v),
             }
         )
     return rows
@@ -107,17 +83,26 @@ def run(case: Case, args: argparse.Namespace) -> list[dict[str, Any]]:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--replicates", type=int, default=2000)
-    parser.add_argument("--rows", type=int, default=1000, help=f"a multiple of {CLUSTER}")
+    parser.add_argument("--replicates", type=int, default=1000, help="slow cases run a share")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--cases", type=int, nargs="+", help="their positions (default: all)")
+    parser.add_argument("--cases", type=int, nargs="+", help="their numbers (default: all)")
     args = parser.parse_args()
-    if args.rows % CLUSTER:
-        parser.error(f"--rows must be a multiple of {CLUSTER}")
+    every, rows = cases(), []
+    if not all(0 <= number < len(every) for number in args.cases or ()):
+        parser.error(f"--cases must be from 0 to {len(every) - 1}")
     common.configure(args)
-    every = cases()
-    rows = [row for k in args.cases or range(len(every)) for row in run(every[k], args)]
-    common.table(f"Coverage of 95% intervals, in percent of {args.replicates} replicates", rows)
+    # A fit that does not converge has its intervals withheld, and is counted among those.
+    warnings.simplefilter("ignore", plq.ConvergenceWarning)
+    for number in args.cases or range(len(every)):
+        start, found = time.process_time(), run(number, every[number], args)
+        if not rows:
+            print("Coverage of 95% intervals, in percent\n")
+            print(f"| {' | '.join(found[0])} |\n{'|---' * len(found[0])}|")
+        for row in found:
+            print(f"| {' | '.join(map(str, row.values()))} |", flush=True)
+            rows.append(row | {"seconds": (time.process_time() - start) / len(found)})
+    outside = sorted({row["Case"] for row in rows if "**" in str(row)})
+    print(f"\nCases with a coefficient outside {LOWEST:g}-{HIGHEST:g}: {outside or 'none'}")
     common.save("coverage", args, rows)
 
 

@@ -1,7 +1,7 @@
 """The simulated regressions of the coverage benchmark."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -31,6 +31,10 @@ class Layout(NamedTuple):
             size = f"{self.rows // self.periods} units × {self.periods}"
             size += ", reference level" * self.intercept
         return size + f", {self.clusters}{' uneven' * self.uneven} clusters" * bool(self.clusters)
+
+    @property
+    def columns(self) -> int:
+        return self.slopes + (self.rows // self.periods if self.periods else int(self.intercept))
 
     def labels(self) -> np.ndarray:
         if self.uneven:
@@ -67,6 +71,10 @@ class Case(NamedTuple):
     weights: str = ""  # "uniform", "lognormal" or "informative"; all are sampling weights
     model: bool = False  # whether to try model-based errors too
     shape: bool = False  # whether to judge the shape's intervals too
+    effort: float = 1.0  # the share of the replicates to run
+
+    def covariances(self) -> list[Literal["sandwich", "model"]]:
+        return ["sandwich", "model"] if self.model else ["sandwich"]
 
     def noise_name(self) -> str:
         name = self.noise if isinstance(self.noise, str) else repr(self.noise)

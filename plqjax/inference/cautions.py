@@ -8,7 +8,7 @@ from jaxtyping import Int
 from ..penalties import Quadratic
 from ..solution import Solution
 from ..status import Limit, Status
-from . import scores, thin_piece
+from . import scores
 from .sample import Sample
 from .scores import Model
 
@@ -17,7 +17,7 @@ _DOMINANT = 4
 _ROWS_NAMED = 3
 
 
-def cautions(sample: Sample, sol: Solution, model: Model) -> list[str]:
+def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> list[str]:
     notes = []
     if int(sol.limit) == Limit.ONE_SIDED:
         notes.append(
@@ -25,7 +25,7 @@ def cautions(sample: Sample, sol: Solution, model: Model) -> list[str]:
             "and no longer passes through their middle. Give tau, as in QuantileHuber(tau=0.5) or "
             "Quantile(0.5), or use StudentT()."
         )
-    if len(rows := dominant_rows(sample, sol, model)):
+    if len(rows := dominant_rows(sample, sol, model, simplest)):
         named = ", ".join(map(str, rows[:_ROWS_NAMED]))
         named += f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
         subject, it = ("a single row", "it") if len(rows) == 1 else ("a few rows", "them")
@@ -49,7 +49,7 @@ def cautions(sample: Sample, sol: Solution, model: Model) -> list[str]:
     return notes
 
 
-def dominant_rows(sample: Sample, sol: Solution, model: Model) -> Int[np.ndarray, " rows"]:
+def dominant_rows(sample: Sample, sol: Solution, model: Model, simplest: Model) -> Int[np.ndarray, " rows"]:
     """The caller's rows that all but set an estimated shape, the worst first.
 
     A row's score in the log scale is r·ρ′(r) − 1, whose standard deviation is about 1 under the
@@ -57,10 +57,10 @@ def dominant_rows(sample: Sample, sol: Solution, model: Model) -> Int[np.ndarray
     """
     limit = int(sol.limit)
     ignored = isinstance(model.shape.template, Quadratic) or (
-        limit != Limit.ONE_SIDED and thin_piece.simplest(sample, model, limit)[1].level is not None
+        limit != Limit.ONE_SIDED and simplest.level is not None
     )
     usable = int(sol.status) == Status.CONVERGED and limit != Limit.EXACT_FIT
-    if ignored or not usable or not model.shape.size:
+    if ignored or not usable or not len(model.theta):
         return np.zeros(0, int)
     # The rows on a kink or a steep wall have an arbitrary slope, but too small a residual to count.
     score = sample.unit_weight * sample.residual * scores.slopes(model, sample.residual)

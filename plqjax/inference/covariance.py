@@ -8,7 +8,7 @@ as they would at the true shape, and then follow the shape's error.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..penalties import Quadratic
 from . import classical, leverage, scores, small_sample, sparsity
@@ -21,6 +21,7 @@ class Covariance(NamedTuple):
     shape: Float[np.ndarray, "p p"] | None  # None if the data leave it undetermined
     freedom: Float[np.ndarray, " n"]  # of the Student's t for each coefficient's interval
     bias: Float[np.ndarray, " n"]  # as far as the method estimates one; `coef` leaves it out
+    extreme: Bool[np.ndarray, " n"]  # the coefficients that are extreme values of a few rows
     corrected: bool  # whether this is the small-sample method, not the classical formula
 
 
@@ -77,15 +78,16 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
     hessian = _blocks(sample, hessians)
     if model.level is not None:
         hessian[:n, n:] = hessian[n:, :n] = 0
+    in_all = np.hstack([sample.Q * score[:, None], rows.scores[:, 1:]])
+    if rows.kinks and model.level is None:
+        hessian = _steadied(sample, hessian, in_all, float(np.sqrt(error.noise.min())))
     shape = _shape_error(sample, model, hessian)
-    in_shape = sample.Q @ shape.of_scores[:, :n].T * score[:, None]
-    in_shape += rows.scores[:, 1:] @ shape.of_scores[:, n:].T
+    in_shape = in_all @ shape.of_scores.T
     shape_cov = sample.sum_of_squares(in_shape, sample.freedom / (sample.groups or sample.observations))
 
     terms = leverage.terms(sample, error.influence, correlation)
     in_coef = error.influence * score[:, None]
-    if not crowded(sample):
-        in_coef += in_shape @ shape.moves_coef.T
+    in_coef += in_shape @ shape.moves_coef.T
     # The size of a quantile fit's score owes nothing to the row, unless it is tied to the weight.
     pooled = model.level is not None and not (sample.groups or sample.unequal)
     if pooled:
@@ -98,7 +100,8 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
     design = terms.freedom()
     freedom = error.freedom(variability / design, sample.freedom)
     freedom[design < small_sample.LEAST_FREEDOM] = np.nan
-    return Covariance(cov, shape_cov if shape.determined else None, freedom, error.bias, True)
+    cov, extreme = small_sample.less_excess(cov, curvature), small_sample.extreme(sample, error, curvature)
+    return Covariance(cov, shape_cov if shape.determined else None, freedom, error.bias, extreme, True)
 
 
 def _model_based(sample: Sample, model: Model) -> Covariance:
@@ -116,12 +119,16 @@ def _model_based(sample: Sample, model: Model) -> Covariance:
 
     # The fitted density is too far from the noise's, so only its being alike in every row is used.
     rows = scores.observe(sample, model)
-    error = small_sample.linearise(sample, scores.curvature(sample, rows), alike=True)
-    cov = small_sample.pooled(sample, error, rows.scores[:, 0])
-    if found.shape is not None and not crowded(sample):
+    if model.skew_estimated:
+        return _corrected_sandwich(sample, model, rows, 0.0)._replace(shape=found.shape)
+    curvature = scores.curvature(sample, rows)
+    error = small_sample.linearise(sample, curvature, alike=True)
+    cov = small_sample.less_excess(small_sample.pooled(sample, error, rows.scores[:, 0]), curvature)
+    if found.shape is not None:
         cov += shape.moves_coef @ found.shape @ shape.moves_coef.T
     freedom = error.freedom(np.zeros(n), sample.freedom)
-    return Covariance(cov, found.shape, freedom, error.bias, True)
+    extreme = small_sample.extreme(sample, error, curvature)
+    return Covariance(cov, found.shape, freedom, error.bias, extreme, True)
 
 
 def _joint(
@@ -134,7 +141,7 @@ def _joint(
     on_coef = np.pad(sample.basis @ inverse, ((0, 0), (0, p))) + shape.moves_coef @ shape.of_scores
     shape_cov = shape.of_scores @ meat @ shape.of_scores.T if shape.determined else None
     freedom = np.full(n, sample.freedom)
-    return Covariance(on_coef @ meat @ on_coef.T, shape_cov, freedom, np.zeros(n), False)
+    return Covariance(on_coef @ meat @ on_coef.T, shape_cov, freedom, np.zeros(n), np.zeros(n, bool), False)
 
 
 def _shape_error(sample: Sample, model: Model, hessian: Float[np.ndarray, "n+p n+p"]) -> _ShapeError:
@@ -146,7 +153,40 @@ def _shape_error(sample: Sample, model: Model, hessian: Float[np.ndarray, "n+p n
     inverse = _within_domain(profile, model, sample.count)
     of_scores = np.hstack([-following.T, np.eye(len(profile))])
     of_scores = 0 * of_scores if inverse is None else inverse @ of_scores
+    if crowded(sample):
+        # Only the line's mean height is seen to follow the shape. The rest is noise.
+        ones = sample.weights @ sample.Q
+        following = np.outer(ones, ones @ following) / sample.count
     return _ShapeError(of_scores, -sample.basis @ following, inverse is not None)
+
+
+def _steadied(
+    sample: Sample,
+    hessian: Float[np.ndarray, "n+p n+p"],
+    row_scores: Float[np.ndarray, "m n+p"],
+    error: float,
+) -> Float[np.ndarray, "n+p n+p"]:
+    """`hessian`, with the shape's profile curvature kept clear of 0.
+
+    At a kink that curvature is a difference, one term of which is a density with the relative
+    `error`. Within its own error of 0 it would give errors that are infinite, or none. So it is
+    raised to that share of the scores' variance, which it equals under the fitted density.
+    """
+    n = sample.Q.shape[1]
+    following = np.linalg.lstsq(hessian[:n, :n], hessian[:n, n:])[0]
+    explained = hessian[n:, :n] @ following
+    profiled = row_scores[:, n:] - row_scores[:, :n] @ following
+    variances, axes = np.linalg.eigh(profiled.T @ (sample.weights[:, None] * profiled))
+    if not len(variances) or not variances[0] > 1e-9 * variances[-1]:
+        return hessian
+    whiten = axes / np.sqrt(variances)
+    ratios, vectors = np.linalg.eigh(whiten.T @ (hessian[n:, n:] - explained) @ whiten)
+    back = (axes * np.sqrt(variances)) @ vectors
+    steady = hessian.copy()
+    steady[n:, n:] = explained + back * np.maximum(ratios, FLOOR * error) @ back.T
+    return steady
+
+FLOOR = 1.0
 
 
 def _within_domain(profile: np.ndarray, model: Model, count: float) -> np.ndarray | None:

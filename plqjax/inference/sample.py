@@ -9,9 +9,15 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import as_numeric
 
+_FEWEST_UNITS = 4
+
 
 class Unavailable(Exception):
     """A figure would not be valid. The message says why."""
+
+
+class Irregular(Unavailable):
+    """The fit's own error is far from normal, though the data may suit another penalty."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Sample:
     given_weight: float  # the sum of the weights as the fit had them
     sampling: bool  # whether those weights are a survey's, so that their sum counts nothing
     positions: Int[np.ndarray, " m"]  # of the rows in the caller's data
+    indicators: Bool[np.ndarray, " n"]  # the columns whose entries are 0 or of one size
 
     @functools.cached_property
     def weights(self) -> Float[np.ndarray, " m"]:
@@ -50,6 +57,11 @@ class Sample:
     @property
     def groups(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def has_dummies(self) -> bool:
+        """Whether the columns include the levels of several units, as a panel's do."""
+        return int(self.indicators.sum()) >= _FEWEST_UNITS
 
     @property
     def unequal(self) -> bool:

@@ -16,7 +16,7 @@ from ..penalties import L1, Penalty, Quantile, density
 from ..penalties.shape import Coordinates, Shape
 from ..problem.standard import shape_cost
 from ..solvers.shape_step import taylor
-from . import sparsity
+from . import sparsity, vertex
 from .sample import Sample
 
 # A jump in the score below this share of its usual size is rounding, or too small to matter.
@@ -33,18 +33,16 @@ class Model(NamedTuple):
     breakpoints: Float[np.ndarray, " points"]  # as residuals
     marginal: bool
     at_limit: bool
+    level: float | None  # τ, if this is quantile regression at a given level
+    skew_estimated: bool  # whether τ is estimated, so that the line follows the noise's mode
 
     @classmethod
     def of(cls, shape: Shape, penalty: Penalty, marginal: bool, at_limit: bool) -> "Model":
         theta, unit, points = _located(shape, penalty)
-        return cls(shape, penalty, theta, np.asarray(unit), np.asarray(points), marginal, at_limit)
-
-    @property
-    def level(self) -> float | None:
-        """τ, if this is quantile regression at a given level. Its scale does not affect the fit."""
-        family = self.shape.template
-        level = family._level() if isinstance(family, Quantile | L1) else None
-        return None if level is None else float(level)
+        family = shape.template
+        tau = family._level() if isinstance(family, Quantile | L1) else None
+        level, skew = None if tau is None else float(tau), "tau" in family._missing()
+        return cls(shape, penalty, theta, np.asarray(unit), np.asarray(points), marginal, at_limit, level, skew)
 
 
 @eqx.filter_jit
@@ -140,12 +138,16 @@ class Curvature(NamedTuple):
     rows: Float[np.ndarray, " m"]  # in each row's fitted value
     score: float  # the mean score where the penalty curves, which is 0 for a symmetric one
     kinks: list[Float[np.ndarray, " m"]]  # each row's share in the density at each kink
+    excess: Float[np.ndarray, " n"]  # in each coefficient's variance, if the fit is not unique
+    tail: float  # the least share of rows on one side of a step
 
 
 def curvature(sample: Sample, rows: Rows) -> Curvature:
     """The curvature, with each step spread evenly over a window: Powell's estimate."""
-    r, observed, spread, moment = sample.residual, rows.hessians[:, 0, 0].copy(), 0.0, 0.0
-    densities = []
+    observed, excess = rows.hessians[:, 0, 0].copy(), np.zeros(sample.Q.shape[1])
+    if len(rows.kinks) == 1 and not observed.any():
+        sample, excess = vertex.reach(sample, rows.kinks[0].place)
+    r, spread, moment, tail, densities = sample.residual, 0.0, 0.0, 0.5, []
     for step, half in [(kink, 0.0) for kink in rows.kinks] + rows.thin_pieces:
         sparsity.require_estimable(sample, step.level, step.place)
         low, high = sparsity.window(sample, step.level, step.place)
@@ -153,12 +155,13 @@ def curvature(sample: Sample, rows: Rows) -> Curvature:
             continue
         snapped = np.where(sample.on(step.place), step.place, r)
         densities.append(((low <= snapped) & (snapped <= high)) / (high - low))
+        tail = min(tail, step.level, 1 - step.level)
         observed[abs(r - step.place) < half] = 0
         spread += step.jump[0] * densities[-1]
         moment += step.jump[0] * densities[-1] * step.middle
     total = observed + spread
-    score = sample.mean(observed * rows.scores[:, 0] + moment) / max(sample.mean(total), 1e-300)
-    return Curvature(total, score, densities[: len(rows.kinks)])
+    score = sample.mean(observed * rows.scores[:, 0] + moment) / max(sample.mean(total), np.finfo(float).tiny)
+    return Curvature(total, score, densities[: len(rows.kinks)], excess, tail)
 
 
 @eqx.filter_jit

@@ -9,9 +9,9 @@ that remains costs degrees of freedom.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .sample import Sample, Unavailable
+from .sample import Irregular, Sample
 from .scores import Curvature
 
 # A coefficient with fewer degrees of freedom in its design rests on about one row or cluster.
@@ -23,6 +23,10 @@ _COEFFICIENT_VARIANCE = 0.1
 _ROW_VARIANCE = 0.01
 # A coefficient's curvature is taken to be at least this share of the pooled one.
 _LEAST_RATIO = 0.25
+# The τ-quantile of k rows, whose leverage is 1/k, is their least if 1/k ≥ τ; this allows for
+# rounding. It matters to a coefficient that is one such level, or the difference of two, and not
+# near the median, where the least of one or two rows is also their middle.
+_EXTREME, _FEW_LEVELS, _CENTRAL = 0.95, 2.5, 0.45
 _SINGULAR = 1e-9  # an eigenvalue this far below the largest is rounding
 _FLAT = (
     "too few rows lie where the penalty curves to determine every coefficient. Use more rows, or "
@@ -39,15 +43,18 @@ class Error(NamedTuple):
     unfitted: Float[np.ndarray, " m"]  # the share of each row's curvature that is not the fit's doing
 
     def freedom(self, of_meat: Float[np.ndarray, " n"], most: float) -> Float[np.ndarray, " n"]:
-        """Satterthwaite's degrees of freedom, given the reciprocal of the meat's."""
-        return 1 / np.maximum(of_meat + NOISE * self.noise, 1 / most)
+        """Satterthwaite's degrees of freedom, given the reciprocal of the meat's.
 
-NOISE = 2.0
+        Noise that was independent of the error would count twice. But a fit that errs lands where
+        the density is lower, so its interval is wider when it has to be, and once is what covers.
+        """
+        return 1 / np.maximum(of_meat + self.noise, 1 / most)
+
 
 def inverse_curvature(curvature: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     values, vectors = np.linalg.eigh(curvature)
     if not values[0] > _SINGULAR * values[-1]:
-        raise Unavailable(_FLAT)
+        raise Irregular(_FLAT)
     return vectors / values @ vectors.T
 
 
@@ -56,7 +63,7 @@ def linearise(sample: Sample, curvature: Curvature, alike: bool) -> Error:
     free, unfitted = 1 - sample.leverage, _unfitted(sample, curvature.rows)
     mean = sample.mean(curvature.rows * unfitted * free) / sample.mean(free)
     if not mean > _SINGULAR * sample.mean(abs(curvature.rows)):
-        raise Unavailable(_FLAT)
+        raise Irregular(_FLAT)
     relative = np.where(free > _SINGULAR, curvature.rows * unfitted / mean, 1)
     variance = sample.mean((relative - 1) ** 2)
     noise = np.full(sample.Q.shape[1], variance / sample.count)
@@ -92,6 +99,23 @@ def pooled(sample: Sample, error: Error, score: Float[np.ndarray, " m"]) -> Floa
     """The covariance if every row's score has one variance."""
     variance = sample.mean(score**2) / sample.mean(1 - sample.leverage)
     return variance * sample.sum_of_squares(error.influence)
+
+
+def less_excess(cov: Float[np.ndarray, "n n"], curvature: Curvature) -> Float[np.ndarray, "n n"]:
+    """`cov`, which is that of a vertex, for a fit between vertices. That halves it at most."""
+    share = np.minimum(curvature.excess / np.maximum(np.diag(cov), np.finfo(float).tiny), 0.5)
+    return cov * np.sqrt(np.outer(1 - share, 1 - share))
+
+
+def extreme(sample: Sample, error: Error, curvature: Curvature) -> Bool[np.ndarray, " n"]:
+    """The dummies whose estimate is the least or the greatest residual of a few rows."""
+    if curvature.tail >= _CENTRAL or not sample.indicators.any():
+        return np.zeros_like(sample.indicators)
+    share = (error.influence * sample.factor[:, None]) ** 2
+    share /= sample.copies @ share
+    leverage = (sample.copies * sample.leverage) @ share
+    levels = leverage / (sample.copies @ share**2)
+    return sample.indicators & (leverage > _EXTREME * curvature.tail) & (levels < _FEW_LEVELS)
 
 
 def variability(sample: Sample, score: Float[np.ndarray, " m"]) -> float:

@@ -18,6 +18,9 @@ _TIED = (
 )
 # With fewer rows expected beyond the fit, it is an extreme value, whose error is far from normal.
 _FEWEST_BEYOND = 4
+# Beside the fitted rows the density has a dip or a peak, so a window's bias is of the first order
+# in its width, not the second. It is therefore narrower than Hall and Sheather's, by this factor.
+_NARROWING = 0.6
 
 
 def bandwidth(level: float, count: float) -> float:
@@ -36,19 +39,20 @@ def tail(sample: Sample, level: float) -> float:
 def window_count(sample: Sample, level: float) -> float:
     """The weight that a window should hold, beside the n rows that the fit itself puts there."""
     spare = sample.count * (1 - sample.Q.shape[1] / sample.observations)
-    return 2 * bandwidth(tail(sample, level), sample.count) * spare
+    return 2 * _NARROWING * bandwidth(tail(sample, level), sample.count) * spare
 
 
 def require_estimable(sample: Sample, level: float, kink: float) -> None:
     """Raise `Unavailable` if the residuals cannot show their density at `kink`."""
     n, on = sample.Q.shape[1], sample.on(kink)
     beyond = min(level, 1 - level) * sample.observations
-    if max(beyond, n - 1) < _FEWEST_BEYOND:
+    # A panel's fit has an extreme row in each unit, and its slopes average over those.
+    if round(beyond) < _FEWEST_BEYOND and not sample.has_dummies:
         raise Unavailable(
             f"too few rows (about {beyond:.0f}) lie beyond the fit on one side. Use more rows, or "
             "a level nearer to the median"
         )
-    if on.sum() > n and sample.weights @ on > n + window_count(sample, level) / 2:
+    if on.sum() > n and sample.weights @ on > n + window_count(sample, level) / (2 * _NARROWING):
         raise Unavailable(_TIED)
 
 

@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..penalties import Quadratic
 from ..solution import Posed, Solution
 from ..status import Limit, Status
 from . import thin_piece
+from .anchor import anchored
 from .covariance import Covariance, covariance, crowded
-from .sample import Sample, Unavailable
+from .sample import Irregular, Sample, Unavailable
 from .scores import Model
 
 IRREGULAR = {
@@ -23,7 +24,13 @@ SHRUNK = (
     "leaves no count of parameters"
 )
 _FEWEST_CLUSTERS = 5
-_MOST_BIAS = 0.5
+# A level's bias, as estimated to first order, is about the most that it is for usual noise, and the
+# least is 0. Half of its square goes into the variance. Past this many standard errors of bias, no
+# one interval covers from 92% to 98% at both ends of that range.
+_MOST_BIAS = 0.8
+# An estimated τ moves the line by up to this many times n/m of the residuals' spread, by overfitting.
+_SKEW_BIAS = 5
+_MOVES = 1e-6  # a coefficient that follows a shift of y by less than this is a slope
 
 
 class StandardErrors(NamedTuple):
@@ -37,18 +44,27 @@ class StandardErrors(NamedTuple):
 
 
 def estimate(
-    sample: Sample, sol: Solution, model: Model, robust: bool, has_density: bool
+    sample: Sample, sol: Solution, model: Model, simplest: Model, robust: bool, has_density: bool
 ) -> StandardErrors:
-    n, limit = len(sol.coef), int(sol.limit)
+    """The errors of a fit of `model`, which at a limit of its family has become `simplest`."""
+    n, limit = len(sol.coef), Limit(int(sol.limit))
     try:
         _require_regular(sample, sol, model, robust, has_density)
-        found = covariance(*thin_piece.simplest(sample, model, limit), robust)
+        try:
+            # A one-sided fit to a panel is a quantile regression that has a row in each unit.
+            quantiles = limit == Limit.ONE_SIDED and sample.has_dummies and simplest.level is not None
+            if limit in IRREGULAR and not quantiles:
+                raise Irregular(f"{IRREGULAR[limit]}. Give the shape's parameters")
+            found = covariance(sample, simplest, robust)
+        except Irregular as reason:
+            return _borrowed(sample, reason)
     except Unavailable as reason:
         notes = [f"No standard errors: {reason}."]
         return StandardErrors(np.full((n, n), np.nan), None, None, False, notes)
 
     cov, notes = found.coef, _shape_notes(sample, model, found, sol)
-    if doubt := thin_piece.doubt_in_mode(model, sample.count):
+    withheld = _withheld(sample, model, found, limit)
+    if limit != Limit.ONE_SIDED and (doubt := thin_piece.doubt_in_mode(model, sample.count)):
         cov += doubt**2 * np.outer(sample.constant, sample.constant)
         notes.append(
             "The data say little about the width of the quadratic piece, which moves the "
@@ -56,19 +72,65 @@ def estimate(
         )
     if not robust and not found.corrected and not model.shape.scales.any():
         notes.append("The scale was given, and these errors hold only if it is the noise's.")
-    level = abs(sample.constant) > 1e-6
-    bias = np.where(level, found.bias, 0)
-    biased = abs(bias) > _MOST_BIAS * np.sqrt(np.diag(cov))
-    cov += np.outer(bias, bias)
-    lone = np.isnan(found.freedom)
-    cov[lone | biased] = cov[:, lone | biased] = np.nan
-    if lone.any():
-        notes.append(
-            "No standard error for a coefficient that rests on one row or cluster, whose noise "
-            'a sandwich cannot see. covariance="model" gives one.'
-        )
+    bias = np.where(abs(sample.constant) > _MOVES, found.bias, 0)
+    cov += np.outer(bias, bias) / 2
+    for which, note in withheld:
+        if np.isfinite(np.diag(cov)[which]).any():
+            cov[which] = cov[:, which] = np.nan
+            notes.append(note)
     shape = None if model.at_limit else found.shape
     return StandardErrors(cov, shape, found.freedom, found.corrected, notes)
+
+
+def _withheld(
+    sample: Sample, model: Model, found: Covariance, limit: Limit
+) -> list[tuple[Bool[np.ndarray, " n"], str]]:
+    """The coefficients that have no valid interval though others do, for each reason."""
+    stderr, n = np.sqrt(np.diag(found.coef)), len(found.coef)
+    levels = abs(sample.constant) > _MOVES
+    astray = np.full(n, limit == Limit.ONE_SIDED)
+    if model.skew_estimated and crowded(sample) and limit != Limit.GAUSSIAN:
+        spread = sample.quantile(sample.residual, 0.84) - sample.quantile(sample.residual, 0.16)
+        astray |= abs(sample.constant) * _SKEW_BIAS * n / sample.observations * spread / 2 > stderr
+    one = "cluster" if sample.groups else "row"
+    remedy = "Leave out `clusters` for" if sample.groups else 'covariance="model" gives'
+    return [
+        (
+            np.isnan(found.freedom),
+            f"No standard error for a coefficient that rests on one {one}, whose noise a sandwich "
+            f"cannot see. {remedy} one that assumes more.",
+        ),
+        (
+            levels & astray,
+            "No standard error for an intercept or a unit's own level: with this many coefficients "
+            "for the rows the estimate of tau is biased, and moves them. Give tau.",
+        ),
+        (
+            found.extreme,
+            "No standard error for a dummy with too few rows to have one beyond the fit: its "
+            "estimate is their extreme value. Use a level nearer to the median, or merge dummies.",
+        ),
+        (
+            levels & (abs(found.bias) > _MOST_BIAS * stderr),
+            "No standard error for an intercept or a unit's own level: with this many coefficients "
+            "for the rows beyond the fit, its bias may rival its error. Use fewer columns, or a "
+            "level nearer to the median.",
+        ),
+    ]
+
+
+def _borrowed(sample: Sample, reason: Irregular) -> StandardErrors:
+    """Errors for the slopes of a panel whose fit has no theory of its own."""
+    if not sample.has_dummies or (found := anchored(sample)) is None:
+        raise reason
+    cov, freedom = found
+    levels = (abs(sample.constant) > _MOVES) | np.isnan(freedom)
+    cov[levels] = cov[:, levels] = np.nan
+    note = (
+        f"No standard errors for the shape, an intercept or a unit's own level: {reason}. The "
+        "other coefficients' are those of a Huber fit, widened by their distance from it."
+    )
+    return StandardErrors(cov, None, freedom, True, [note])
 
 
 def _require_regular(
@@ -84,24 +146,25 @@ def _require_regular(
         raise Unavailable(
             "estimates pile up on bounds and constraints. If none is active, fit without them"
         )
-    if int(sol.limit) in IRREGULAR and not (int(sol.limit) == Limit.ONE_SIDED and n > 4):
-        raise Unavailable(f"{IRREGULAR[Limit(int(sol.limit))]}. Give the shape's parameters")
     if not (robust or has_density):
         raise Unavailable('the penalty has no density. Use covariance="sandwich"')
     # Only least squares has an exact theory for small samples.
     exact = isinstance(sol.penalty, Quadratic) and not robust
-    needed = n + 1 if exact else n + model.shape.size + max(n, 10)
+    needed = n + 1 if exact else n + len(model.theta) + max(n, 10)
     if sample.observations < needed:
+        counted = ", counting weights as frequencies" * bool(np.any(sample.copies != 1))
         raise Unavailable(
-            f"too few rows: there are {sample.observations:g}, counting weights as frequencies, and this "
-            f"model needs {needed}"
+            f"too few rows: there are {sample.observations:g}{counted}, and this model needs {needed}"
         )
-    if sample.clusters is not None and sample.clusters.max() < 4:
-        raise Unavailable("too few clusters: it takes at least 5")
+    if sample.groups is not None and sample.groups < _FEWEST_CLUSTERS:
+        raise Unavailable(
+            f"too few clusters: it takes at least {_FEWEST_CLUSTERS}. Give each a dummy instead, "
+            "and leave out `clusters`"
+        )
 
 
 def _shape_notes(sample: Sample, model: Model, found: Covariance, sol: Solution) -> list[str]:
-    notes, n = [], len(sol.coef)
+    notes = []
     if model.at_limit:
         notes.append(
             f"No standard errors for the shape, which is at a limit ({Limit(int(sol.limit)).name}) "
@@ -113,7 +176,7 @@ def _shape_notes(sample: Sample, model: Model, found: Covariance, sol: Solution)
             "The likelihood is too flat to give the shape a standard error. The coefficients' take "
             "the fitted shape as given, so they leave out how an intercept moves with it."
         )
-    elif model.shape.size and not (model.marginal or model.at_limit) and n * n > sample.observations:
+    elif len(model.theta) and not (model.marginal or model.at_limit) and crowded(sample):
         notes.append(
             "With this many coefficients for the rows, the shape is biased and its intervals are "
             'off centre. Fit with criterion="marginal".'

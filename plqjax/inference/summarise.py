@@ -17,12 +17,11 @@ from ..precision import cast, epsilon, is_eager
 from ..problem.inputs import as_task, check_values
 from ..solution import Posed, Solution
 from ..status import Limit, Status
-from . import standard_errors
+from . import standard_errors, thin_piece
 from .cautions import cautions
 from .report import Predictor, Summary, on_host
 from .sample import Sample, cluster_numbers
 from .scores import Model
-from .thin_piece import vanishing
 
 
 def summary(
@@ -103,8 +102,9 @@ def _sample(A: Any, y: Any, weights: Any, clusters: Any, sol: Solution, penalty:
         root = np.sqrt(copies * factor)[:, None]
         Q, R = np.linalg.qr(A * root)
         Q, basis = Q / root, np.linalg.inv(R)
-    positions = np.flatnonzero(live)
-    return Sample(Q, basis, r, copies, factor, clusters, resolution, total, sampling, positions)
+    positions, size = np.flatnonzero(live), abs(A)
+    indicators = np.all((size == 0) | (size == size.max(axis=0)), axis=0)
+    return Sample(Q, basis, r, copies, factor, clusters, resolution, total, sampling, positions, indicators)
 
 
 def _effective(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
@@ -133,11 +133,12 @@ def _summarise(
     unfit = standard_errors.IRREGULAR[Limit.EXACT_FIT] if limit == Limit.EXACT_FIT else unfit
     unfit = unfit if int(sol.status) == Status.CONVERGED else "the fit did not converge"
 
-    found = standard_errors.estimate(sample, sol, model, robust, has_density)
-    notes, shape_stderr = list(found.notes), np.full(shape.size, np.nan)
+    sample, simplest = thin_piece.simplest(sample, model, limit)
+    found = standard_errors.estimate(sample, sol, model, simplest, robust, has_density)
+    notes, shape_stderr = list(found.notes), np.full(len(names), np.nan)
     if found.shape is not None:
         shape_stderr = np.sqrt(np.diag(jacobian @ found.shape @ jacobian.T))
-    notes += cautions(sample, sol, model)
+    notes += cautions(sample, sol, model, simplest)
 
     uncounted = unfit or (standard_errors.SHRUNK if Posed.REGULARIZED in posed else None)
     count = sample.count if sample.sampling else sample.given_weight
@@ -147,8 +148,8 @@ def _summarise(
     if not uncounted and limit not in standard_errors.IRREGULAR:
         error = sample.basis * math.exp(-float(density.log_information(penalty)) / 2)
         if sample.unequal:
-            values_, vectors = np.linalg.eigh(sample.gram(sample.factor))
-            error = error @ (vectors * np.sqrt(abs(values_)))
+            variances, axes = np.linalg.eigh(sample.gram(sample.factor))
+            error = error @ (axes * np.sqrt(abs(variances)))
     return Summary(
         names=tuple(columns or (f"x{j}" for j in range(n))),
         coef=np.array(sol.coef, np.float64),
@@ -156,13 +157,13 @@ def _summarise(
         shape_names=names,
         shape=values,
         shape_stderr=shape_stderr,
-        aic=deviance + 2 * (n + shape.size),
-        bic=deviance + math.log(count) * (n + shape.size),
+        aic=deviance + 2 * (n + len(names)),
+        bic=deviance + math.log(count) * (n + len(names)),
         notes=tuple(notes),
         _title=f"{sol.penalty!r}\n{_method(sample, robust, found.corrected)}",
         _freedom=sample.freedom,
         _domains=domains,
-        _cubed=tuple(np.isin(names, vanishing(shape))),
+        _cubed=tuple(np.isin(names, thin_piece.vanishing(shape))),
         _predictor=Predictor(jax.tree.map(np.asarray, penalty), error, columns, unfit),
         _coef_freedom=found.freedom,
     )
