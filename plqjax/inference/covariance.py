@@ -85,21 +85,20 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
     in_shape = in_all @ shape.of_scores.T
     shape_cov = sample.sum_of_squares(in_shape, sample.freedom / (sample.groups or sample.observations))
 
-    terms = leverage.terms(sample, error.influence, correlation)
-    in_coef = error.influence * score[:, None]
-    in_coef += in_shape @ shape.moves_coef.T
     # The size of a quantile fit's score owes nothing to the row, unless it is tied to the weight.
-    pooled = model.level is not None and not (sample.groups or sample.unequal)
-    if pooled:
-        cov = small_sample.pooled(sample, error, score)
+    if model.level is not None and not (sample.groups or sample.unequal):
+        cov, of_meat = small_sample.pooled(sample, error, score), np.zeros(n)
     else:
+        terms = leverage.terms(sample, error.influence, correlation)
+        in_coef = error.influence * score[:, None] + in_shape @ shape.moves_coef.T
         cov = sample.sum_of_squares(in_coef, terms.kept)
-    variability = 1.0
-    if not (sample.groups or isinstance(model.shape.template, Quadratic)):
-        variability = 0.0 if pooled else small_sample.variability(sample, score)
-    design = terms.freedom()
-    freedom = error.freedom(variability / design, sample.freedom)
-    freedom[design < small_sample.LEAST_FREEDOM] = np.nan
+        of_meat = 1 / leverage.freedom(sample, error.influence, terms)
+        if sample.groups and (rows.kinks or rows.thin_pieces):
+            of_meat += leverage.cost_of_skew(sample, error.influence, terms, score, correlation)
+        elif not (sample.groups or isinstance(model.shape.template, Quadratic)):
+            of_meat *= small_sample.variability(sample, score)
+    freedom = error.freedom(of_meat, sample.freedom)
+    freedom[leverage.unsupported(sample)] = np.nan
     cov, extreme = small_sample.less_excess(cov, curvature), small_sample.extreme(sample, error, curvature)
     return Covariance(cov, shape_cov if shape.determined else None, freedom, error.bias, extreme, True)
 

@@ -10,12 +10,23 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .sample import Sample
 
 # A residual that keeps less of its noise than this is zero but for rounding.
-LEAST_KEPT = 1e-8
+_LEAST_KEPT = 1e-8
+# A row or cluster whose leverage is this high in some direction is alone in it. A sampling weight
+# can raise a leverage without leaving its row alone, so under those it has to be all but 1.
+_ALONE, _ALONE_IF_WEIGHTED = 0.99, 1 - 1e-6
+_MOST_UNSEEN = 0.05  # of a variance; an interval that leaves out this much covers 94.4%
+# Satterthwaite's figure is too cautious below about 15. It is replaced by the exact one where there
+# are few enough clusters for an eigenvalue problem for each coefficient.
+_FEW_DEGREES, _FEW_CLUSTERS = 15, 100
+# In the Edgeworth expansion of a t statistic, a squared skewness γ² costs as much coverage at z =
+# 1.96 as this times γ² in 1/df does: (z⁴ + 2z² − 3)/18 over (z² + 1)/4.
+_EDGEWORTH = 0.9
+_NODES = 32  # of the midpoint rule for a smooth periodic integrand
 _BLOCK_ENTRIES = 2**22  # of the arrays made for one batch of clusters: 32 MB each
 
 
@@ -25,11 +36,13 @@ class Terms(NamedTuple):
     variance: Float[np.ndarray, "terms n"]
     kept: Float[np.ndarray, "terms #n"]  # the share of that variance left after fitting
     copies: Float[np.ndarray, " terms"]  # how many independent terms each stands for
+    lost: Float[np.ndarray, "m n"] | None = None  # for clusters: see `terms`
 
     def freedom(self) -> Float[np.ndarray, " n"]:
         """Satterthwaite's degrees of freedom, exact for a mean of like terms."""
         share = self.variance / (self.copies @ self.variance)
-        return 1 / (self.copies @ (share**2 / self.kept))
+        seen = np.where(self.kept > _LEAST_KEPT, self.kept, 1)
+        return np.maximum(1 / (self.copies @ (share**2 / seen)), 1)
 
     def shrinkage(self) -> Float[np.ndarray, " n"]:
         """The mean of a sandwich with no correction, over the true variance."""
@@ -40,7 +53,7 @@ def row_terms(sample: Sample, influence: Float[np.ndarray, "m n"]) -> Terms:
     """The terms of independent rows. The error is Σ weight · influence · noise."""
     Q, factor = sample.Q, sample.factor
     others = np.einsum("ij,ij->i", Q @ sample.gram(factor), Q) if sample.unequal else sample.leverage
-    kept = np.maximum(1 - 2 * sample.leverage + others, LEAST_KEPT)
+    kept = np.maximum(1 - 2 * sample.leverage + others, _LEAST_KEPT)
     return Terms((influence * factor[:, None]) ** 2, kept[:, None], sample.copies)
 
 
@@ -63,7 +76,80 @@ def terms(sample: Sample, influence: Float[np.ndarray, "m n"], correlation: floa
         else:
             removed[groups] = np.sum((left.mT @ a) * (right.mT @ a), axis=1)
     kept = 1 - removed / np.maximum(variance, np.finfo(float).tiny)
-    return Terms(variance, np.maximum(kept, LEAST_KEPT), np.ones(len(variance)))
+    return Terms(variance, np.maximum(kept, _LEAST_KEPT), np.ones(len(variance)), lost)
+
+
+def freedom(sample: Sample, influence: Float[np.ndarray, "m n"], found: Terms) -> Float[np.ndarray, " n"]:
+    """The degrees of freedom of each coefficient's corrected sandwich."""
+    from scipy.sparse import csr_array
+
+    degrees = found.freedom()
+    if found.lost is None or len(found.variance) > _FEW_CLUSTERS:
+        return degrees
+    for j in np.flatnonzero(degrees < _FEW_DEGREES):
+        term = csr_array((sample.weights * influence[:, j], (sample.clusters, np.arange(len(influence)))))
+        removed = (term @ sample.Q) @ (term @ found.lost).T
+        covariance = np.diag(found.variance[:, j]) - (removed + removed.T) / 2
+        root = np.sqrt(found.kept[:, j])
+        values = np.maximum(np.linalg.eigvalsh(covariance / np.outer(root, root)), 0)
+        if values.sum() > 0:
+            degrees[j] = _equivalent_freedom(values / values.sum())
+    return degrees
+
+
+def _equivalent_freedom(shares: Float[np.ndarray, " groups"]) -> float:
+    """The Student's t with the 95% limits of a normal variable over √(Σ share · χ²₁).
+
+    By Craig's formula for the normal tail, the chance of passing ±c is the mean, over angles θ from
+    0 to π/2, of Π (1 + c² · share / sin² θ)^(−½).
+    """
+    from scipy.special import stdtrit
+
+    candidates = np.geomspace(1, len(shares), 40)
+    angles = (np.arange(_NODES) + 0.5) * np.pi / (2 * _NODES)
+    reach = np.divide.outer(stdtrit(candidates, 0.975), np.sin(angles)) ** 2
+    missed = np.mean(np.exp(-np.log1p(reach[..., None] * shares).sum(axis=-1) / 2), axis=1)
+    return float(np.interp(0.05, missed, candidates))
+
+
+def cost_of_skew(
+    sample: Sample,
+    influence: Float[np.ndarray, "m n"],
+    found: Terms,
+    score: Float[np.ndarray, " m"],
+    correlation: float,
+) -> Float[np.ndarray, " n"]:
+    """What skewed cluster totals add to the reciprocal of the degrees of freedom.
+
+    Far from the median, the rows beyond the fit crowd into a few clusters. A total's skewness is
+    taken as that of a beta-binomial count, as far as the cluster's rows pull a coefficient one way.
+    """
+    assert sample.clusters is not None
+    size, term = np.bincount(sample.clusters)[:, None], influence * sample.weights[:, None]
+    skew = np.mean(score**3) / np.mean(score**2) ** 1.5
+    skew *= (1 + (2 * size - 1) * correlation) / (1 + correlation)
+    skew /= np.sqrt(size * (1 + (size - 1) * correlation))
+    aligned = sample.totals(term) / np.maximum(sample.totals(abs(term)), np.finfo(float).tiny)
+    share = found.variance / found.variance.sum(axis=0)
+    return _EDGEWORTH * np.sum(skew * aligned**3 * share**1.5, axis=0) ** 2
+
+
+def unsupported(sample: Sample) -> Bool[np.ndarray, " n"]:
+    """Which coefficients rest on one row or cluster, whose residual cannot show its noise."""
+    alone, n = _ALONE_IF_WEIGHTED if sample.unequal else _ALONE, sample.Q.shape[1]
+    root = np.sqrt(sample.weights)[:, None]
+    if sample.clusters is None:
+        lone = sample.leverage > alone
+        directions = [sample.Q[lone] * root[lone]]
+    else:
+        directions = [np.zeros((0, n))]
+        traces = np.bincount(sample.clusters, sample.weights * np.sum(sample.Q**2, axis=1))
+        for groups, rows in _batches(sample.clusters, n):
+            if len(rows := rows[traces[groups] > alone]):
+                _, values, vectors = np.linalg.svd(sample.Q[rows] * root[rows], full_matrices=False)
+                directions.append(vectors[values**2 > alone])
+    unseen = np.sum((sample.basis @ np.concatenate(directions).T) ** 2, axis=1)
+    return unseen > _MOST_UNSEEN * np.sum(sample.basis**2, axis=1)
 
 
 def _batches(

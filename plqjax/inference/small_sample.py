@@ -14,8 +14,6 @@ from jaxtyping import Bool, Float
 from .sample import Irregular, Sample
 from .scores import Curvature
 
-# A coefficient with fewer degrees of freedom in its design rests on about one row or cluster.
-LEAST_FREEDOM = 0.9
 # A relative variance in an estimate of curvature at which it and the pooled one count equally. A
 # coefficient's own is trusted once it is good to about a third, as densities commonly differ by
 # that much. A row's has to be ten times steadier, since noise in a matrix biases its inverse.

@@ -20,7 +20,7 @@ _TIED = (
 _FEWEST_BEYOND = 4
 # Beside the fitted rows the density has a dip or a peak, so a window's bias is of the first order
 # in its width, not the second. It is therefore narrower than Hall and Sheather's, by this factor.
-_NARROWING = 0.6
+_NARROWING = 2 / 3
 
 
 def bandwidth(level: float, count: float) -> float:
