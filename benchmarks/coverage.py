@@ -1,7 +1,7 @@
 """How often the 95% intervals of `summary` hold the truth, and how often they are withheld.
 
 A figure counts only the intervals that were given, and dummies are averaged. One outside 92-98 is
-in bold. Each case has its own random stream, so `--cases` splits a run without changing its figures.
+in bold. Each case has its own random stream, so splitting a run by `--cases` changes no figure.
 """
 
 import argparse

@@ -124,7 +124,12 @@ def panel(units: int, periods: int, intercept: bool = False, clustered: bool = F
 
 
 def cases() -> list[Case]:
-    default, median, squares, huber = plq.QuantileHuber(), plq.L1(), plq.Quadratic(), plq.Huber(1.345)
+    default, median, squares, huber = (
+        plq.QuantileHuber(),
+        plq.L1(),
+        plq.Quadratic(),
+        plq.Huber(1.345),
+    )
     quantile, student = plq.Quantile, plq.StudentT()
     large, small, survey = Layout(1000), Layout(50), Layout(1000)
     few = lambda clusters, uneven=False: Layout(200, clusters=clusters, uneven=uneven)

@@ -101,7 +101,9 @@ def test_few_clusters_give_the_exact_interval_of_their_means():
     groups = np.arange(M) // 25
     X = np.column_stack([np.ones(M), groups < 2])
     found, means = summarise(X, Y, plq.Quadratic(), clusters=groups), Y.reshape(8, 25).mean(axis=1)
-    np.testing.assert_allclose(found.conf_int()[0], stats.ttest_1samp(means[2:], 0).confidence_interval(), rtol=1e-3)
+    np.testing.assert_allclose(
+        found.conf_int()[0], stats.ttest_1samp(means[2:], 0).confidence_interval(), rtol=1e-3
+    )
     welch = np.sqrt(means[:2].var(ddof=1) / 2 + means[2:].var(ddof=1) / 6)
     assert found.stderr[1] == pytest.approx(welch)
     # The difference of the two means, over its standard error, when all eight are normal.
@@ -188,4 +190,6 @@ def test_a_summary_pickled_before_coefficients_had_their_own_freedom():
     found = summarise(A, Y, plq.Quadratic())
     old = pickle.loads(pickle.dumps(found))
     del old.__dict__["_coef_freedom"]
-    np.testing.assert_allclose(old.conf_int(), sm.OLS(Y, A).fit(cov_type="HC1", use_t=True).conf_int())
+    np.testing.assert_allclose(
+        old.conf_int(), sm.OLS(Y, A).fit(cov_type="HC1", use_t=True).conf_int()
+    )

@@ -1,6 +1,6 @@
 """Intervals around an estimate that has no theory of its own, by way of one that has.
 
-Its error is that of a Huber fit to the same rows, plus the distance between the two, which is known.
+Its error is that of a Huber fit to the same rows, plus the known distance between the two.
 The Huber fit is nearly efficient, so its error is nearly independent of that distance.
 """
 

@@ -49,7 +49,9 @@ def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> li
     return notes
 
 
-def dominant_rows(sample: Sample, sol: Solution, model: Model, simplest: Model) -> Int[np.ndarray, " rows"]:
+def dominant_rows(
+    sample: Sample, sol: Solution, model: Model, simplest: Model
+) -> Int[np.ndarray, " rows"]:
     """The caller's rows that all but set an estimated shape, the worst first.
 
     A row's score in the log scale is r·ρ′(r) − 1, whose standard deviation is about 1 under the

@@ -7,8 +7,8 @@ from . import leverage, sparsity
 from .sample import Sample
 from .scores import Model, Rows
 
-# Least squares keeps HC1 or CR1 if, under Gaussian noise, a 95% interval would cover this often.
-_ENOUGH_COVERAGE = 0.94
+# Least squares keeps HC1 or CR1 if, under Gaussian noise, their coverage would be this near to 95%.
+_COVERAGE_ERROR = 0.01
 # A large sample, by the customary rules of thumb. Each coefficient rests on so many rows, and the
 # sandwich has so many rows for each coefficient, and so many clusters.
 _ROWS_UNDER_EACH = 100
@@ -22,6 +22,12 @@ _BETWEEN, _BETWEEN_FOR_EACH, _BETWEEN_IN_MINORITY = 25, 10, 40
 _MINORITY = 1 / 3
 
 
+def inflation(sample: Sample) -> float:
+    """The factor of HC1 or CR1."""
+    count, groups = sample.observations, sample.groups
+    return (groups / (groups - 1) * (count - 1) if groups else count) / (count - sample.Q.shape[1])
+
+
 def suffices(sample: Sample, model: Model, rows: Rows, correlation: float) -> bool:
     """Whether to use HC1, CR1, or for quantile regression the `nid` sandwich."""
     from scipy.special import stdtr, stdtrit
@@ -32,13 +38,14 @@ def suffices(sample: Sample, model: Model, rows: Rows, correlation: float) -> bo
     large = count >= _ROWS_FOR_EACH * n and not sample.unequal and (groups or np.inf) >= _CLUSTERS
     if not (large or squares) or rows.thin_pieces or (rows.kinks and level is None):
         return False
+    if leverage.unsupported(sample).any():
+        return False
     influence = sample.Q @ sample.basis.T
-    terms, support = leverage.terms(sample, influence, correlation), leverage.support(sample, influence)
-    freedom = terms.freedom()
+    terms = leverage.terms(sample, influence, correlation)
+    freedom, support = terms.freedom(), leverage.support(sample, influence)
     if squares:
-        factor = (groups / (groups - 1) * (count - 1) if groups else count) / (count - n)
-        reach = stdtrit(sample.freedom, 0.975) * np.sqrt(factor * terms.shrinkage())
-        if np.all(abs(2 * stdtr(freedom, reach) - 1 - 0.95) <= 0.95 - _ENOUGH_COVERAGE):
+        reach = stdtrit(sample.freedom, 0.975) * np.sqrt(inflation(sample) * terms.shrinkage())
+        if np.all(abs(2 * stdtr(freedom, reach) - 1 - 0.95) <= _COVERAGE_ERROR):
             return True
     if not (large and support.min() >= _ROWS_UNDER_EACH and freedom.min() >= _FREEDOM):
         return False

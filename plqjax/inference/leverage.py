@@ -52,7 +52,9 @@ class Terms(NamedTuple):
 def row_terms(sample: Sample, influence: Float[np.ndarray, "m n"]) -> Terms:
     """The terms of independent rows. The error is Σ weight · influence · noise."""
     Q, factor = sample.Q, sample.factor
-    others = np.einsum("ij,ij->i", Q @ sample.gram(factor), Q) if sample.unequal else sample.leverage
+    others = (
+        np.einsum("ij,ij->i", Q @ sample.gram(factor), Q) if sample.unequal else sample.leverage
+    )
     kept = np.maximum(1 - 2 * sample.leverage + others, _LEAST_KEPT)
     return Terms((influence * factor[:, None]) ** 2, kept[:, None], sample.copies)
 
@@ -79,7 +81,9 @@ def terms(sample: Sample, influence: Float[np.ndarray, "m n"], correlation: floa
     return Terms(variance, np.maximum(kept, _LEAST_KEPT), np.ones(len(variance)), lost)
 
 
-def freedom(sample: Sample, influence: Float[np.ndarray, "m n"], found: Terms) -> Float[np.ndarray, " n"]:
+def freedom(
+    sample: Sample, influence: Float[np.ndarray, "m n"], found: Terms
+) -> Float[np.ndarray, " n"]:
     """The degrees of freedom of each coefficient's corrected sandwich."""
     from scipy.sparse import csr_array
 
@@ -87,7 +91,9 @@ def freedom(sample: Sample, influence: Float[np.ndarray, "m n"], found: Terms) -
     if found.lost is None or len(found.variance) > _FEW_CLUSTERS:
         return degrees
     for j in np.flatnonzero(degrees < _FEW_DEGREES):
-        term = csr_array((sample.weights * influence[:, j], (sample.clusters, np.arange(len(influence)))))
+        term = csr_array(
+            (sample.weights * influence[:, j], (sample.clusters, np.arange(len(influence))))
+        )
         removed = (term @ sample.Q) @ (term @ found.lost).T
         covariance = np.diag(found.variance[:, j]) - (removed + removed.T) / 2
         root = np.sqrt(found.kept[:, j])
@@ -175,6 +181,6 @@ def correlation_within(sample: Sample, scores: Float[np.ndarray, " m"]) -> float
 
 
 def support(sample: Sample, influence: Float[np.ndarray, "m n"]) -> Float[np.ndarray, " n"]:
-    """How many rows each coefficient rests on: k for a mean of k, and 0.64 m for a normal column."""
+    """How many rows each coefficient rests on: k for a mean of k, 0.64 m for a normal column."""
     size = abs(influence) * sample.factor[:, None]
     return (sample.copies @ size) ** 2 / (sample.copies @ size**2)

@@ -61,7 +61,9 @@ class Reference(eqx.Module):
         else:
             return cls(A, None, None, norms, anchored)
         inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(n, dtype=root.dtype))
-        return cls(A if isinstance(A, Design) else matmul(A, inverse), root, inverse, norms, anchored)
+        return cls(
+            A if isinstance(A, Design) else matmul(A, inverse), root, inverse, norms, anchored
+        )
 
     def loss(self, weights: Float[Array, " m"]) -> Loss:
         """What is lost under `weights`. If that is everything, the fit is left to refuse them."""

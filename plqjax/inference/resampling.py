@@ -75,7 +75,9 @@ def bootstrap(
 
     def run() -> Solution:
         posed, keys = cast(task, dtype), jax.random.split(key, int(replicates))
-        pin = _may_lose_levels(task) and (not eager or bool(_lose_any(posed, keys, clusters, groups)))
+        pin = _may_lose_levels(task) and (
+            not eager or bool(_lose_any(posed, keys, clusters, groups))
+        )
         return _refit(posed, solver, keys, clusters, groups, pin)
 
     if not eager:
@@ -120,7 +122,12 @@ def _lose_any(task: Task, keys: Array, clusters: Array | None, groups: int | Non
 
 @eqx.filter_jit
 def _refit(
-    task: Task, solver: Solver | None, keys: Array, clusters: Array | None, groups: int | None, pin: bool
+    task: Task,
+    solver: Solver | None,
+    keys: Array,
+    clusters: Array | None,
+    groups: int | None,
+    pin: bool,
 ) -> Solution:
     limits = {
         f.name: getattr(task.restrictions, f.name) for f in dataclasses.fields(task.restrictions)
@@ -142,7 +149,9 @@ def _refit(
     return jax.lax.map(one, keys, batch_size=together)
 
 
-def _resampled(task: Task, key: Array, clusters: Array | None, groups: int | None) -> Float[Array, " m"]:
+def _resampled(
+    task: Task, key: Array, clusters: Array | None, groups: int | None
+) -> Float[Array, " m"]:
     def tally(size: int) -> Array:
         draws = jax.random.randint(key, (size,), 0, size, "int32")
         return jnp.bincount(draws, length=size).astype(task.y.dtype)

@@ -9,7 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import as_numeric
 
-_FEWEST_UNITS = 4
+# A design is taken for a panel if it has this many dummies, or fewer that each have few rows. An
+# ordinary regression with some binary columns has neither.
+_MANY_UNITS, _FEWEST_UNITS, _FEW_PERIODS = 10, 4, 25
+_FOLLOWS = 1e-6  # a coefficient that follows a shift by less than this does so by rounding
 
 
 class Unavailable(Exception):
@@ -61,7 +64,8 @@ class Sample:
     @property
     def has_dummies(self) -> bool:
         """Whether the columns include the levels of several units, as a panel's do."""
-        return int(self.indicators.sum()) >= _FEWEST_UNITS
+        units = int(self.indicators.sum())
+        return units >= min(_MANY_UNITS, max(_FEWEST_UNITS, self.observations / _FEW_PERIODS))
 
     @property
     def unequal(self) -> bool:
@@ -88,6 +92,12 @@ class Sample:
         """How far each coefficient moves if 1 is added to y: 1 for an intercept, 0 for a slope."""
         return self.basis @ (self.weights @ self.Q)
 
+    @property
+    def levels(self) -> Bool[np.ndarray, " n"]:
+        """The coefficients that follow a shift of y, as an intercept or a unit's level does."""
+        # Compared with the coefficient's own error, so that a column's units do not matter.
+        return abs(self.constant) > _FOLLOWS * np.linalg.norm(self.basis, axis=1)
+
     def gram(self, values: Float[np.ndarray, " m"]) -> Float[np.ndarray, "n n"]:
         return self.Q.T @ (self.Q * (self.weights * values)[:, None])
 
@@ -106,7 +116,7 @@ class Sample:
         return np.stack([np.bincount(self.clusters, column) for column in values.T], axis=1)
 
     def sum_of_squares(
-        self, terms: Float[np.ndarray, "m k"], kept: Float[np.ndarray, "terms #k"] | float = 1.0
+        self, terms: Float[np.ndarray, "m k"], kept: Float[np.ndarray, "_ #k"] | float = 1.0
     ) -> Float[np.ndarray, "k k"]:
         """An estimate of the covariance of Σ weight · terms, each square divided by `kept`."""
         if self.clusters is None:

@@ -42,7 +42,17 @@ class Model(NamedTuple):
         family = shape.template
         tau = family._level() if isinstance(family, Quantile | L1) else None
         level, skew = None if tau is None else float(tau), "tau" in family._missing()
-        return cls(shape, penalty, theta, np.asarray(unit), np.asarray(points), marginal, at_limit, level, skew)
+        return cls(
+            shape,
+            penalty,
+            theta,
+            np.asarray(unit),
+            np.asarray(points),
+            marginal,
+            at_limit,
+            level,
+            skew,
+        )
 
 
 @eqx.filter_jit
@@ -160,7 +170,9 @@ def curvature(sample: Sample, rows: Rows) -> Curvature:
         spread += step.jump[0] * densities[-1]
         moment += step.jump[0] * densities[-1] * step.middle
     total = observed + spread
-    score = sample.mean(observed * rows.scores[:, 0] + moment) / max(sample.mean(total), np.finfo(float).tiny)
+    score = sample.mean(observed * rows.scores[:, 0] + moment) / max(
+        sample.mean(total), np.finfo(float).tiny
+    )
     return Curvature(total, score, densities[: len(rows.kinks)], excess, tail)
 
 

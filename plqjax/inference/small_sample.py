@@ -38,7 +38,7 @@ class Error(NamedTuple):
     influence: Float[np.ndarray, "m n"]
     noise: Float[np.ndarray, " n"]  # the relative variance of each coefficient's curvature
     bias: Float[np.ndarray, " n"]
-    unfitted: Float[np.ndarray, " m"]  # the share of each row's curvature that is not the fit's doing
+    unfitted: Float[np.ndarray, " m"]  # the share of a row's curvature that the fit did not cause
 
     def freedom(self, of_meat: Float[np.ndarray, " n"], most: float) -> Float[np.ndarray, " n"]:
         """Satterthwaite's degrees of freedom, given the reciprocal of the meat's.
@@ -57,7 +57,7 @@ def inverse_curvature(curvature: Float[np.ndarray, "n n"]) -> Float[np.ndarray, 
 
 
 def linearise(sample: Sample, curvature: Curvature, alike: bool) -> Error:
-    """The linear approximation of the error. If the noise is `alike` in all rows, so is curvature."""
+    """The error to first order. If the noise is `alike` in all rows, so is the curvature."""
     free, unfitted = 1 - sample.leverage, _unfitted(sample, curvature.rows)
     mean = sample.mean(curvature.rows * unfitted * free) / sample.mean(free)
     if not mean > _SINGULAR * sample.mean(abs(curvature.rows)):
@@ -93,7 +93,9 @@ def _unfitted(sample: Sample, curvature: Float[np.ndarray, " m"]) -> Float[np.nd
     return (1 - leverage) / np.maximum(1 - sample.leverage, _SINGULAR)
 
 
-def pooled(sample: Sample, error: Error, score: Float[np.ndarray, " m"]) -> Float[np.ndarray, "n n"]:
+def pooled(
+    sample: Sample, error: Error, score: Float[np.ndarray, " m"]
+) -> Float[np.ndarray, "n n"]:
     """The covariance if every row's score has one variance."""
     variance = sample.mean(score**2) / sample.mean(1 - sample.leverage)
     return variance * sample.sum_of_squares(error.influence)
@@ -114,6 +116,13 @@ def extreme(sample: Sample, error: Error, curvature: Curvature) -> Bool[np.ndarr
     leverage = (sample.copies * sample.leverage) @ share
     levels = leverage / (sample.copies @ share**2)
     return sample.indicators & (leverage > _EXTREME * curvature.tail) & (levels < _FEW_LEVELS)
+
+
+def effective_rows(sample: Sample, terms: Float[np.ndarray, "m n"]) -> Float[np.ndarray, " n"]:
+    """How many equal terms would make a sum of squares as uneven as each column's."""
+    share = (terms * sample.factor[:, None]) ** 2
+    share /= sample.copies @ share
+    return 1 / (sample.copies @ share**2)
 
 
 def variability(sample: Sample, score: Float[np.ndarray, " m"]) -> float:

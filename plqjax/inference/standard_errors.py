@@ -8,11 +8,12 @@ from jaxtyping import Bool, Float
 from ..penalties import Quadratic
 from ..solution import Posed, Solution
 from ..status import Limit, Status
-from . import thin_piece
+from . import leverage, thin_piece
 from .anchor import anchored
-from .covariance import Covariance, covariance, crowded
+from .covariance import Covariance, covariance
 from .sample import Irregular, Sample, Unavailable
 from .scores import Model
+from .shape_error import crowded
 
 IRREGULAR = {
     Limit.ONE_SIDED: "at the one-sided limit the fit rests on a few extreme rows",
@@ -28,9 +29,9 @@ _FEWEST_CLUSTERS = 5
 # least is 0. Half of its square goes into the variance. Past this many standard errors of bias, no
 # one interval covers from 92% to 98% at both ends of that range.
 _MOST_BIAS = 0.8
-# An estimated τ moves the line by up to this many times n/m of the residuals' spread, by overfitting.
+# Overfitting an estimated τ moves the line by up to this many times n/m standard deviations.
 _SKEW_BIAS = 5
-_MOVES = 1e-6  # a coefficient that follows a shift of y by less than this is a slope
+_ONE_SIGMA = (0.16, 0.84)  # the quantiles a standard deviation from a normal mean
 
 
 class StandardErrors(NamedTuple):
@@ -52,7 +53,9 @@ def estimate(
         _require_regular(sample, sol, model, robust, has_density)
         try:
             # A one-sided fit to a panel is a quantile regression that has a row in each unit.
-            quantiles = limit == Limit.ONE_SIDED and sample.has_dummies and simplest.level is not None
+            quantiles = (
+                limit == Limit.ONE_SIDED and sample.has_dummies and simplest.level is not None
+            )
             if limit in IRREGULAR and not quantiles:
                 raise Irregular(f"{IRREGULAR[limit]}. Give the shape's parameters")
             found = covariance(sample, simplest, robust)
@@ -62,8 +65,8 @@ def estimate(
         notes = [f"No standard errors: {reason}."]
         return StandardErrors(np.full((n, n), np.nan), None, None, False, notes)
 
-    cov, notes = found.coef, _shape_notes(sample, model, found, sol)
-    withheld = _withheld(sample, model, found, limit)
+    cov, notes = found.coef, []
+    withheld = _withheld(sample, model, found, limit, robust)
     if limit != Limit.ONE_SIDED and (doubt := thin_piece.doubt_in_mode(model, sample.count)):
         cov += doubt**2 * np.outer(sample.constant, sample.constant)
         notes.append(
@@ -72,36 +75,37 @@ def estimate(
         )
     if not robust and not found.corrected and not model.shape.scales.any():
         notes.append("The scale was given, and these errors hold only if it is the noise's.")
-    bias = np.where(abs(sample.constant) > _MOVES, found.bias, 0)
+    bias = np.where(sample.levels, found.bias, 0)
     cov += np.outer(bias, bias) / 2
     for which, note in withheld:
         if np.isfinite(np.diag(cov)[which]).any():
             cov[which] = cov[:, which] = np.nan
             notes.append(note)
+    notes += _shape_notes(sample, model, found, sol)
     shape = None if model.at_limit else found.shape
     return StandardErrors(cov, shape, found.freedom, found.corrected, notes)
 
 
 def _withheld(
-    sample: Sample, model: Model, found: Covariance, limit: Limit
+    sample: Sample, model: Model, found: Covariance, limit: Limit, robust: bool
 ) -> list[tuple[Bool[np.ndarray, " n"], str]]:
     """The coefficients that have no valid interval though others do, for each reason."""
     stderr, n = np.sqrt(np.diag(found.coef)), len(found.coef)
-    levels = abs(sample.constant) > _MOVES
     astray = np.full(n, limit == Limit.ONE_SIDED)
     if model.skew_estimated and crowded(sample) and limit != Limit.GAUSSIAN:
-        spread = sample.quantile(sample.residual, 0.84) - sample.quantile(sample.residual, 0.16)
-        astray |= abs(sample.constant) * _SKEW_BIAS * n / sample.observations * spread / 2 > stderr
+        low, high = (sample.quantile(sample.residual, level) for level in _ONE_SIGMA)
+        shift = _SKEW_BIAS * n / sample.observations * (high - low) / 2
+        astray |= abs(sample.constant) * shift > stderr
     one = "cluster" if sample.groups else "row"
     remedy = "Leave out `clusters` for" if sample.groups else 'covariance="model" gives'
     return [
         (
-            np.isnan(found.freedom),
+            leverage.unsupported(sample) if robust and found.corrected else np.zeros(n, bool),
             f"No standard error for a coefficient that rests on one {one}, whose noise a sandwich "
             f"cannot see. {remedy} one that assumes more.",
         ),
         (
-            levels & astray,
+            sample.levels & astray,
             "No standard error for an intercept or a unit's own level: with this many coefficients "
             "for the rows the estimate of tau is biased, and moves them. Give tau.",
         ),
@@ -111,7 +115,7 @@ def _withheld(
             "estimate is their extreme value. Use a level nearer to the median, or merge dummies.",
         ),
         (
-            levels & (abs(found.bias) > _MOST_BIAS * stderr),
+            sample.levels & (abs(found.bias) > _MOST_BIAS * stderr),
             "No standard error for an intercept or a unit's own level: with this many coefficients "
             "for the rows beyond the fit, its bias may rival its error. Use fewer columns, or a "
             "level nearer to the median.",
@@ -124,7 +128,7 @@ def _borrowed(sample: Sample, reason: Irregular) -> StandardErrors:
     if not sample.has_dummies or (found := anchored(sample)) is None:
         raise reason
     cov, freedom = found
-    levels = (abs(sample.constant) > _MOVES) | np.isnan(freedom)
+    levels = sample.levels | leverage.unsupported(sample)
     cov[levels] = cov[:, levels] = np.nan
     note = (
         f"No standard errors for the shape, an intercept or a unit's own level: {reason}. The "
@@ -154,7 +158,8 @@ def _require_regular(
     if sample.observations < needed:
         counted = ", counting weights as frequencies" * bool(np.any(sample.copies != 1))
         raise Unavailable(
-            f"too few rows: there are {sample.observations:g}{counted}, and this model needs {needed}"
+            f"too few rows: there are {sample.observations:g}{counted}, and this model needs "
+            f"{needed}"
         )
     if sample.groups is not None and sample.groups < _FEWEST_CLUSTERS:
         raise Unavailable(

@@ -67,7 +67,9 @@ def summary(
         return _summarise(sample, sol, penalty, covariance == "sandwich", column_names(A))
 
 
-def _sample(A: Any, y: Any, weights: Any, clusters: Any, sol: Solution, penalty: Penalty, sampling: bool) -> Sample:
+def _sample(
+    A: Any, y: Any, weights: Any, clusters: Any, sol: Solution, penalty: Penalty, sampling: bool
+) -> Sample:
     regularized = int(sol._posed) & Posed.REGULARIZED
     task = as_task(A, y, penalty, weights, Quadratic() if regularized else None)
     check_values(task, column_names(A))
@@ -83,10 +85,12 @@ def _sample(A: Any, y: Any, weights: Any, clusters: Any, sol: Solution, penalty:
     rounding = 8 * eps * (abs(A) @ abs(coef) + abs(y))
     usual = lambda x: float(np.quantile(x, 0.75, weights=weights, method="inverted_cdf"))
     resolution = eps**0.45 * usual(abs(r)) + usual(rounding)
-    total, whole = float(weights.sum()), bool(np.all(weights % 1 == 0))
-    if clusters is not None and clusters.max() + 1 == len(y):
-        clusters, sampling = None, True  # rows that are each a cluster are drawn with their weights
-    sampling |= clusters is not None and not whole
+    total = float(weights.sum())
+    if clusters is not None:
+        # Neither a fraction of a row nor a row that is a cluster by itself can be a frequency.
+        single = clusters.max() + 1 == len(y)
+        sampling |= bool(single or np.any(weights % 1))
+        clusters = None if single else clusters
     # Copies within a cluster are no new evidence. Only CR1 for least squares counts them.
     counted = not sampling and (clusters is None or isinstance(penalty, Quadratic))
     ones = np.ones(len(y))
@@ -104,7 +108,9 @@ def _sample(A: Any, y: Any, weights: Any, clusters: Any, sol: Solution, penalty:
         Q, basis = Q / root, np.linalg.inv(R)
     positions, size = np.flatnonzero(live), abs(A)
     indicators = np.all((size == 0) | (size == size.max(axis=0)), axis=0)
-    return Sample(Q, basis, r, copies, factor, clusters, resolution, total, sampling, positions, indicators)
+    return Sample(
+        Q, basis, r, copies, factor, clusters, resolution, total, sampling, positions, indicators
+    )
 
 
 def _effective(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:

@@ -36,7 +36,9 @@ def reach(sample: Sample, kink: float) -> Vertex:
     r = np.where(on, 0, sample.residual - kink)
     for k, direction in enumerate(directions):
         if k:
-            multiples = solve_triangular(pivots[:k, :k], direction[reached[:k]], lower=True, check_finite=False)
+            multiples = solve_triangular(
+                pivots[:k, :k], direction[reached[:k]], lower=True, check_finite=False
+            )
             direction -= multiples @ directions[:k]
         moving = abs(direction) > _ROUNDING * np.max(abs(direction))
         distance = np.divide(r, direction, out=np.full_like(r, np.inf), where=moving & (r != 0))
