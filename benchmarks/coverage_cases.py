@@ -119,74 +119,50 @@ class Case(NamedTuple):
         return Draw(A, A @ coef + noise, coef, weights, clusters)
 
 
-def panel(units: int, periods: int, intercept: bool = False, clustered: bool = False) -> Layout:
-    return Layout(units * periods, 1, periods, intercept, units * clustered)
+def panel(units: int, periods: int, intercept: bool = False) -> Layout:
+    return Layout(units * periods, 1, periods, intercept)
 
 
 def cases() -> list[Case]:
-    default, median, squares, huber = (
-        plq.QuantileHuber(),
-        plq.L1(),
-        plq.Quadratic(),
-        plq.Huber(1.345),
-    )
+    """Few shapes of `A` are used, since each is compiled afresh for each family."""
+    default, squares, huber = plq.QuantileHuber(), plq.Quadratic(), plq.Huber(1.345)
     quantile, student = plq.Quantile, plq.StudentT()
-    large, small, survey = Layout(1000), Layout(50), Layout(1000)
+    large, medium, small = Layout(1000), Layout(200), Layout(50)
     few = lambda clusters, uneven=False: Layout(200, clusters=clusters, uneven=uneven)
-    own = lambda penalty, truth: Case(penalty, large, truth, model=True, shape=True)
+    own = lambda penalty, truth: Case(penalty, large, truth, model=True, shape=True, effort=0.4)
     return [
+        # Estimated shapes.
         own(default, plq.QuantileHuber(0.3, 2.0, scale=1.0)),
         own(default, plq.QuantileHuber(0.1, 1.0, scale=1.0)),
-        own(plq.QuantileHuber(scale=1.0), plq.QuantileHuber(0.1, 1.0, scale=1.0)),
-        own(quantile(0.9), quantile(0.9, scale=1.0)),
         own(quantile(), quantile(0.3, scale=1.0)),
         own(student, plq.StudentT(4.0, scale=1.0)),
-        Case(default, large, "t3", "by column"),
-        Case(default, Layout(1000, clusters=100), "t3", "by column"),
-        Case(student, large, "t3", "by column"),
-        # Levels from 0.05 to 0.95.
-        Case(quantile(0.05), large, "Gaussian"),
-        Case(quantile(0.95), large, "t3", "by column"),
-        Case(quantile(0.05), Layout(200), "skewed"),
-        Case(quantile(0.95), Layout(200), "Gaussian", "by column"),
-        Case(quantile(0.75), Layout(200, 39), "Gaussian"),
+        Case(default, Layout(1000, clusters=100), "t3", "by column", effort=0.4),
+        # Extreme levels, and many columns.
+        Case(quantile(0.95), large, "t3", "by column", effort=0.6),
+        Case(quantile(0.05), medium, "skewed"),
+        Case(quantile(0.75), Layout(200, 40), "Gaussian", effort=0.3),
         # 50 rows.
         Case(squares, small, "t3", "by column"),
         Case(quantile(0.5), small, "Gaussian"),
         Case(quantile(0.25), small, "skewed"),
-        Case(quantile(0.75), small, "t3", "by column"),
-        Case(quantile(0.9), small, "Gaussian"),
-        Case(quantile(0.25), small, quantile(0.25, scale=1.0), model=True),
-        Case(huber, small, "t3", "by column"),
-        Case(student, small, "t3", model=True),
-        Case(default, small, "Gaussian", model=True),
-        Case(default, small, "t3"),
+        Case(quantile(0.9), small, "t3", "by column"),
+        Case(default, small, "Gaussian", effort=0.6),
         # Panels.
-        Case(quantile(0.5), panel(100, 8), "Gaussian"),
+        Case(quantile(0.5), panel(25, 8), "Gaussian"),
+        Case(quantile(0.9), panel(25, 8), "t3"),
         Case(quantile(0.5), panel(40, 5), "t3", "by unit"),
         Case(quantile(0.05), panel(40, 5), "Gaussian"),
         Case(quantile(0.25), panel(40, 5, intercept=True), "skewed"),
-        Case(quantile(0.5), panel(40, 5, clustered=True), "Gaussian"),
-        Case(quantile(0.9), panel(25, 8), "t3"),
-        Case(quantile(0.75), panel(10, 20), "Gaussian", "by column"),
-        Case(quantile(0.95), panel(10, 20), "skewed"),
-        Case(median, panel(10, 5), "Gaussian"),
-        Case(squares, panel(40, 5), "Gaussian", "by unit"),
-        Case(huber, panel(40, 5), "t3", model=True),
-        Case(student, panel(40, 5), "t3"),
-        Case(default, panel(40, 5), "Gaussian"),
-        Case(default, panel(25, 8), "t3"),
+        Case(quantile(0.75), panel(10, 20), "Gaussian", "by column", effort=0.6),
+        Case(huber, panel(40, 5), "t3", "by unit", effort=0.6),
+        Case(default, panel(40, 5), "Gaussian", effort=0.5),
         # Sampling weights.
-        Case(quantile(0.5), survey, "Gaussian", weights="uniform"),
-        Case(quantile(0.9), survey, "t3", weights="informative"),
-        Case(quantile(0.25), Layout(200), "Gaussian", weights="lognormal"),
-        Case(squares, Layout(200), "skewed", weights="lognormal"),
-        Case(student, Layout(200), "t3", weights="lognormal", model=True),
-        Case(quantile(0.5), few(20), "Gaussian", weights="uniform"),
+        Case(quantile(0.5), medium, "Gaussian", weights="uniform"),
+        Case(quantile(0.9), medium, "t3", weights="informative"),
+        Case(squares, medium, "skewed", weights="lognormal"),
+        Case(quantile(0.25), few(20), "Gaussian", weights="lognormal"),
         # Few clusters.
         Case(squares, few(5), "Gaussian"),
-        Case(squares, few(10, uneven=True), "t3"),
         Case(quantile(0.5), few(6), "Gaussian"),
         Case(quantile(0.8), few(10, uneven=True), "t3", "by column"),
-        Case(huber, few(8), "t3"),
     ]

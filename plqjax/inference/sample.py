@@ -116,7 +116,7 @@ class Sample:
         return np.stack([np.bincount(self.clusters, column) for column in values.T], axis=1)
 
     def sum_of_squares(
-        self, terms: Float[np.ndarray, "m k"], kept: Float[np.ndarray, "_ #k"] | float = 1.0
+        self, terms: Float[np.ndarray, "m k"], kept: Float[np.ndarray, "#sums #k"] | float = 1.0
     ) -> Float[np.ndarray, "k k"]:
         """An estimate of the covariance of Σ weight · terms, each square divided by `kept`."""
         if self.clusters is None:

@@ -158,9 +158,10 @@ def curvature(sample: Sample, rows: Rows) -> Curvature:
     if len(rows.kinks) == 1 and not observed.any():
         sample, excess = vertex.reach(sample, rows.kinks[0].place)
     r, spread, moment, tail, densities = sample.residual, 0.0, 0.0, 0.5, []
-    for step, half in [(kink, 0.0) for kink in rows.kinks] + rows.thin_pieces:
+    steps = [(kink, 0.0) for kink in rows.kinks] + rows.thin_pieces
+    for step, half in steps:
         sparsity.require_estimable(sample, step.level, step.place)
-        low, high = sparsity.window(sample, step.level, step.place)
+        low, high = sparsity.window(sample, step.level, step.place, len(excess) / len(steps))
         if high - low <= 2 * half:
             continue
         snapped = np.where(sample.on(step.place), step.place, r)

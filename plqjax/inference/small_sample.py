@@ -25,6 +25,7 @@ _LEAST_RATIO = 0.25
 # rounding. It matters to a coefficient that is one such level, or the difference of two, and not
 # near the median, where the least of one or two rows is also their middle.
 _EXTREME, _FEW_LEVELS, _CENTRAL = 0.95, 2.5, 0.45
+_WINSORISED = 0.95  # larger residuals are cut to this quantile, so that no outlier sets a scale
 _SINGULAR = 1e-9  # an eigenvalue this far below the largest is rounding
 _FLAT = (
     "too few rows lie where the penalty curves to determine every coefficient. Use more rows, or "
@@ -68,7 +69,8 @@ def linearise(sample: Sample, curvature: Curvature, alike: bool) -> Error:
     if alike:
         influence = sample.Q @ sample.basis.T / mean
     else:
-        shrunk = 1 + (relative - 1) / (1 + variance * sample.leverage / _ROW_VARIANCE)
+        usual = _by_spread(sample) if curvature.kinks and sample.has_dummies else 1.0
+        shrunk = usual + (relative - usual) / (1 + variance * sample.leverage / _ROW_VARIANCE)
         influence = sample.Q @ (inverse_curvature(sample.gram(shrunk)) @ sample.basis.T)
         # What the rows' shrinkage hid from a coefficient is restored, to first order, by a ratio.
         share = influence**2 * sample.factor[:, None]
@@ -80,6 +82,25 @@ def linearise(sample: Sample, curvature: Curvature, alike: bool) -> Error:
         noise += trust**2 * own
     bias = curvature.score * (sample.weights * sample.leverage) @ influence
     return Error(influence, noise, bias, unfitted)
+
+
+def _by_spread(sample: Sample) -> Float[np.ndarray, " m"]:
+    """Each row's density over the mean one, if the noise differs between rows only in its scale.
+
+    A unit's residuals all show its scale, though few or none lie in a window. Their sizes are
+    regressed on the columns, and shrunk by James and Stein's rule.
+    """
+    size = abs(sample.residual)
+    size = np.minimum(size, sample.quantile(size, _WINSORISED))
+    if not size.any():
+        return np.ones_like(size)
+    size = size / sample.mean(size) - 1
+    fitted = sample.Q @ (sample.weights * size @ sample.Q)
+    share = sample.mean(sample.leverage)
+    variance = sample.mean((size - fitted) ** 2) / (1 - share)
+    trust = max(1 - variance * share / max(sample.mean(fitted**2), np.finfo(float).tiny), 0)
+    density = 1 / np.maximum(1 + trust * fitted, _LEAST_RATIO)
+    return density / sample.mean(density)
 
 
 def _unfitted(sample: Sample, curvature: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:

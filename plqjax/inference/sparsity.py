@@ -20,7 +20,10 @@ _TIED = (
 _FEWEST_BEYOND = 4
 # Beside the fitted rows the density has a dip or a peak, so a window's bias is of the first order
 # in its width, not the second. It is therefore narrower than Hall and Sheather's, by this factor.
-_NARROWING = 2 / 3
+_NARROWING = 0.5
+# The other rows in a window push it off the fit, and its density with it. To hold it there, the
+# fitted rows count double in placing it, unless they are so few that their subgradients are noise.
+_EMPHASIS, _FEW_FITTED = 2, 8
 
 
 def bandwidth(level: float, count: float) -> float:
@@ -56,22 +59,27 @@ def require_estimable(sample: Sample, level: float, kink: float) -> None:
         raise Unavailable(_TIED)
 
 
-def window(sample: Sample, level: float, kink: float) -> tuple[float, float]:
+def window(sample: Sample, level: float, kink: float, fitted: float) -> tuple[float, float]:
     """The ends of the window in which to count residuals, to estimate their density at `kink`.
 
     It sits where the fit would if the kink were spread evenly over it, so that a share `level` of
     the rows stays below. At an extreme level most of it is therefore on the side that has no rows.
+    About `fitted` of its rows are there because the fit put them there.
     """
     from scipy.optimize import brentq
 
     side = 1 if level <= 0.5 else -1
     r = side * np.where(sample.on(kink), 0, sample.residual - kink)
     values, index = np.unique(r, return_inverse=True)
-    below = np.cumsum(np.bincount(index, sample.weights))
+    weight = np.bincount(index, sample.weights)
+    emphasis, under = _EMPHASIS if fitted >= _FEW_FITTED else 1, weight[values < 0].sum()
+    wanted = max(min(level, 1 - level), np.finfo(float).eps) * sample.count
+    if sample.on(kink).any():
+        wanted = under + emphasis * max(wanted - under, np.finfo(float).eps)
+    counted, below = np.cumsum(weight), np.cumsum(np.where(values == 0, emphasis, 1) * weight)
     # The integral of that cumulative weight from 0, which keeps far outliers out of the sums.
     gaps, zero = below[:-1] * np.diff(values), min(np.searchsorted(values, 0), len(values) - 1)
     area = np.concatenate([-np.cumsum(gaps[:zero][::-1])[::-1], [0], np.cumsum(gaps[zero:])])
-    wanted = max(min(level, 1 - level), np.finfo(float).eps) * sample.count
 
     def ends(k: int) -> tuple[float, float]:
         high = (values[k] + values[k + 1]) / 2
@@ -85,12 +93,12 @@ def window(sample: Sample, level: float, kink: float) -> tuple[float, float]:
 
     def held(k: int) -> float:
         first = np.searchsorted(values, ends(k)[0])
-        return below[k] - (below[first - 1] if first else 0)
+        return counted[k] - (counted[first - 1] if first else 0)
 
     first, last = int(np.searchsorted(below, wanted)), len(values) - 2
     if first > last:
         raise Unavailable(_TIED)
-    target = sample.Q.shape[1] + window_count(sample, level)
+    target = fitted + window_count(sample, level)
     low, high = ends(bisect.bisect_left(range(last), target, first, key=held))
     if high - low <= 2 * sample.resolution:
         raise Unavailable(_TIED)
