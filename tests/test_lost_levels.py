@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import plqjax as plq
 
@@ -58,15 +58,10 @@ def test_clusters_that_have_their_own_dummies(A):
     check(resample(A), A, draws(UNITS)[:, UNIT])
 
 
-def test_a_sparse_design():
-    fits = resample(scipy.sparse.csr_array(REFERENCE_LEVEL))
-    check(fits, REFERENCE_LEVEL, draws(UNITS)[:, UNIT])
-
-
-def test_rare_levels_of_a_row_resample_under_jit_in_float32():
-    A = np.column_stack([X + 100, np.ones(len(X)), np.arange(len(X)) == 7])
-    fits = jax.jit(lambda A, y: resample(A, y, None))(A, Y)
-    check(fits, A, draws(len(X)), tolerance=0.05)
+def test_a_rare_level_of_a_sparse_design_under_jit_in_float32():
+    A = np.column_stack([X, np.ones(len(X)), np.arange(len(X)) == 7])
+    fits = jax.jit(lambda A, y: resample(A, y, None))(BCOO.fromdense(A), Y)
+    check(fits, A, draws(len(X)), tolerance=0.01)
 
 
 def test_the_remedy_for_fractional_weights_works():

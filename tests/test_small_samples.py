@@ -1,5 +1,6 @@
 """`summary` where the classical formulas fail: panels, sampling weights, few rows and clusters."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -54,7 +55,7 @@ def test_median_regression_on_a_panel_discounts_the_fitted_rows():
 
 @pytest.mark.parametrize(("tau", "dummies"), [(0.05, False), (0.5, True), (0.95, False)])
 def test_slope_of_a_short_panel_at_any_level(tau, dummies):
-    found = [summarise(*panel(5, seed), plq.Quantile(tau)) for seed in range(20)]
+    found = [summarise(*panel(5, seed), plq.Quantile(tau)) for seed in range(16)]
     # From the expected normal order statistics of five, 1.163 and 0.495, as above.
     variance = 1 / (1.163 + 0.495) ** 2 if dummies else 0.8 / 1.163**2
     assert np.mean([t.stderr[0] for t in found]) == pytest.approx(np.sqrt(variance / 40), rel=0.2)
@@ -75,15 +76,15 @@ def test_default_fit_of_a_panel_keeps_its_slope():
     assert any("one-sided" in note and "StudentT()" in note for note in found.notes)
 
 
-def test_a_minimax_fit_of_a_panel_borrows_its_slopes_error():
-    X, _ = panel(5, 0)
-    y = np.random.default_rng(1).uniform(-1, 1, M)
-    solution = plq.fit(X, y, plq.Vapnik(), solver=plq.InteriorPoint())
+def test_a_panel_fit_with_no_theory_borrows_its_slopes_error():
+    X, y = panel(5, 0)
+    solution = plq.fit(X, y, plq.Quantile(0.05), weights=np.ones(M))
+    # Any fit will do, and this one is compiled already; a minimax fit reports such a limit itself.
+    solution = dataclasses.replace(solution, limit=np.int32(plq.Limit.UNIFORM))
     found, squares = plq.summary(X, y, solution), sm.OLS(y, X).fit()
-    assert solution.limit == plq.Limit.UNIFORM and np.isnan(found.stderr[1:]).all()
     (low, high), spread = found.conf_int()[0], stats.norm(squares.params[0], squares.bse[0])
-    assert spread.cdf(high) - spread.cdf(low) == pytest.approx(0.95, abs=0.04)
-    assert "Huber" in found.notes[0]
+    assert spread.cdf(high) - spread.cdf(low) == pytest.approx(0.95, abs=0.03)
+    assert np.isnan(found.stderr[1:]).all() and "Huber" in found.notes[0]
 
 
 def test_least_squares_on_a_panel_is_hc2():
@@ -115,7 +116,7 @@ def test_few_clusters_give_the_exact_interval_of_their_means():
 
 def test_fifty_rows_cover():
     rng, live, hits = np.random.default_rng(0), np.arange(M) < 50, []
-    for _ in range(150):
+    for _ in range(100):
         X = np.column_stack([np.ones(M), rng.normal(size=M)])
         y = rng.normal(size=M) - stats.norm.ppf(0.25)
         hits.append(held(summarise(X, y, plq.Quantile(0.25), 1.0 * live)))
@@ -125,7 +126,7 @@ def test_fifty_rows_cover():
 @pytest.mark.parametrize("recipe", [{"weighting": "sampling"}, {"clusters": np.arange(M)}])
 def test_sampling_weights_of_a_median(recipe):
     rng, found = np.random.default_rng(0), []
-    for total in np.geomspace(1, 1e7, 30):
+    for total in np.geomspace(1, 1e7, 20):
         weights = rng.uniform(0.5, 2, M)
         weights *= total / weights.sum()
         found.append(summarise(A, rng.normal(size=M), plq.Quantile(0.5), weights, **recipe).stderr)

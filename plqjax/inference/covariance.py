@@ -58,7 +58,7 @@ def _classical_sandwich(sample: Sample, model: Model, rows: Rows) -> Covariance:
 def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: float) -> Covariance:
     """HC2 or its like for clusters, over a curvature that discounts what the fit did itself."""
     n, score = sample.Q.shape[1], rows.scores[:, 0]
-    curvature = scores.curvature(sample, rows)
+    curvature = scores.curvature(sample, model, rows)
     error = small_sample.linearise(sample, curvature, alike=False)
     shape, in_shape = _shape_terms(sample, model, rows, curvature, error)
     kept = sample.freedom / (sample.groups or sample.observations)
@@ -76,6 +76,9 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
         noise += leverage.cost_of_skew(sample, error.influence, terms, score, correlation)
     elif not (sample.groups or isinstance(model.shape.template, Quadratic)):
         noise *= small_sample.variability(sample, score)
+    if model.level is not None and not sample.groups:
+        # The fit fixes how much weight lies beyond it, so the two noises do not add.
+        noise = np.maximum(noise - error.noise, 0)
     if model.skew_estimated and not sample.groups:
         # A few rows in the tails set τ, and with it the level of the line.
         rows_under = small_sample.effective_rows(sample, in_coef)
@@ -136,7 +139,7 @@ def _model_based(sample: Sample, model: Model) -> Covariance:
     rows = scores.observe(sample, model)
     if model.skew_estimated:
         return _corrected_sandwich(sample, model, rows, 0.0)._replace(shape=found.shape)
-    curvature = scores.curvature(sample, rows)
+    curvature = scores.curvature(sample, model, rows)
     error = small_sample.linearise(sample, curvature, alike=True)
     cov = small_sample.pooled(sample, error, rows.scores[:, 0])
     if found.shape is not None:

@@ -152,7 +152,7 @@ class Curvature(NamedTuple):
     tail: float  # the least share of rows on one side of a step
 
 
-def curvature(sample: Sample, rows: Rows) -> Curvature:
+def curvature(sample: Sample, model: Model, rows: Rows) -> Curvature:
     """The curvature, with each step spread evenly over a window: Powell's estimate."""
     observed, excess = rows.hessians[:, 0, 0].copy(), np.zeros(sample.Q.shape[1])
     if len(rows.kinks) == 1 and not observed.any():
@@ -161,7 +161,8 @@ def curvature(sample: Sample, rows: Rows) -> Curvature:
     steps = [(kink, 0.0) for kink in rows.kinks] + rows.thin_pieces
     for step, half in steps:
         sparsity.require_estimable(sample, step.level, step.place)
-        low, high = sparsity.window(sample, step.level, step.place, len(excess) / len(steps))
+        fitted = sample.Q.shape[1] / len(steps)
+        low, high = sparsity.window(sample, step.level, step.place, fitted, model.skew_estimated)
         if high - low <= 2 * half:
             continue
         snapped = np.where(sample.on(step.place), step.place, r)

@@ -49,8 +49,8 @@ def steadied(
     """`hessian`, with the shape's profile curvature kept clear of 0.
 
     At a kink that curvature is a difference, one term of which is a density with the relative
-    `error`. Within its own error of 0 it would give errors that are infinite, or none. So it is
-    raised to that share of the scores' variance, which it equals under the fitted density.
+    `error`. Within two such errors of 0 it would give standard errors that are infinite, or none.
+    So it is raised to that share of the scores' variance, which it equals under the fitted density.
     """
     n = sample.Q.shape[1]
     following = np.linalg.lstsq(hessian[:n, :n], hessian[:n, n:])[0]
@@ -63,7 +63,7 @@ def steadied(
     ratios, vectors = np.linalg.eigh(whiten.T @ (hessian[n:, n:] - explained) @ whiten)
     back = (axes * np.sqrt(variances)) @ vectors
     steady = hessian.copy()
-    steady[n:, n:] = explained + back * np.maximum(ratios, error) @ back.T
+    steady[n:, n:] = explained + back * np.maximum(ratios, 2 * error) @ back.T
     return steady
 
 

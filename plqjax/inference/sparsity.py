@@ -21,6 +21,8 @@ _FEWEST_BEYOND = 4
 # Beside the fitted rows the density has a dip or a peak, so a window's bias is of the first order
 # in its width, not the second. It is therefore narrower than Hall and Sheather's, by this factor.
 _NARROWING = 0.5
+# An estimated τ settles where residuals happen to crowd, and a window has to look past that peak.
+_PAST_PEAK = 1.4
 # The other rows in a window push it off the fit, and its density with it. To hold it there, the
 # fitted rows count double in placing it, unless they are so few that their subgradients are noise.
 _EMPHASIS, _FEW_FITTED = 2, 8
@@ -59,12 +61,15 @@ def require_estimable(sample: Sample, level: float, kink: float) -> None:
         raise Unavailable(_TIED)
 
 
-def window(sample: Sample, level: float, kink: float, fitted: float) -> tuple[float, float]:
+def window(
+    sample: Sample, level: float, kink: float, fitted: float, sought: bool
+) -> tuple[float, float]:
     """The ends of the window in which to count residuals, to estimate their density at `kink`.
 
     It sits where the fit would if the kink were spread evenly over it, so that a share `level` of
     the rows stays below. At an extreme level most of it is therefore on the side that has no rows.
-    About `fitted` of its rows are there because the fit put them there.
+    About `fitted` of its rows are there because the fit put them there. The place was `sought`
+    if the level was estimated.
     """
     from scipy.optimize import brentq
 
@@ -98,7 +103,7 @@ def window(sample: Sample, level: float, kink: float, fitted: float) -> tuple[fl
     first, last = int(np.searchsorted(below, wanted)), len(values) - 2
     if first > last:
         raise Unavailable(_TIED)
-    target = fitted + window_count(sample, level)
+    target = fitted + window_count(sample, level) * (_PAST_PEAK if sought else 1)
     low, high = ends(bisect.bisect_left(range(last), target, first, key=held))
     if high - low <= 2 * sample.resolution:
         raise Unavailable(_TIED)

@@ -67,7 +67,11 @@ def estimate(
 
     cov, notes = found.coef, []
     withheld = _withheld(sample, model, found, limit, robust)
-    if limit != Limit.ONE_SIDED and (doubt := thin_piece.doubt_in_mode(model, sample.count)):
+    if limit in (Limit.GAUSSIAN_LEFT, Limit.GAUSSIAN_RIGHT):
+        doubt = thin_piece.doubt_at_gaussian_tail(sample, model, float(sol.objective))
+    else:
+        doubt = 0.0 if limit == Limit.ONE_SIDED else thin_piece.doubt_in_mode(model, sample.count)
+    if doubt:
         cov += doubt**2 * np.outer(sample.constant, sample.constant)
         notes.append(
             "The data say little about the width of the quadratic piece, which moves the "

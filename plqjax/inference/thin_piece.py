@@ -59,7 +59,30 @@ def doubt_in_mode(model: Model, count: float) -> float:
     nu = per_cube * kappa**3
     width = lambda nu: sigma * (max(nu, 0) / per_cube) ** (2 / 3)
     reach = max(width(nu + 2) - width(nu), width(nu) - width(nu - 2))
-    return abs(tau - 0.5) * reach / 2 * min(max(2 - nu / 2, 0), 1)
+    return abs(tau - 0.5) * reach / 2 * _fading(nu)
+
+
+def doubt_at_gaussian_tail(sample: Sample, model: Model, objective: float) -> float:
+    """The same where one tail came out Gaussian, so that κ says nothing of the piece's width.
+
+    Then ν is the root of the likelihood ratio statistic against the best asymmetric Laplace law for
+    the residuals, and the line may lie as far away as that law's mode.
+    """
+    if not (vanishing(model.shape) and model.skew_estimated):
+        return 0.0
+    order = np.argsort(sample.residual)
+    r, weight = sample.residual[order], sample.weights[order] / sample.count
+    # With its mode at each residual in turn: the mean distances below and above, and the objective.
+    below = np.maximum(r * np.cumsum(weight) - np.cumsum(weight * r), 0)
+    above = np.maximum(below + weight @ r - r, 0)
+    laplace = 1 + 2 * np.log(np.sqrt(below) + np.sqrt(above))
+    best = np.argmin(laplace)
+    nu = math.sqrt(2 * sample.count * max(laplace[best] - objective / sample.given_weight, 0))
+    return abs(r[best]) / 2 * _fading(nu)
+
+
+def _fading(nu: float) -> float:
+    return min(max(2 - nu / 2, 0), 1)
 
 
 def _tails(model: Model) -> tuple[float, float, float]:
