@@ -58,18 +58,13 @@ def test_clusters_that_have_their_own_dummies(A):
     check(resample(A), A, draws(UNITS)[:, UNIT])
 
 
-def test_a_rare_level_of_a_sparse_design_under_jit_in_float32():
+def test_a_rare_level_with_sampling_weights_in_a_sparse_design_under_jit_in_float32():
     A = np.column_stack([X, np.ones(len(X)), np.arange(len(X)) == 7])
-    fits = jax.jit(lambda A, y: resample(A, y, None))(BCOO.fromdense(A), Y)
-    check(fits, A, draws(len(X)), tolerance=0.01)
-
-
-def test_the_remedy_for_fractional_weights_works():
-    A, weights = PANEL.copy(), np.linspace(0.5, 2, len(X))
-    A[:, -1] = np.arange(len(X)) == 7
+    weights = np.linspace(0.5, 2, len(X))
     with pytest.raises(ValueError, match=r"clusters=np.arange\(len\(y\)\)"):
         resample(A, clusters=None, weights=weights)
-    check(resample(A, clusters=np.arange(len(Y)), weights=weights), A, draws(len(X)) * weights)
+    remedy = jax.jit(lambda A, y: resample(A, y, np.arange(len(y)), weights=weights))
+    check(remedy(BCOO.fromdense(A), Y), A, draws(len(X)) * weights, tolerance=0.01)
 
 
 def test_columns_that_are_dependent_in_all_the_rows_are_still_refused():

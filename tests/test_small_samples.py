@@ -77,13 +77,16 @@ def test_default_fit_of_a_panel_keeps_its_slope():
 
 
 def test_a_panel_fit_with_no_theory_borrows_its_slopes_error():
-    X, y = panel(5, 0)
-    solution = plq.fit(X, y, plq.Quantile(0.05), weights=np.ones(M))
-    # Any fit will do, and this one is compiled already; a minimax fit reports such a limit itself.
-    solution = dataclasses.replace(solution, limit=np.int32(plq.Limit.UNIFORM))
-    found, squares = plq.summary(X, y, solution), sm.OLS(y, X).fit()
-    (low, high), spread = found.conf_int()[0], stats.norm(squares.params[0], squares.bse[0])
-    assert spread.cdf(high) - spread.cdf(low) == pytest.approx(0.95, abs=0.03)
+    chances = []
+    for X, y in (panel(5, seed) for seed in range(20)):
+        solution = plq.fit(X, y, plq.Quantile(0.05), weights=np.ones(M))
+        # Any fit will do, and this one is compiled already. A minimax fit has this limit itself.
+        solution = dataclasses.replace(solution, limit=np.int32(plq.Limit.UNIFORM))
+        found, squares = plq.summary(X, y, solution), sm.OLS(y, X).fit()
+        # Under Gaussian noise, this averages to the coverage of any equivariant interval.
+        truth = stats.t(squares.df_resid, squares.params[0], squares.bse[0])
+        chances.append(np.diff(truth.cdf(found.conf_int()[0])))
+    assert 0.92 <= np.mean(chances) <= 0.98
     assert np.isnan(found.stderr[1:]).all() and "Huber" in found.notes[0]
 
 

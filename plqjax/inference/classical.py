@@ -14,6 +14,8 @@ _COVERAGE_ERROR = 0.01
 _ROWS_UNDER_EACH = 100
 _ROWS_FOR_EACH = 50
 _CLUSTERS = 40
+# Sampling weights with a design effect past this have a heavy tail: a few rows carry the variance.
+_DESIGN_EFFECT = 1.25
 # With fewer effective degrees of freedom, normal limits cover under 92% however many the rows.
 _FREEDOM = 10
 # Two nearby quantile fits give a steady density if the rows between them number so many in all, so
@@ -32,10 +34,11 @@ def suffices(sample: Sample, model: Model, rows: Rows, correlation: float) -> bo
     """Whether to use HC1, CR1, or for quantile regression the `nid` sandwich."""
     from scipy.special import stdtr, stdtrit
 
-    n, level, count = sample.Q.shape[1], model.level, sample.observations
+    n, level, count = sample.Q.shape[1], model.level, sample.count
     squares = isinstance(model.shape.template, Quadratic)
     groups = sample.groups
-    large = count >= _ROWS_FOR_EACH * n and not sample.unequal and (groups or np.inf) >= _CLUSTERS
+    even = sample.observations <= _DESIGN_EFFECT * count
+    large = even and count >= _ROWS_FOR_EACH * n and (groups or np.inf) >= _CLUSTERS
     if not (large or squares) or rows.thin_pieces or (rows.kinks and level is None):
         return False
     if leverage.unsupported(sample).any():
@@ -52,9 +55,9 @@ def suffices(sample: Sample, model: Model, rows: Rows, correlation: float) -> bo
     if level is None:
         return True
     between = 2 * sparsity.bandwidth(level, count) * count
-    minority = support[support < _MINORITY * count]
+    minority = support[support < _MINORITY * sample.observations]
     return between >= max(_BETWEEN, _BETWEEN_FOR_EACH * n) and bool(
-        np.all(between * minority / count >= _BETWEEN_IN_MINORITY)
+        np.all(between * minority / sample.observations >= _BETWEEN_IN_MINORITY)
     )
 
 

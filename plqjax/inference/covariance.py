@@ -48,7 +48,7 @@ def _classical_sandwich(sample: Sample, model: Model, rows: Rows) -> Covariance:
         sparsity.require_estimable(sample, level, kink.place)
         hessian[:n, :n] = sample.gram(kink.jump[0] * sparsity.from_nearby_fits(sample, level))
         hessian[:n, n:] = hessian[n:, :n] = 0
-        if not sample.groups:
+        if not (sample.groups or sample.unequal):
             # A quantile fit's score has a known variance, whatever the noise.
             meat[:n, :n] = level * (1 - level) * kink.jump[0] ** 2 * np.eye(n)
     inverse = small_sample.inverse_curvature(hessian[:n, :n])

@@ -74,7 +74,7 @@ class Reference(eqx.Module):
             zero &= ~zero.all()
             return Loss(self.norms, zero, zero)
         scaled = self.inverse * self.norms[:, None]
-        tolerance = _ROUNDING * eps * math.sqrt(len(scaled))
+        tolerance: float | Array = _ROUNDING * eps * math.sqrt(len(scaled))
         if isinstance(design, Design):
             gram = matmul(self.inverse.T, matmul(design.gram(weight), self.inverse))
             # Transforming a Gram matrix magnifies its rounding by the columns' collinearity.

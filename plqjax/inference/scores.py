@@ -179,20 +179,20 @@ def curvature(sample: Sample, model: Model, rows: Rows) -> Curvature:
 
 
 @eqx.filter_jit
-def _row_terms(shape: Shape, theta: Coordinates, r: Array) -> tuple[Array, Array]:
+def _row_terms(shape: Shape, theta: Coordinates, r: Array | np.ndarray) -> tuple[Array, Array]:
     def one(r: Array) -> tuple[Array, Array]:
         return taylor(lambda v: shape.penalty(v[1:])._value(r - v[0]), jnp.pad(theta, (1, 0)))[1:]
 
-    return jax.vmap(one)(r)
+    return jax.vmap(one)(jnp.asarray(r))
 
 
 @eqx.filter_jit
-def _cost_terms(shape: Shape, theta: Coordinates, share: Array | None) -> tuple[Array, Array]:
+def _cost_terms(shape: Shape, theta: Coordinates, share: np.ndarray | None) -> tuple[Array, Array]:
     return taylor(lambda t: shape_cost(shape.penalty(t), share), theta)[1:]
 
 
 @eqx.filter_jit
-def information(shape: Shape, theta: Coordinates, share: Array) -> tuple[Array, Array]:
+def information(shape: Shape, theta: Coordinates, share: np.ndarray) -> tuple[Array, Array]:
     """One row's information, and its mean curvature over the range of a fitted value's error.
 
     The two agree for a Gaussian. At a kink the curvature is less, by an amount of order √(n/m).

@@ -41,7 +41,8 @@ def simplest(sample: Sample, model: Model, limit: int) -> tuple[Sample, Model]:
         sample = dataclasses.replace(sample, residual=np.where((low <= r) & (r <= high), 0, r))
         penalty: CheckLoss = Quantile(tau, scale=sigma)
     else:
-        penalty = Quantile(model.penalty._level(), scale=model.penalty.scale)
+        assert isinstance(model.penalty, CheckLoss)
+        penalty = model.penalty
     level = penalty._level() if limit == Limit.ONE_SIDED else template._level()
     shape = family(Quantile(level), np.float64)
     return sample, Model.of(shape, penalty, model.marginal, at_limit=False)
