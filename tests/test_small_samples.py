@@ -184,8 +184,9 @@ def test_a_shape_that_rests_on_one_row_names_it():
     X, y = panel(5, 0)
     X[:, 1:] = np.column_stack([np.ones(M), np.random.default_rng(0).normal(size=(M, 39))])
     y[17] = 9999.0
-    note = next(note for note in plq.summary(X, y, plq.fit(X, y)).notes if "single row" in note)
-    assert "row 17," in note and "StudentT()" in note
+    found = plq.summary(X, y, plq.fit(X, y))
+    note = next(note for note in found.notes if "single row" in note)
+    assert "row 17," in note and "StudentT()" in note and np.isnan(found.stderr[1])
     y = np.where(np.arange(M) == 17, 9999.0, Y)
     assert not summarise(A, y, plq.Quantile(0.5)).notes
 

@@ -64,7 +64,6 @@ def dominant_rows(
     usable = int(sol.status) == Status.CONVERGED and limit != Limit.EXACT_FIT
     if ignored or not usable or not len(model.theta):
         return np.zeros(0, int)
-    # The rows on a kink or a steep wall have an arbitrary slope, but too small a residual to count.
-    score = sample.unit_weight * sample.residual * scores.slopes(model, sample.residual)
+    score = scores.in_scale(sample, model)
     (rows,) = np.nonzero(score > _DOMINANT * math.sqrt(sample.count))
     return sample.positions[rows[np.argsort(-score[rows], kind="stable")]]

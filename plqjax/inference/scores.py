@@ -102,9 +102,11 @@ def observe(sample: Sample, model: Model) -> Rows:
     return rows
 
 
-def slopes(model: Model, r: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-    """The derivative of the fitted penalty at each residual."""
-    return -np.asarray(_row_terms(model.shape, model.theta, r)[0])[:, 0]
+def in_scale(sample: Sample, model: Model) -> Float[np.ndarray, " m"]:
+    """Each observation's weighted r·ρ′(r). With the scale estimated, these sum to the count."""
+    score = np.asarray(_row_terms(model.shape, model.theta, sample.residual)[0])[:, 0]
+    # The rows on a kink or a steep wall have an arbitrary slope, but too small a residual to count.
+    return -sample.unit_weight * sample.residual * score
 
 
 def _kinks(

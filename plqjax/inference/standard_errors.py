@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from ..penalties import Quadratic
 from ..solution import Posed, Solution
 from ..status import Limit, Status
-from . import leverage, thin_piece
+from . import leverage, scores, thin_piece
 from .anchor import anchored
 from .covariance import Covariance, covariance
 from .sample import Irregular, Sample, Unavailable
@@ -100,6 +100,7 @@ def _withheld(
         low, high = (sample.quantile(sample.residual, level) for level in _ONE_SIGMA)
         shift = _SKEW_BIAS * n / sample.observations * (high - low) / 2
         astray |= abs(sample.constant) * shift > stderr
+    one_row = model.skew_estimated and scores.in_scale(sample, model).max() > sample.count / 2
     one = "cluster" if sample.groups else "row"
     remedy = "Leave out `clusters` for" if sample.groups else 'covariance="model" gives'
     return [
@@ -107,6 +108,11 @@ def _withheld(
             leverage.unsupported(sample) if robust and found.corrected else np.zeros(n, bool),
             f"No standard error for a coefficient that rests on one {one}, whose noise a sandwich "
             f"cannot see. {remedy} one that assumes more.",
+        ),
+        (
+            sample.levels & one_row,
+            "No standard error for an intercept or a unit's own level: it follows the estimate of "
+            "tau, and one row weighs more in that than all the others together.",
         ),
         (
             sample.levels & astray,
