@@ -17,6 +17,7 @@ from . import common
 from .coverage_cases import Case, cases
 
 LOWEST, HIGHEST = 92.0, 98.0
+MOST_LISTED = 3  # more slopes than this are averaged
 FEWEST_GIVEN = 50  # replicates with an interval; fewer say nothing about its coverage
 
 
@@ -72,7 +73,9 @@ def run(number: int, case: Case, args: argparse.Namespace) -> list[dict[str, Any
                 "Noise": case.noise_name(),
                 "Runs": replicates,
                 "Intercept": each("intercept"),
-                "Slopes": each("slopes"),
+                "Slopes": each("slopes")
+                if dummies - first <= MOST_LISTED
+                else percent(parts["slopes"]),
                 "Dummies": percent(parts["dummies"]) if dummies < n else "",
                 "Shape": each("shape", False),
                 "Withheld, %": ", ".join(f"{k} {100 * v:.3g}" for k, v in missing.items() if v),

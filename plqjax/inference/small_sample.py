@@ -69,7 +69,10 @@ def linearise(sample: Sample, curvature: Curvature, alike: bool) -> Error:
     if alike:
         influence = sample.Q @ sample.basis.T / mean
     else:
-        usual = _by_spread(sample) if curvature.kinks and sample.has_dummies else 1.0
+        # The mean would hide a unit's own scale, and how an uneven density passes the large error
+        # of a clustered intercept on to the slopes.
+        uneven = curvature.kinks and (sample.has_dummies or sample.groups)
+        usual = _by_spread(sample) if uneven else 1.0
         shrunk = usual + (relative - usual) / (1 + variance * sample.leverage / _ROW_VARIANCE)
         influence = sample.Q @ (inverse_curvature(sample.gram(shrunk)) @ sample.basis.T)
         # What the rows' shrinkage hid from a coefficient is restored, to first order, by a ratio.
