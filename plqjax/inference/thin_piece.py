@@ -9,6 +9,7 @@ So it is κ³, not κ, whose estimate is about normal. The data fix the middle o
 the fitted line, which follows the mode, lies (½ − τ)w from there.
 """
 
+import dataclasses
 import math
 
 import numpy as np
@@ -17,7 +18,8 @@ from ..penalties import Quantile
 from ..penalties.named import CheckLoss
 from ..penalties.shape import Shape, family
 from ..status import Limit
-from .covariance import Model
+from .sample import Sample
+from .scores import Model
 
 
 def vanishing(shape: Shape) -> tuple[str, ...]:
@@ -27,14 +29,23 @@ def vanishing(shape: Shape) -> tuple[str, ...]:
     return ("kappa", "scale") if in_reach and template._is_smooth() else ()
 
 
-def simplest(model: Model, limit: int) -> Model:
-    """At the Laplace limit, the quantile regression that the model has become."""
+def simplest(sample: Sample, model: Model, limit: int) -> tuple[Sample, Model]:
+    """At the Laplace or one-sided limit, the quantile regression that the model has become."""
     template = model.shape.template
-    if not (limit == Limit.LAPLACE and isinstance(template, CheckLoss)):
-        return model
-    tau, _, sigma = _tails(model)
-    shape = family(Quantile(template._level()), np.float64)
-    return Model.of(shape, Quantile(tau, scale=sigma), model.marginal, at_limit=False)
+    if limit not in (Limit.LAPLACE, Limit.ONE_SIDED) or not isinstance(template, CheckLoss):
+        return sample, model
+    if template._is_smooth():
+        tau, _, sigma = _tails(model)
+        # The rows in what is left of the quadratic piece are the ones on the kink.
+        (low, high), r = model.breakpoints, sample.residual
+        sample = dataclasses.replace(sample, residual=np.where((low <= r) & (r <= high), 0, r))
+        penalty: CheckLoss = Quantile(tau, scale=sigma)
+    else:
+        assert isinstance(model.penalty, CheckLoss)
+        penalty = model.penalty
+    level = penalty._level() if limit == Limit.ONE_SIDED else template._level()
+    shape = family(Quantile(level), np.float64)
+    return sample, Model.of(shape, penalty, model.marginal, at_limit=False)
 
 
 def doubt_in_mode(model: Model, count: float) -> float:
@@ -49,7 +60,30 @@ def doubt_in_mode(model: Model, count: float) -> float:
     nu = per_cube * kappa**3
     width = lambda nu: sigma * (max(nu, 0) / per_cube) ** (2 / 3)
     reach = max(width(nu + 2) - width(nu), width(nu) - width(nu - 2))
-    return abs(tau - 0.5) * reach / 2 * min(max(2 - nu / 2, 0), 1)
+    return abs(tau - 0.5) * reach / 2 * _fading(nu)
+
+
+def doubt_at_gaussian_tail(sample: Sample, model: Model, objective: float) -> float:
+    """The same where one tail came out Gaussian, so that κ says nothing of the piece's width.
+
+    Then ν is the root of the likelihood ratio statistic against the best asymmetric Laplace law for
+    the residuals, and the line may lie as far away as that law's mode.
+    """
+    if not (vanishing(model.shape) and model.skew_estimated):
+        return 0.0
+    order = np.argsort(sample.residual)
+    r, weight = sample.residual[order], sample.weights[order] / sample.count
+    # With its mode at each residual in turn: the mean distances below and above, and the objective.
+    below = np.maximum(r * np.cumsum(weight) - np.cumsum(weight * r), 0)
+    above = np.maximum(below + weight @ r - r, 0)
+    laplace = 1 + 2 * np.log(np.sqrt(below) + np.sqrt(above))
+    best = np.argmin(laplace)
+    nu = math.sqrt(2 * sample.count * max(laplace[best] - objective / sample.given_weight, 0))
+    return abs(r[best]) / 2 * _fading(nu)
+
+
+def _fading(nu: float) -> float:
+    return min(max(2 - nu / 2, 0), 1)
 
 
 def _tails(model: Model) -> tuple[float, float, float]:
