@@ -21,8 +21,18 @@ from .awkward import FAMILIES, Case, Group
 REAL = "real tables"
 KINDS = [(f, estimate) for f in FAMILIES for estimate in (False, True)][:-1]  # Hinge has no density
 DEFAULT = ("QuantileHuber", True)
+# The first five take each of the paths that the default solver has for tall data.
+USUAL = [
+    DEFAULT,
+    ("Quantile", False),
+    ("Huber", False),
+    ("Quantile", True),
+    ("StudentT", True),
+    ("Vapnik", True),
+    ("Quadratic", False),
+]
 # Problems in each group. Compiling is the main cost, so there are few groups, with many in each.
-COUNTS = {"short": 115, "weighted": 55, "restricted": 130, "wide": 60, "tall": 50, REAL: 150}
+COUNTS = {"short": 185, "weighted": 90, "restricted": 190, "wide": 100, "tall": 70, REAL: 150}
 VERDICTS = ["confirmed", "unrefuted", "not converged", "refuted", "NaN", "worse than a baseline"]
 
 
@@ -74,21 +84,22 @@ def run(case: Case, group: Group, solver: str | None = None) -> dict[str, Any]:
 
 
 def groups() -> Iterator[Group]:
-    """Each family, given and estimated, meets each dtype, and they take the widths in turn."""
-    dtypes, widths = ("float64", "float32"), (2, 8, 40)
-    for (k, kind), (d, dtype) in itertools.product(enumerate(KINDS), enumerate(dtypes)):
-        for n in widths if (kind, d) == (DEFAULT, 0) else [widths[(k + d) % 3]]:
-            yield from (Group(suite, dtype, *kind, n) for suite in ("short", "weighted"))
+    """Every family, given and estimated, takes a width in turn. Other suites take some of them."""
+    double, single, widths = "float64", "float32", (2, 8, 40)
     for k, kind in enumerate(KINDS):
-        yield Group("restricted", dtypes[(k + k // 2) % 2], *kind, 8)
+        sizes = [(double, n) for n in (widths if kind == DEFAULT else [widths[k % 3]])]
+        for dtype, n in sizes + [(single, widths[k % 2])] * (kind in USUAL):
+            yield from (Group(suite, dtype, *kind, n) for suite in ("short", "weighted"))
+    for k, kind in enumerate(USUAL):
+        yield Group("restricted", (double, single)[k % 2], *kind, 8)
+    yield Group("restricted", double, "ElasticNet", True, 8)
     # An estimated scale collapses on a wide problem.
-    for family, dtype in itertools.product(("Quantile", "Huber"), dtypes):
-        yield Group("wide", dtype, family, False, 120)
-    on_own_paths = [DEFAULT, ("Quantile", False), ("Quantile", True), ("StudentT", True)]
-    for kind, dtype in itertools.product(on_own_paths, dtypes):
-        yield Group("tall", dtype, *kind, 4)
-    for kind in [("Huber", True), ("QuantileHuber", False), ("SmoothInsensitive", False)]:
-        yield Group("tall", "float64", *kind, 4)
+    yield Group("wide", double, "Quantile", False, 120)
+    yield Group("wide", single, "Huber", False, 120)
+    for kind in USUAL[:5]:
+        yield Group("tall", double, *kind, 4)
+    for kind in USUAL[:2]:
+        yield Group("tall", single, *kind, 4)
     yield Group(REAL, "float64", *DEFAULT, 0)
 
 

@@ -47,6 +47,24 @@ def as_operand(value: Any, name: str) -> jax.Array:
     return jnp.asarray(value if type(value) in (int, float) else as_numeric(value, name))
 
 
+def as_labels(value: Any, name: str) -> np.ndarray:
+    """`value` as an array of objects, for entries that are only compared. A masked one is None."""
+    if is_traced(value):
+        raise ValueError(f"{name} must be concrete. Close over it rather than pass it through jit.")
+    if (columns := columns_of(value)) is not None and columns:
+        return np.stack([as_labels(column, name) for _, column in columns], axis=1)
+    values = read_column(value).values
+    labels = np.array(values, object)
+    if np.ma.isMaskedArray(values):
+        labels[np.ma.getmaskarray(values)] = None
+    return labels
+
+
+def is_missing(item: Any) -> bool:
+    spelled = item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant")
+    return spelled or (isinstance(item, numbers.Number | np.generic) and bool(item != item))
+
+
 def as_floating(array: Any) -> Any:
     """JAX's integers and booleans as its default floats; any other array as it is."""
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -113,8 +131,7 @@ def _from_objects(
 ) -> np.ndarray:
     values = np.full(array.shape, np.nan)
     for index, item in np.ndenumerate(array):
-        absent = item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant")
-        if absent or (missing is not None and missing[index]):
+        if is_missing(item) or (missing is not None and missing[index]):
             continue
         if parse and isinstance(item, str):
             with contextlib.suppress(ValueError):
@@ -146,6 +163,3 @@ def require(good: Any, array: Any, complaint: str, names: list[str] | None = Non
 def require_finite(array: Any, name: str, names: list[str] | None = None) -> None:
     complaint = f"{name} has a missing or infinite value: {{}}. Drop that row or fill it in."
     require(np.isfinite(np.asarray(array)), array, complaint, names)
-
-
-from .labels import column_names  # noqa

@@ -19,6 +19,7 @@ from .problem.inputs import as_task, as_vector, check_values
 from .problem.task import Task
 from .solution import Solution
 from .solvers.base import Solver
+from .solvers.progress import shown
 
 
 def value_function(
@@ -156,6 +157,7 @@ def _scored(
         score = -jnp.sum(jnp.where(scored > 0, likelihood, 0)) / jnp.sum(scored)
         return solution, jnp.where(solution.converged & jnp.isfinite(score), score, np.nan)
 
-    solutions, scores = jax.vmap(attempt)(values)
+    batch = lambda: jax.vmap(attempt)(values)
+    solutions, scores = shown(batch, "grid_search", None) if solver.progress else batch()
     best = jnp.argmin(jnp.where(jnp.isnan(scores), np.inf, scores))
     return GridSearch(jax.tree.map(lambda leaf: leaf[best], solutions), scores.reshape(sizes))

@@ -3,7 +3,9 @@
 import contextlib
 import gc
 import importlib.metadata
+import itertools
 import os
+from pathlib import Path
 
 import pytest
 
@@ -27,6 +29,8 @@ gc.set_threshold(200_000, 50, 100)
 
 import jax  # noqa: E402
 
+_tests = itertools.count()
+
 
 @pytest.fixture(autouse=True)
 def jax_settings(request):
@@ -37,3 +41,13 @@ def jax_settings(request):
             settings.enter_context(jax.numpy_dtype_promotion("strict"))
             settings.enter_context(jax.numpy_rank_promotion("raise"))
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled kernel is a memory map, and XLA crashes at Linux's limit of 65 530 of them."""
+    yield
+    maps = Path("/proc/self/maps")
+    if next(_tests) % 10 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

@@ -247,6 +247,18 @@ def test_every_other_labelled_argument_must_agree():
         np.testing.assert_allclose(sol.coef, [A.u @ y / (A.u @ A.u), 0])
 
 
+def test_clusters_may_come_in_any_container():
+    A, y, w = numbers()
+    labels, sol = np.arange(M) % 6.0, fit(A, y, w)
+    errors = lambda clusters: plq.summary(A, y, sol, weights=w, clusters=clusters).stderr
+    assert np.isfinite(errors(labels)).all()
+    for wrap in [*CONTAINERS.values(), *CATEGORICAL.values(), jnp.asarray]:
+        np.testing.assert_array_equal(errors(wrap(labels)), errors(labels))
+    for wrap in WITH_A_GAP.values():
+        with pytest.raises(ValueError, match="missing label at row 7"):
+            errors(wrap(labels))
+
+
 @pytest.mark.parametrize("name", ["records", "pandas", "polars", "polars, lazy", "Arrow"])
 def test_columns_keep_their_names(name):
     A, y, w = numbers()

@@ -36,13 +36,21 @@ def test_finds_the_planted_rank_in_any_units(factor):
 
 
 def test_gaussian_noise_gives_soft_thresholded_singular_values():
-    Y, _ = planted(noise=0.3, errors=0)
-    fit = plq.rpca(Y)
-    assert fit.converged and fit.limit == plq.Limit.GAUSSIAN and fit.basis.shape[1] == 4
-    U, s, V = np.linalg.svd(Y, full_matrices=False)
-    cut = fit.penalty.scale * (np.sqrt(Y.shape[0]) + np.sqrt(Y.shape[1]))
-    assert distance(fit.low_rank, (U * np.maximum(s - cut, 0)) @ V) < 1e-5
-    assert fit.penalty.scale == pytest.approx(float(np.mean(fit.sparse**2)) ** 0.5, rel=1e-5)
+    limits = []
+    for seed in range(4):
+        Y, _ = planted(seed, noise=0.3, errors=0)
+        fit = plq.rpca(Y)
+        limits.append(int(fit.limit))
+        U, s, V = np.linalg.svd(Y, full_matrices=False)
+        cut = float(fit.penalty.scale) * (np.sqrt(Y.shape[0]) + np.sqrt(Y.shape[1]))
+        error = distance(fit.low_rank, (U * np.maximum(s - cut, 0)) @ V)
+        spread = float(np.mean(fit.sparse**2)) ** 0.5
+        assert fit.converged and fit.basis.shape[1] == 4
+        if fit.limit == plq.Limit.GAUSSIAN:
+            assert error < 1e-5 and fit.penalty.scale == pytest.approx(spread, rel=1e-5)
+        else:  # a few draws lie in the linear tails
+            assert error < 0.005 and fit.penalty.kappa > 2
+    assert set(limits) == {plq.Limit.GAUSSIAN, plq.Limit.NONE}
 
 
 @pytest.mark.parametrize("value", [0.0, 3.0])

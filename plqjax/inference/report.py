@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import column_names, require_finite
+from ..arrays import require_finite
+from ..labels import column_names
 from ..penalties import Penalty
 from ..penalties.domains import Interval
-from ..problem.design import Design
+from ..precision import cast
+from ..problem.design import Design, Operator
 from ..problem.inputs import as_matrix
 
 Vector = Float[np.ndarray, " entries"]
@@ -160,5 +162,6 @@ def on_host(A: Any) -> Float[np.ndarray, "m n"]:
             "plq.bootstrap for standard errors."
         )
     with jax.enable_x64(True):
-        placed = jax.tree.map(lambda x: jax.numpy.asarray(x) if isinstance(x, np.ndarray) else x, A)
+        placed = jax.tree.map(jax.numpy.asarray, A)
+        placed = placed if isinstance(A, Operator) else cast(placed, np.float64)
         return np.stack([placed.mv(e) for e in jax.numpy.eye(A.shape[1])], axis=1)

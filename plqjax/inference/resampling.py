@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..arrays import column_names, require
-from ..devices import on_one_cpu
-from ..fitting import fit
+from ..arrays import require
+from ..devices import on_any_mesh, on_one_cpu
+from ..fitting import as_solver, fit
+from ..labels import column_names, require_same_rows
 from ..penalties import Penalty, QuantileHuber
-from ..precision import cast, is_eager, is_traced, run_in, working_dtype
+from ..precision import is_eager, is_traced, run_in, working_dtype
 from ..problem.diagnosis import REFUSED, refuse
 from ..problem.inputs import as_task, check_values
 from ..problem.task import Task
 from ..solution import Solution
 from ..solvers.base import Solver
+from ..solvers.progress import shown
 from ..status import ConvergenceWarning, Status
 from .lost_levels import Reference, pinned
 from .sample import cluster_numbers
@@ -43,6 +45,9 @@ def bootstrap(
     bounds: tuple[Any, Any] | None = None,
     constraints: tuple[Any, Any] | None = None,
     criterion: Literal["joint", "marginal"] = "joint",
+    tol: float | None = None,
+    max_steps: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Fit `replicates` resamples of the rows. Every field of the result gains a leading axis.
 
@@ -64,7 +69,9 @@ def bootstrap(
         raise ValueError(f"`replicates` must be a positive whole number, not {replicates!r}.")
     if not eqx.is_array(key):
         raise ValueError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+    require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion)
+    method = as_solver(solver, task, tol, max_steps, progress)
     if clusters is not None:
         clusters = cluster_numbers(clusters, len(task.y))
         if not clusters.any():
@@ -74,11 +81,11 @@ def bootstrap(
     dtype = working_dtype(*task.data(), eager=eager)
 
     def run() -> Solution:
-        posed, keys = cast(task, dtype), jax.random.split(key, int(replicates))
+        posed, keys = task.astype(dtype), jax.random.split(key, int(replicates))
         pin = _may_lose_levels(task) and (
-            not eager or bool(_lose_any(posed, keys, clusters, groups))
+            not eager or bool(on_any_mesh(_lose_any, posed, keys, clusters, groups))
         )
-        return _refit(posed, solver, keys, clusters, groups, pin)
+        return on_any_mesh(_refit, posed, method, keys, clusters, groups, pin)
 
     if not eager:
         return run()
@@ -95,7 +102,7 @@ def bootstrap(
     status = np.asarray(solutions.status)
     if np.isin(status, REFUSED).all():
         with jax.enable_x64(True):
-            refuse(cast(task, dtype), Status(status[0]), column_names(A))
+            refuse(task.astype(dtype), Status(status[0]), column_names(A))
     if len(failed := np.flatnonzero(status != Status.CONVERGED)):
         warnings.warn(
             f"{len(failed)} of {replicates} replicates failed; select the others by `converged`. "
@@ -123,7 +130,7 @@ def _lose_any(task: Task, keys: Array, clusters: Array | None, groups: int | Non
 @eqx.filter_jit
 def _refit(
     task: Task,
-    solver: Solver | None,
+    solver: Solver,
     keys: Array,
     clusters: Array | None,
     groups: int | None,
@@ -146,7 +153,8 @@ def _refit(
 
     m, n = task.A.shape
     together = None if on_one_cpu() else min(max(_BATCH_ENTRIES // (m * n), 1), len(keys))
-    return jax.lax.map(one, keys, batch_size=together)
+    replicates = lambda: jax.lax.map(one, keys, batch_size=together)
+    return shown(replicates, "bootstrap", None) if solver.progress else replicates()
 
 
 def _resampled(

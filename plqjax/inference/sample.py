@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..arrays import as_numeric
+from ..arrays import as_labels, is_missing
 
 # A design is taken for a panel if it has this many dummies, or fewer that each have few rows. An
 # ordinary regression with some binary columns has neither.
@@ -129,7 +129,7 @@ class Sample:
 
 def cluster_numbers(clusters: Any, m: int) -> Int[np.ndarray, " m"]:
     """Labels of any kind as 0, 1, ..., in order of appearance."""
-    labels = np.asarray(clusters, object)
+    labels = as_labels(clusters, "`clusters`")
     if labels.shape not in ((m,), (m, 1)):
         raise ValueError(
             f"`clusters` must have one label for each of the {m} rows of `A`, but has shape "
@@ -137,16 +137,9 @@ def cluster_numbers(clusters: Any, m: int) -> Int[np.ndarray, " m"]:
         )
     numbers: dict[Any, int] = {}
     for row, label in enumerate(labels.ravel()):
-        if label not in numbers and _is_missing(label):
+        if is_missing(label):
             raise ValueError(
                 f"`clusters` has a missing label at row {row}. Drop or label that row."
             )
         numbers.setdefault(label, len(numbers))
     return np.array([numbers[label] for label in labels.ravel()])
-
-
-def _is_missing(label: Any) -> bool:
-    try:
-        return bool(np.isnan(as_numeric(np.array(label, object), "`clusters`")))
-    except ValueError:
-        return False  # text or a date

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import column_names
+from ..arrays import fresh
+from ..labels import column_names, require_same_rows
 from ..penalties import Penalty, Quadratic, density
 from ..penalties.domains import Interval
 from ..penalties.shape import Shape, family
@@ -55,14 +56,15 @@ def summary(
         raise ValueError('`clusters` needs covariance="sandwich": the model has independent rows.')
     if not isinstance(sol, Solution):
         raise ValueError(f"`sol` must be the Solution of a fit, not {type(sol).__name__}.")
-    if not is_eager((A, y, sol, weights)):
+    if not is_eager((A, y, sol, weights, clusters)):
         raise ValueError("`summary` needs concrete arrays. Call it outside jit, vmap and grad.")
     if sol.coef.ndim != 1:
         raise ValueError("`sol` is a batch. Pick one fit with jax.tree.map(lambda x: x[i], sol).")
     if not np.isfinite(sol.coef).all():
         raise ValueError(f"`sol` holds no fit. {sol.message}")
+    require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
     with jax.enable_x64(True):
-        penalty = cast(sol.penalty, np.float64)
+        penalty = cast(fresh(sol.penalty._converted()), np.float64)
         sample = _sample(A, y, weights, clusters, sol, penalty, weighting == "sampling")
         return _summarise(sample, sol, penalty, covariance == "sandwich", column_names(A))
 
