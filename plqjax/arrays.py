@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .precision import is_traced
-from .tables import columns_of, loaded, read_column
+from .tables import columns_of, is_a, read_column
 
 Tree = TypeVar("Tree")
 
@@ -22,7 +22,7 @@ def as_numeric(value: Any, name: str, parse: bool = False) -> Any:
     unless they are narrower floats already. The result may share memory with `value`, so it is
     never written to. Text is refused, unless `parse` allows that which spells a number.
     """
-    if isinstance(value, loaded("jax.experimental.sparse", "JAXSparse")):
+    if is_a(value, "jax.experimental.sparse", "JAXSparse"):
         value = value.todense()
     if isinstance(value, jax.Array):
         array: Any = value
@@ -106,7 +106,7 @@ def _from_table(columns: list[tuple[Any, Any]], name: str, parse: bool) -> np.nd
 
 
 def _on_host(value: Any, name: str, parse: bool) -> np.ndarray:
-    if isinstance(value, loaded("scipy.sparse", "sparray", "spmatrix")):
+    if is_a(value, "scipy.sparse", "sparray", "spmatrix"):
         return value.toarray()
     value, categorical = read_column(value)
     if categorical:

@@ -28,7 +28,7 @@ from .penalties import Huber, Penalty, QuantileHuber
 from .problem.inputs import as_task, as_vector
 from .solvers.base import Solver
 from .status import Limit
-from .tables import column_labels, loaded
+from .tables import column_labels, is_a
 
 __all__ = ["PLQRegressor", "RobustPCA"]
 
@@ -262,7 +262,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Estimator):
 def _numbers(value: Any, name: str) -> Any:
     """`value` converted, unless it is of a kind for which scikit-learn prescribes the errors."""
     plain = type(value) is np.ndarray and not value.dtype.names
-    if value is None or plain or isinstance(value, loaded("scipy.sparse", "sparray", "spmatrix")):
+    if value is None or plain or is_a(value, "scipy.sparse", "sparray", "spmatrix"):
         return value
     return np.asarray(as_numeric(value, name, parse=True))
 

@@ -83,8 +83,9 @@ def caution(status: int, limit: int, one_row: bool) -> str:
         return ""
     if one_row:
         return (
-            " One row, an outlier, sets the estimated shape, which can move the line far from the "
-            "other rows. Check the largest residual, or use plq.StudentT(), which discounts it."
+            " One row, an outlier, sets the estimated shape. Unless this is quantile regression at "
+            "a given level, it can also move the line far from the other rows. Check the largest "
+            "residual, or use plq.StudentT(), which discounts it."
         )
     if limit == Limit.ONE_SIDED:
         return (

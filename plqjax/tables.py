@@ -14,17 +14,16 @@ class Column(NamedTuple):
     categorical: bool
 
 
-def loaded(module: str, *names: str) -> tuple[type, ...]:
-    """These classes of `module` for `isinstance`, or none if nobody has imported it."""
-    found = (getattr(sys.modules.get(module), name, None) for name in names)
-    return tuple(kind for kind in found if kind is not None)
+def is_a(value: Any, module: str, *names: str) -> bool:
+    """Whether `value` is of one of these classes of `module`, which need not be imported."""
+    return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for name in names)
 
 
 def _through_narwhals(value: Any) -> Any:
     """`value` as a narwhals frame or series, or None if it is neither."""
-    if isinstance(value, loaded("pyarrow", "Array")):
+    if is_a(value, "pyarrow", "Array"):
         value = sys.modules["pyarrow"].chunked_array([value])
-    elif isinstance(value, loaded("pyarrow", "RecordBatch")):
+    elif is_a(value, "pyarrow", "RecordBatch"):
         value = sys.modules["pyarrow"].Table.from_batches([value])
     if type(value).__module__.partition(".")[0] in ("builtins", "numpy", "jax", "jaxlib", "pandas"):
         return None
@@ -38,9 +37,9 @@ def _through_narwhals(value: Any) -> Any:
 def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
     """Each column of a table with its label, or None if `value` is no table."""
     # narwhals refuses the repeated labels that pandas allows.
-    if isinstance(value, loaded("pandas", "DataFrame")):
+    if is_a(value, "pandas", "DataFrame"):
         return list(value.items())
-    if isinstance(value, loaded("xarray", "Dataset")):
+    if is_a(value, "xarray", "Dataset"):
         return list(value.data_vars.items())
     if fields := getattr(getattr(value, "dtype", None), "names", None):
         return [(field, value[field]) for field in fields]
@@ -52,9 +51,9 @@ def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
 
 def read_column(value: Any) -> Column:
     """What a series holds, with its missing entries marked. Anything else passes through."""
-    if isinstance(value, loaded("pandas", "Series", "Index")):
+    if is_a(value, "pandas", "Series", "Index"):
         value = value.array
-    if isinstance(value, loaded("pandas.api.extensions", "ExtensionArray")):
+    if is_a(value, "pandas.api.extensions", "ExtensionArray"):
         categorical = str(value.dtype).startswith(("category", "dictionary"))
         values = np.asarray(value)
         if values.dtype == object:
@@ -71,18 +70,18 @@ def read_column(value: Any) -> Column:
 
 def row_labels(value: Any) -> Any:
     """The pandas Index along the first axis, or None."""
-    if isinstance(value, loaded("pandas", "Series", "DataFrame")):
+    if is_a(value, "pandas", "Series", "DataFrame"):
         return value.index
-    if isinstance(value, loaded("xarray", "DataArray", "Dataset")) and value.sizes:
+    if is_a(value, "xarray", "DataArray", "Dataset") and value.sizes:
         return value.indexes.get(next(iter(value.sizes)))
     return None
 
 
 def column_labels(value: Any) -> list[Any] | None:
     """The labels of a table's columns, or the name of a series, or None."""
-    if isinstance(value, loaded("pandas", "DataFrame")):
+    if is_a(value, "pandas", "DataFrame"):
         return list(value.columns)
-    if isinstance(value, loaded("xarray", "DataArray")) and value.ndim == 2:
+    if is_a(value, "xarray", "DataArray") and value.ndim == 2:
         index = value.indexes.get(value.dims[1])
         return None if index is None else list(index)
     if (columns := columns_of(value)) is not None:

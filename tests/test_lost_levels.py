@@ -17,12 +17,6 @@ REFERENCE_LEVEL = np.column_stack([X, np.ones(len(X)), DUMMIES[:, 1:]])
 KEY = jax.random.key(0)
 
 
-@pytest.fixture(autouse=True)
-def default_settings():
-    with jax.enable_x64(False):
-        yield
-
-
 def resample(A, y=Y, clusters=UNIT, **options):
     return plq.bootstrap(
         A, y, plq.Quadratic(), key=KEY, replicates=REPLICATES, clusters=clusters, **options

@@ -3,7 +3,6 @@
 import dataclasses
 import pickle
 
-import jax
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -16,12 +15,6 @@ RNG = np.random.default_rng(0)
 A = np.column_stack([np.ones(M), RNG.normal(size=M)])
 Y = A @ [1.0, 2.0] + RNG.normal(size=M)
 SURVEY = RNG.lognormal(size=M)
-
-
-@pytest.fixture(autouse=True)
-def default_settings():
-    with jax.enable_x64(False):
-        yield
 
 
 def summarise(A, y, penalty, weights=None, **options):
@@ -161,6 +154,11 @@ def test_weighted_least_squares_against_explicit_matrices():
     mild = 1e4 * (1 + SURVEY.clip(0, 1))
     found = summarise(A, Y, plq.Quadratic(), mild, weighting="sampling")
     np.testing.assert_allclose(found.stderr, sm.WLS(Y, A, mild).fit(cov_type="HC1").bse, rtol=1e-6)
+
+
+def test_residuals_that_are_all_zero_have_no_errors():
+    found = summarise(A, np.zeros(M), plq.Quadratic(scale=1.0), clusters=np.arange(M) % 7)
+    assert np.isnan(found.stderr).all() and "flat at every residual" in found.notes[0]
 
 
 def test_fractional_frequencies_and_unknown_weightings_are_named():

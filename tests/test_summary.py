@@ -86,6 +86,7 @@ def test_quantile_model_errors_and_predictions_are_asymmetric_laplace():
     np.testing.assert_allclose(limits[0], noise.ppf([0.05, 0.95]), rtol=0.02)
 
 
+@pytest.mark.x64
 def test_errors_allow_for_the_estimated_shape():
     y = closed_forms.sample_quantile_huber(np.random.default_rng(3), M, 0.35, 3.0)
     solution = plq.fit(A, y)

@@ -113,7 +113,8 @@ class Sample:
     def totals(self, values: Float[np.ndarray, "m k"]) -> Float[np.ndarray, "groups k"]:
         """The sum over each cluster."""
         assert self.clusters is not None
-        return np.stack([np.bincount(self.clusters, column) for column in values.T], axis=1)
+        sums = [np.bincount(self.clusters, column) for column in values.T]
+        return np.reshape(sums, (values.shape[1], self.clusters.max() + 1)).T
 
     def sum_of_squares(
         self, terms: Float[np.ndarray, "m k"], kept: Float[np.ndarray, "#sums #k"] | float = 1.0

@@ -17,7 +17,7 @@ from ..penalties.shape import Coordinates, Shape
 from ..problem.standard import shape_cost
 from ..solvers.shape_step import taylor
 from . import sparsity, vertex
-from .sample import Sample
+from .sample import Sample, Unavailable
 
 # A jump in the score below this share of its usual size is rounding, or too small to matter.
 _LEAST_JUMP = 1e-4
@@ -94,6 +94,8 @@ def observe(sample: Sample, model: Model) -> Rows:
         points = points[np.diff(points, prepend=-np.inf) > 2 * nudge]
         sides = scores_at(np.append(points - nudge, points + nudge)) if len(points) else scores[:0]
         rows = Rows(scores, hessians, _kinks(sample, scores, points, *np.split(sides, 2)), [])
+    if not scores[:, 0].any():
+        raise Unavailable("the penalty is flat at every residual, so the rows show no noise")
     if len(theta):
         share = np.array(sample.Q.shape[1] / sample.given_weight) if model.marginal else None
         gradient, hessian = _cost_terms(shape, theta, share)

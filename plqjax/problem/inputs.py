@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import as_floating, as_numeric, require, require_finite
 from ..labels import Labels, last_labels, require_same_columns, require_same_rows
 from ..penalties.base import Penalty, as_penalty
-from ..tables import column_labels, loaded, row_labels
+from ..tables import column_labels, is_a, row_labels
 from .design import Design, Operator, Sparse
 from .task import Restrictions, Task
 
@@ -22,11 +22,11 @@ def as_matrix(A: Any) -> Any:
     """A dense array with two axes, or a `Design`. One predictor may come as a vector."""
     if isinstance(A, Design):
         return A
-    if isinstance(A, loaded("lineax", "AbstractLinearOperator")):
+    if is_a(A, "lineax", "AbstractLinearOperator"):
         return Operator.of(A)
-    if isinstance(A, loaded("jax.experimental.sparse", "JAXSparse")) and A.ndim != 1:
+    if is_a(A, "jax.experimental.sparse", "JAXSparse") and A.ndim != 1:
         return _from_jax_sparse(A)
-    if isinstance(A, loaded("scipy.sparse", "sparray", "spmatrix")) and A.ndim == 2:
+    if is_a(A, "scipy.sparse", "sparray", "spmatrix") and A.ndim == 2:
         return _from_scipy_sparse(A)
     array = as_numeric(A, "`A`")
     if array.ndim not in (1, 2):

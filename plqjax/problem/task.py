@@ -76,7 +76,8 @@ class Task(eqx.Module):
         limits = self.restrictions
         return Task(
             cast(self.A, dtype) if isinstance(self.A, Design) else floating(self.A),
-            *floating((self.y, self.weights)),
+            floating(self.y),
+            floating(self.weights),
             cast(self.penalty, dtype),
             Restrictions(
                 cast(limits.regularizer, dtype), *floating((limits.bounds, limits.constraints))
