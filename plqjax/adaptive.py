@@ -76,7 +76,7 @@ class AdaptiveLoss(eqx.Module):
                 f"{r.shape}."
             )
         wide = any(eqx.is_inexact_array(x) and x.dtype.itemsize > 4 for x in (self.raw, r))
-        dtype = np.dtype("float64" if wide else "float32")
+        dtype = jax.dtypes.canonicalize_dtype("float64" if wide else "float32")
 
         def mean(raw: Array, r: Array) -> Array:
             penalty = cast(self._at(raw), dtype)

@@ -19,7 +19,7 @@ from .problem.inputs import as_task, as_vector, check_values
 from .problem.task import Task
 from .solution import Solution
 from .solvers.base import Solver
-from .solvers.progress import shown
+from .solvers.progress import mapped
 
 
 def value_function(
@@ -70,7 +70,8 @@ def grid_search(
     """Fit at every combination of some parameters' values, and score each on held-out rows.
 
     Args:
-        A, y, solver, tol, max_steps, progress: as for `fit`.
+        A, y, solver, tol, max_steps: as for `fit`.
+        progress: show a bar that counts the fits, which then run in turn.
         penalty: the family. A parameter that neither it nor `grid` gives is estimated on the
             training rows.
         grid: the values to try, such as `{"tau": [0.2, 0.5, 0.8], "kappa": [0.5, 1.0]}`.
@@ -81,17 +82,17 @@ def grid_search(
     """
     require_same_rows(A=A, y=y, held_out=held_out)
     task = as_task(A, y, penalty)
-    solver = as_solver(solver, task, tol, max_steps, progress)
+    solver = as_solver(solver, task, tol, max_steps, progress=False)
     values, sizes = _combinations(task.penalty, grid)
     held_out = _split(held_out, len(task.y))
     task = eqx.tree_at(lambda t: t.weights, task, 1 - held_out, is_leaf=lambda x: x is None)
     eager = is_eager((task, values))
     dtype = working_dtype(*task.data(), eager=eager)
     if not eager:
-        return _search(task, values, sizes, solver, dtype)
+        return _search(task, values, sizes, solver, dtype, bool(progress))
 
     check_values(task, column_names(A))
-    found = run_in(dtype, lambda: _search(task, values, sizes, solver, dtype))
+    found = run_in(dtype, lambda: _search(task, values, sizes, solver, dtype, bool(progress)))
     if np.isnan(found.scores).all():
         # A batch reports a status, where one fit raises the error that names the cause.
         first = task.penalty._replace(**{name: value[0] for name, value in values.items()})
@@ -140,12 +141,13 @@ def _search(
     sizes: tuple[int, ...],
     solver: Solver,
     dtype: np.dtype,
+    progress: bool,
 ) -> GridSearch:
-    return on_any_mesh(_scored, task.astype(dtype), cast(values, dtype), sizes, solver)
+    return on_any_mesh(_scored, task.astype(dtype), cast(values, dtype), sizes, solver, progress)
 
 
 def _scored(
-    task: Task, values: dict[str, Any], sizes: tuple[int, ...], solver: Solver
+    task: Task, values: dict[str, Any], sizes: tuple[int, ...], solver: Solver, progress: bool
 ) -> GridSearch:
     # Weights split the rows, since slicing would gather a sharded matrix.
     scored = 1 - task.row_weights()
@@ -157,7 +159,8 @@ def _scored(
         score = -jnp.sum(jnp.where(scored > 0, likelihood, 0)) / jnp.sum(scored)
         return solution, jnp.where(solution.converged & jnp.isfinite(score), score, np.nan)
 
-    batch = lambda: jax.vmap(attempt)(values)
-    solutions, scores = shown(batch, "grid_search", None) if solver.progress else batch()
+    solutions, scores = (
+        mapped(attempt, values, "grid_search") if progress else jax.vmap(attempt)(values)
+    )
     best = jnp.argmin(jnp.where(jnp.isnan(scores), np.inf, scores))
     return GridSearch(jax.tree.map(lambda leaf: leaf[best], solutions), scores.reshape(sizes))

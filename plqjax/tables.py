@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# Importing narwhals takes a tenth of a second, which objects of these packages should not cost.
+_NOT_FOR_NARWHALS = ("builtins", "jax", "jaxlib", "lineax", "numpy", "pandas", "plqjax", "scipy")
+
 
 class Column(NamedTuple):
     values: Any  # something that np.asarray reads, perhaps masked
@@ -25,7 +28,7 @@ def _through_narwhals(value: Any) -> Any:
         value = sys.modules["pyarrow"].chunked_array([value])
     elif is_a(value, "pyarrow", "RecordBatch"):
         value = sys.modules["pyarrow"].Table.from_batches([value])
-    if type(value).__module__.partition(".")[0] in ("builtins", "numpy", "jax", "jaxlib", "pandas"):
+    if type(value).__module__.partition(".")[0] in _NOT_FOR_NARWHALS:
         return None
     import narwhals.stable.v2 as nw
 

@@ -89,3 +89,12 @@ def test_a_fit_that_rests_on_few_rows_says_so():
         assert "One row" in message(A, np.r_[code, y[1:]])
     one_sided = message(*regression(0, 200, 2, lambda rng, m: rng.exponential(size=m) ** 2))
     assert "one-sided" in one_sided and "give `tau`" in one_sided
+
+
+def test_batches_count_their_fits(capsys):
+    penalty, options = plq.Quadratic(scale=1.0), {"solver": plq.InteriorPoint(), "progress": True}
+    plq.bootstrap(A, Y, penalty, key=jax.random.key(0), replicates=3, **options)
+    found = plq.grid_search(A, Y, plq.Quadratic(), {"scale": [1e-3, 2.0]}, **options)
+    jax.effects_barrier()
+    bars = capsys.readouterr().err
+    assert "3/3" in bars and "2/2" in bars and found.best.penalty.scale == 2

@@ -22,7 +22,7 @@ from ..problem.inputs import as_task, check_values
 from ..problem.task import Task
 from ..solution import Solution
 from ..solvers.base import Solver
-from ..solvers.progress import shown
+from ..solvers.progress import mapped
 from ..status import ConvergenceWarning, Status
 from .lost_levels import Reference, pinned
 from .sample import cluster_numbers
@@ -56,6 +56,7 @@ def bootstrap(
         clusters: a label for each row. Whole clusters are then drawn, and keep their weights.
         weights: frequencies. Without `clusters` they must be whole numbers: a row of weight 2 is
             drawn as two separate rows.
+        progress: show a bar that counts the replicates, with any solver.
 
     The other arguments are those of `fit`. A resample can lose every row of a level or a unit. It
     still converges, with NaN for the coefficients that it does not determine, so summarise the
@@ -71,7 +72,7 @@ def bootstrap(
         raise ValueError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion)
-    method = as_solver(solver, task, tol, max_steps, progress)
+    method = as_solver(solver, task, tol, max_steps, progress=False)
     if clusters is not None:
         clusters = cluster_numbers(clusters, len(task.y))
         if not clusters.any():
@@ -85,7 +86,7 @@ def bootstrap(
         pin = _may_lose_levels(task) and (
             not eager or bool(on_any_mesh(_lose_any, posed, keys, clusters, groups))
         )
-        return on_any_mesh(_refit, posed, method, keys, clusters, groups, pin)
+        return on_any_mesh(_refit, posed, method, keys, clusters, groups, pin, bool(progress))
 
     if not eager:
         return run()
@@ -135,6 +136,7 @@ def _refit(
     clusters: Array | None,
     groups: int | None,
     pin: bool,
+    progress: bool,
 ) -> Solution:
     limits = {
         f.name: getattr(task.restrictions, f.name) for f in dataclasses.fields(task.restrictions)
@@ -153,8 +155,9 @@ def _refit(
 
     m, n = task.A.shape
     together = None if on_one_cpu() else min(max(_BATCH_ENTRIES // (m * n), 1), len(keys))
-    replicates = lambda: jax.lax.map(one, keys, batch_size=together)
-    return shown(replicates, "bootstrap", None) if solver.progress else replicates()
+    if progress:
+        return mapped(one, keys, "bootstrap", together)
+    return jax.lax.map(one, keys, batch_size=together)
 
 
 def _resampled(

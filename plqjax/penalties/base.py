@@ -108,7 +108,7 @@ class Penalty(eqx.Module):
     def __call__(self, r: ArrayLike) -> Array:
         """The penalty of each residual."""
         penalty, r = self._meet(r)
-        return penalty._value(r)
+        return on_any_mesh(type(self)._value, penalty, r, like=r)
 
     def log_normalizer(self) -> Float[Array, ""]:
         """log ∫exp(−p(r))dr, scale included."""
@@ -116,9 +116,9 @@ class Penalty(eqx.Module):
 
     def log_prob(self, r: ArrayLike) -> Array:
         """The log density of each residual."""
-        penalty, r = self._meet(r)
-        normalizer = on_any_mesh(density.log_normalizer, self._with_density(r.dtype))
-        return -penalty._value(r) - normalizer
+        r = self._meet(r)[1]
+        log_prob = lambda penalty, r: -penalty._value(r) - density.log_normalizer(penalty)
+        return on_any_mesh(log_prob, self._with_density(r.dtype), r, like=r)
 
     def cdf(self, r: ArrayLike) -> Array:
         """The probability of a residual of at most `r`."""

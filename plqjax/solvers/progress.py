@@ -1,5 +1,6 @@
 """A progress bar driven from inside jitted loops."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -11,25 +12,29 @@ from jax.experimental import io_callback
 from jaxtyping import Array
 
 Output = TypeVar("Output")
+Tick = Callable[[Any, Array], None]
 
 _HANDLE = jax.ShapeDtypeStruct((), "int32")
 _handles = itertools.count()
 # A program passes a handle to its bar around, so that it can run many times at once.
 _open: dict[int, Any] = {}
-_traced: ContextVar[Array | None] = ContextVar("bar", default=None)
+_traced: ContextVar[Tick | None] = ContextVar("tick", default=None)
 
 
-def shown(compute: Callable[[], Output], title: str, total: int | None) -> Output:
-    """`compute()`, under one bar that counts the steps of all the loops in it."""
-    if _traced.get() is not None:
-        return compute()
+def counted(compute: Callable[[Tick], Output], title: str, total: int | None, unit: str) -> Output:
+    """`compute(tick)` under a bar, which `tick(count, optimality)` advances."""
 
     def create() -> np.ndarray:
         from tqdm.auto import tqdm
 
         handle = next(_handles)
-        _open[handle] = tqdm(desc=title, total=total, unit="step")
+        _open[handle] = tqdm(desc=title, total=total, unit=unit)
         return np.array(handle, "int32")
+
+    def advance(handle: Array, count: Array, optimality: Array) -> None:
+        if (bar := _open.get(int(handle))) is not None:
+            bar.set_postfix_str(f"optimality {float(optimality):.1e}", refresh=False)
+            bar.update(int(count))
 
     def finish(handle: Array, _: Array) -> None:
         if (bar := _open.pop(int(handle), None)) is not None:
@@ -37,23 +42,45 @@ def shown(compute: Callable[[], Output], title: str, total: int | None) -> Outpu
             bar.close()
 
     handle = io_callback(create, _HANDLE)
-    token = _traced.set(handle)
-    try:
-        output = compute()
-    finally:
-        _traced.reset(token)
+    output = compute(functools.partial(jax.debug.callback, advance, handle))
     # Depending on the output keeps the bar open until that is ready.
     jax.debug.callback(finish, handle, jax.tree.leaves(output)[0])
     return output
 
 
-def update(counts: Array, optimality: Array) -> None:
-    """Report a step to the bar that the caller runs under, if any."""
+def shown(compute: Callable[[], Output], title: str, total: int | None) -> Output:
+    """`compute()`, under one bar that counts the steps of all the loops in it.
 
-    def show(handle: Array, counts: Array, optimality: Array) -> None:
-        if (bar := _open.get(int(handle))) is not None:
-            bar.set_postfix_str(f"optimality {float(optimality):.1e}", refresh=False)
-            bar.update(int(counts))
+    No jit may lie between this and those loops: its cache would keep this call's bar.
+    """
+    if _traced.get() is not None:
+        return compute()
 
-    if (handle := _traced.get()) is not None:
-        jax.debug.callback(show, handle, counts, optimality)
+    def within(tick: Tick) -> Output:
+        token = _traced.set(tick)
+        try:
+            return compute()
+        finally:
+            _traced.reset(token)
+
+    return counted(within, title, total, "step")
+
+
+def update(count: Array, optimality: Array) -> None:
+    """Report steps to the bar that `shown` has opened, if any."""
+    if (tick := _traced.get()) is not None:
+        tick(count, optimality)
+
+
+def mapped(
+    solve: Callable[[Any], Output], items: Any, title: str, batch_size: int | None = None
+) -> Output:
+    """`jax.lax.map`, under a bar that counts the fits. The first output of `solve` is a result."""
+
+    def each(tick: Tick, item: Any) -> Output:
+        output: Any = solve(item)
+        tick(1, (output[0] if isinstance(output, tuple) else output).optimality)
+        return output
+
+    run = lambda tick: jax.lax.map(functools.partial(each, tick), items, batch_size=batch_size)
+    return counted(run, title, len(jax.tree.leaves(items)[0]), "fit")
