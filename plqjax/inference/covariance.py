@@ -114,7 +114,7 @@ def _corrected(
     curvature: Curvature,
 ) -> Covariance:
     freedom = error.freedom(meat_noise, sample.freedom)
-    extreme = small_sample.extreme(sample, error, curvature)
+    extreme = small_sample.extreme(sample, curvature)
     coef = small_sample.less_excess(coef, curvature)
     return Covariance(coef, shape, freedom, error.bias, extreme, corrected=True)
 

@@ -131,11 +131,12 @@ def less_excess(cov: Float[np.ndarray, "n n"], curvature: Curvature) -> Float[np
     return cov * np.sqrt(np.outer(1 - share, 1 - share))
 
 
-def extreme(sample: Sample, error: Error, curvature: Curvature) -> Bool[np.ndarray, " n"]:
+def extreme(sample: Sample, curvature: Curvature) -> Bool[np.ndarray, " n"]:
     """The dummies whose estimate is the least or the greatest residual of a few rows."""
     if curvature.tail >= _CENTRAL or not sample.indicators.any():
         return np.zeros_like(sample.indicators)
-    share = (error.influence * sample.factor[:, None]) ** 2
+    # This is a matter of the design alone: noise in the curvature must not let one through.
+    share = (sample.Q @ sample.basis.T * sample.factor[:, None]) ** 2
     share /= sample.copies @ share
     leverage = (sample.copies * sample.leverage) @ share
     levels = leverage / (sample.copies @ share**2)
