@@ -20,7 +20,7 @@ def test_matches_cvxpy_on_a_wide_matrix_with_holes():
     best = cp.Problem(cp.Minimize(loss + strength * cp.normNuc(L))).solve(cp.SCS, eps=1e-9)
 
     fit = plq.rpca(Y, None, plq.Huber(kappa, scale=scale), strength=strength)
-    constant = np.isfinite(Y).sum() * fit.penalty.log_normalizer()
+    constant = np.isfinite(Y).sum() * float(fit.penalty.log_normalizer())
     assert fit.converged and fit.strength == pytest.approx(strength)
     assert fit.objective - constant == pytest.approx(best, rel=1e-8)
     assert distance(fit.low_rank, L.value) < 1e-4
@@ -41,15 +41,15 @@ def test_gaussian_noise_gives_soft_thresholded_singular_values():
         Y, _ = planted(seed, noise=0.3, errors=0)
         fit = plq.rpca(Y)
         limits.append(int(fit.limit))
-        U, s, V = np.linalg.svd(Y, full_matrices=False)
-        cut = float(fit.penalty.scale) * (np.sqrt(Y.shape[0]) + np.sqrt(Y.shape[1]))
-        error = distance(fit.low_rank, (U * np.maximum(s - cut, 0)) @ V)
-        spread = float(np.mean(fit.sparse**2)) ** 0.5
-        assert fit.converged and fit.basis.shape[1] == 4
+        kappa, scale, r = float(fit.penalty.kappa), float(fit.penalty.scale), np.array(fit.sparse)
+        # Y with its residuals clipped at Huber's threshold, which at the Gaussian limit is Y.
+        U, s, V = np.linalg.svd(Y - r + r.clip(-kappa * scale, kappa * scale), full_matrices=False)
+        cut = float(fit.strength) * scale**2
+        assert fit.converged and fit.basis.shape[1] == 4 and kappa > 2
+        assert distance(fit.low_rank, (U * np.maximum(s - cut, 0)) @ V) < 1e-5
         if fit.limit == plq.Limit.GAUSSIAN:
-            assert error < 1e-5 and fit.penalty.scale == pytest.approx(spread, rel=1e-5)
-        else:  # a few draws lie in the linear tails
-            assert error < 0.005 and fit.penalty.kappa > 2
+            assert cut == pytest.approx(scale * np.sqrt(Y.shape).sum(), rel=1e-5)
+            assert scale == pytest.approx(np.mean(r**2) ** 0.5, rel=1e-5)
     assert set(limits) == {plq.Limit.GAUSSIAN, plq.Limit.NONE}
 
 
