@@ -20,8 +20,9 @@ from .references import check_loss, least_check_loss, padded, regression, table
         (awkward.Group("short", "float64", "Quantile", True, 8), [607, *range(10)]),
         (awkward.Group("short", "float64", "SmoothInsensitive", True, 2), [1434]),
         (awkward.Group("restricted", "float32", "Quantile", False, 8), range(10)),
+        (awkward.Group("wide", "float32", "Huber", False, 120), [65015, 65069]),
     ],
-    ids=["one-sided", "uniform", "restricted"],
+    ids=["one-sided", "uniform", "restricted", "weak lasso"],
 )
 def test_an_independent_solver_confirms_awkward_fits(group, seeds):
     verdicts = [stress.run(awkward.SUITES[group.suite](s, group), group)["verdict"] for s in seeds]

@@ -69,9 +69,11 @@ class Certificate(NamedTuple):
             unit, jnp.max(abs(self.coef - self.units.origin) * self.units.column)
         )
         loss = matmul(weights, abs(self.penalty._value(jnp.clip(s, -cap, cap))))
-        # The loss can vanish, so it has a floor: a sliver of that of a typical residual.
+        # The loss can vanish, so it has a floor: a sliver of that of a typical residual. Beside a
+        # weak regularizer, whose cost is then the whole objective, that sliver has to be thinner.
+        sliver = epsilon(s.dtype) ** (0.25 if task.restrictions.regularizer is None else 0.5)
         usual = jnp.max(self.penalty._value(jnp.stack([-unit, unit])))
-        floor = epsilon(s.dtype) ** 0.25 * jnp.where(usual > 0, usual, 1) * jnp.sum(weights)
+        floor = sliver * jnp.where(usual > 0, usual, 1) * jnp.sum(weights)
         return _ALLOWANCE * (loss + abs(task.restrictions.cost(self.coef)) + floor)
 
     def _rounding(self, coef: Array) -> Array:
