@@ -235,7 +235,9 @@ def test_conjugate_gradients_on_a_sparse_quantile_regression(kind):
     import lineax
 
     rng = np.random.default_rng(0)
-    S = scipy_sparse.random_array((1500, 300), density=0.02, rng=rng, data_sampler=rng.normal)
+    S = scipy_sparse.random_array(
+        (1500, 300), density=0.02, random_state=rng, data_sampler=rng.normal
+    )
     y = S @ rng.normal(size=300) + rng.standard_t(2, 1500)
     J = sparse.BCOO.from_scipy_sparse(S)
     operator = lineax.FunctionLinearOperator(lambda x: J @ x, jnp.zeros(300))
