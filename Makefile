@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark stress clean
+.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark baseline stress clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-core
@@ -16,6 +16,7 @@ lint: .venv/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 test-versions: test-floors test-newest
 
@@ -39,6 +40,9 @@ paper: .venv/with-benchmarks
 
 benchmark: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+baseline: .venv/with-test
+	$(BIN)/python -m benchmarks.baseline $(ARGS)
 
 stress: .venv/with-test
 	$(BIN)/python -m benchmarks.stress $(ARGS)

@@ -1,12 +1,12 @@
 """Robust regression in JAX, with losses that tune their own shape."""
 
 from .adaptive import AdaptiveLoss
-from .baselines import grid_search, value_function
-from .fitting import fit
+from .core.status import ConvergenceWarning, Limit, Status
 from .inference.report import Summary
 from .inference.resampling import bootstrap
 from .inference.summarise import summary
 from .lowrank import rpca
+from .model.solution import Solution
 from .penalties import (
     L1,
     PLQ,
@@ -21,10 +21,10 @@ from .penalties import (
     StudentT,
     Vapnik,
 )
-from .solution import Solution
+from .regression.fit import fit
+from .regression.grid import grid_search, value_function
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
-from .status import ConvergenceWarning, Limit, Status
 from .storage import _restore
 
 __all__ = [

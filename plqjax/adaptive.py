@@ -1,25 +1,27 @@
 """A self-tuning loss for models that are trained by gradient descent."""
 
 import dataclasses
-import numbers
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .arrays import as_operand, fresh
-from .devices import on_any_mesh
-from .penalties import Penalty, QuantileHuber, density
-from .penalties.base import as_penalty
+from .core.arrays import as_operand, fresh, is_count
+from .core.devices import on_any_mesh
+from .core.precision import cast, edge, epsilon
+from .core.tracing import is_traced
+from .penalties import Penalty, QuantileHuber, as_penalty, density, ops
+from .penalties.coordinates import Coordinates, Family, family_of, slots
 from .penalties.domains import Polyhedron
-from .penalties.shape import Coordinates, Shape
-from .precision import cast, edge, epsilon, is_traced
 
 _DEFAULT_PENALTY = QuantileHuber()
+
+Frozen = tuple[tuple[tuple[int, ...], tuple[float, ...]], ...]  # each leaf's shape and entries
 
 
 class AdaptiveLoss(eqx.Module):
@@ -35,8 +37,8 @@ class AdaptiveLoss(eqx.Module):
     """
 
     raw: Float[Array, "*channels p"]
-    _structure: Any = eqx.field(static=True)
-    _given: tuple[tuple[tuple[int, ...], tuple[float, ...]], ...] = eqx.field(static=True)
+    _structure: PyTreeDef = eqx.field(static=True)
+    _given: Frozen = eqx.field(static=True)
 
     def __init__(
         self,
@@ -50,16 +52,16 @@ class AdaptiveLoss(eqx.Module):
         self._structure, self._given = _frozen(penalty)
         dtype = jax.dtypes.canonicalize_dtype(float)
         with jax.ensure_compile_time_eval():
-            shape = self._family(dtype)
-            if not shape.has_density():
+            family = self._family(dtype)
+            if not family.has_density():
                 raise ValueError(
                     f"{penalty!r} is not coercive, so it has no likelihood. Call it on the "
                     "residuals for a fixed loss, or choose a family that grows on both sides."
                 )
-        theta = shape.starts()[0]
+        theta = family.usual()[0]
         if init is not None:
             # At a limit of the family the gradient vanishes, and training could not leave it.
-            theta = shape.moderated(shape.coordinates(init._ready(dtype)))
+            theta = family.moderated(family.coordinates(ops.ready(init, dtype)))
         self.raw = theta if channels is None else jnp.tile(theta, (channels, 1))
 
     @property
@@ -69,27 +71,28 @@ class AdaptiveLoss(eqx.Module):
 
     def __call__(self, r: ArrayLike) -> Float[Array, ""]:
         """The mean negative log-likelihood of the residuals r = y − prediction."""
-        r = as_operand(r, "`r`")
+        r, own = as_operand(r, "`r`")
+        r = jnp.asarray(r)
         if self.raw.ndim == 2 and r.shape[-1:] != self.raw.shape[:1]:
             raise ValueError(
                 f"The last axis of `r` must hold the {len(self.raw)} channels, but `r` has shape "
                 f"{r.shape}."
             )
-        wide = any(eqx.is_inexact_array(x) and x.dtype.itemsize > 4 for x in (self.raw, r))
+        wide = np.float64 in (self.raw.dtype, own) or (r.weak_type and r.dtype == np.float64)
         dtype = jax.dtypes.canonicalize_dtype("float64" if wide else "float32")
 
         def mean(raw: Array, r: Array) -> Array:
             penalty = cast(self._at(raw), dtype)
-            return jnp.mean(penalty._value(r.astype(dtype))) + density.log_normalizer(penalty)
+            return jnp.mean(ops.value(penalty, r.astype(dtype))) + density.log_normalizer(penalty)
 
         each = mean if self.raw.ndim == 1 else jax.vmap(mean, (0, -1))
         return jnp.mean(on_any_mesh(each, fresh(self.raw), r))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, PyTree]:
         # A tree structure holds objects of equinox's that do not survive a copy.
         return {"raw": self.raw, "family": self._structure.unflatten(self._leaves())}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
         if "family" in state:
             structure, given = _frozen(state["family"])
         else:  # format 1
@@ -100,24 +103,24 @@ class AdaptiveLoss(eqx.Module):
     def _leaves(self) -> list[np.ndarray]:
         return [np.reshape(values, shape) for shape, values in self._given]
 
-    def _family(self, dtype: DTypeLike) -> Shape:
+    def _family(self, dtype: DTypeLike) -> Family:
         leaves = [jnp.asarray(leaf, dtype) for leaf in self._leaves()]
-        return Shape(self._structure.unflatten(leaves), jnp.asarray(epsilon(dtype) ** 2, dtype))
+        return family_of(self._structure.unflatten(leaves), dtype, floor=epsilon(dtype) ** 2)
 
     def _at(self, raw: Coordinates) -> Penalty:
         raw = jnp.asarray(fresh(raw))
         raw = raw if raw.dtype.itemsize >= 4 else raw.astype("float32")
-        shape = self._family(raw.dtype)
-        return shape.penalty(_folded(shape, raw))
+        family = self._family(raw.dtype)
+        return family.penalty(_folded(family, raw))
 
 
-def _frozen(penalty: Penalty) -> tuple[Any, Any]:
+def _frozen(penalty: Penalty) -> tuple[PyTreeDef, Frozen]:
     """The penalty's structure, and its leaves as tuples, which can be static."""
     leaves, structure = jax.tree.flatten(penalty)
     return structure, tuple((np.shape(x), tuple(np.ravel(x).tolist())) for x in leaves)
 
 
-def _rebuilt(structure: Any) -> Any:
+def _rebuilt(structure: PyTree) -> PyTree:
     """A tree with the structure that a pickle of format 1 recorded, and 0 for each leaf."""
     if structure.node_data() is None:
         return 0
@@ -136,10 +139,10 @@ def _rebuilt(structure: Any) -> Any:
     return module
 
 
-def _folded(shape: Shape, raw: Coordinates) -> Coordinates:
+def _folded(family: Family, raw: Coordinates) -> Coordinates:
     """`raw` inside the domain, and its mirror image outside: clipping would kill the gradient."""
-    pieces, (S, s) = [], shape.inequalities()
-    for *_, domain, where in shape._slots():
+    pieces, S, s = [raw[:0]], family.faces, family.bounds
+    for *_, domain, where in slots(family.template):
         t = raw[where]
         if isinstance(domain, Polyhedron):
             away = t - domain.centres[0]
@@ -151,23 +154,17 @@ def _folded(shape: Shape, raw: Coordinates) -> Coordinates:
         low, high = -jnp.sum(jnp.where(side < 0, s, 0)), jnp.sum(jnp.where(side > 0, s, 0))
         mirrored = high - abs((t - low) % (2 * (high - low)) - (high - low))
         pieces.append(jnp.where((t < low) | (t > high), jnp.maximum(mirrored, low), t))
-    return shape._join(pieces)
+    return jnp.concatenate(pieces)
 
 
-def _check(penalty: Any, channels: Any, init: Any) -> None:
+def _check(penalty: Penalty, channels: Any, init: Any) -> None:
     if is_traced(penalty):
         raise ValueError(
             "The given parameters of `penalty` must be concrete. Build it outside jit."
         )
-    sizes = [
-        (getattr(p, name), d.size) for p in penalty._parts() for name, d in p._domains().items()
-    ]
-    if any(value is not None and np.size(value) != size for value, size in sizes):
+    if any(p.value is not None and p.value.size != p.domain.size for p in ops.parameters(penalty)):
         raise ValueError("Each given parameter of `penalty` must be one value, for all channels.")
-    if channels is not None and (
-        isinstance(channels, bool) or not isinstance(channels, numbers.Integral) or channels < 1
-    ):
+    if channels is not None and not is_count(channels):
         raise ValueError(f"`channels` must be a positive whole number or None, not {channels!r}.")
-    kinds = lambda penalty: [type(part) for part in penalty._parts()]
-    if init is not None and not (isinstance(init, Penalty) and kinds(init) == kinds(penalty)):
+    if init is not None and not (isinstance(init, Penalty) and ops.same_kind(init, penalty)):
         raise ValueError(f"`init` must be a penalty of the same family as {penalty!r}.")

@@ -17,10 +17,10 @@ try:
 except ImportError as error:
     raise ImportError('plqjax.plot needs matplotlib: pip install "plqjax[plot]"') from error
 
-from .arrays import as_numeric, require_finite
-from .penalties import Penalty
+from .core.arrays import as_numeric, require_finite
+from .model.solution import Result
+from .penalties import Penalty, ops
 from .penalties.density import has_density
-from .solution import Result
 
 __all__ = ["density", "frames", "history", "penalty", "qq", "residuals", "value_surface"]
 
@@ -30,7 +30,7 @@ _MOST_POINTS = 2000
 def penalty(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | None = None) -> Axes:
     """The penalty against the residual, over `span`, with a dot where its formula changes."""
     with jax.enable_x64(True):
-        ready = _one(p)._ready(np.float64)
+        ready = ops.ready(_one(p), np.float64)
         points = np.array([point * ready.scale for point in ready.breakpoints()])
         if span is None and has_density(ready):
             span = _bulk(p)
@@ -190,8 +190,8 @@ def _fenced(low: float, first: float, third: float, high: float) -> tuple[float,
 def _abscissae(p: Penalty, span: tuple[float, float]) -> np.ndarray:
     """Evenly spaced points, and more that close in on the minimum and on each breakpoint."""
     with jax.enable_x64(True):
-        ready = p._ready(np.float64)
-        knots = np.asarray(ready._knots() * ready.scale)
+        ready = ops.ready(p, np.float64)
+        knots = np.asarray(ops.knots(ready) * ready.scale)
     steps = (span[1] - span[0]) * np.geomspace(1e-9, 0.02, 120)
     r = np.append(np.linspace(*span, 600), np.add.outer(knots, np.r_[-steps, 0, steps]))
     return np.unique(r[(min(span) <= r) & (r <= max(span))])

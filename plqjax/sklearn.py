@@ -1,9 +1,7 @@
 """scikit-learn estimators. They compute in float64, whatever JAX's x64 flag says."""
 
 import dataclasses
-import functools
 import numbers
-import operator
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
@@ -20,15 +18,17 @@ try:
 except ImportError as error:
     raise ImportError('plqjax.sklearn needs scikit-learn: pip install "plqjax[sklearn]"') from error
 
-from .arrays import as_numeric, require, require_finite
-from .fitting import fit
-from .labels import require_same_columns, require_same_rows
+from .core.arrays import as_numeric, require, require_finite
+from .core.buckets import COLUMNS, ROWS, bucket, padded
+from .core.labels import require_same_rows
+from .core.status import Limit
+from .core.tables import is_a
 from .lowrank import rpca
-from .penalties import Huber, Penalty, QuantileHuber
-from .problem.inputs import as_task, as_vector
+from .model.inputs import as_regularizer, as_vector, require_same_coefficients
+from .penalties import Huber, Penalty, QuantileHuber, ops
+from .penalties.algebra import extended
+from .regression.fit import fit
 from .solvers.base import Solver
-from .status import Limit
-from .tables import column_labels, is_a
 
 __all__ = ["PLQRegressor", "RobustPCA"]
 
@@ -113,16 +113,14 @@ class PLQRegressor(RegressorMixin, _Estimator):
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise ValueError(f"`fit_intercept` must be True or False, not {self.fit_intercept!r}.")
         require_same_rows(X=X, y=y, sample_weight=sample_weight)
-        if isinstance(self.regularizer, Penalty):
-            labels = {f"{key} in `regularizer`": x for key, x in self.regularizer._labels().items()}
-            require_same_columns({"the columns of `X`": column_labels(X)} | labels)
+        require_same_coefficients("X", X, self.regularizer)
         given, numeric = X, (_numbers(X, "`X`"), _numbers(y, "`y`"))
         X, y = check_X_y(*numeric, "csr", dtype=np.float64, y_numeric=True, estimator=self)
         self._record_features(given, X, reset=True)
         weights = _weights(sample_weight, len(y))
         X, y, weights = _dense(X)[weights > 0], y[weights > 0], weights[weights > 0]
         centre = np.average(X, axis=0, weights=weights) * self.fit_intercept
-        regularizer = self._regularizer(X, y)
+        regularizer = self._regularizer(X.shape[1])
         space = _RowSpace.of(X, centre, weights) if regularizer is None else None
         A = X - centre if space is None else (X - centre) @ space.basis
         width = A.shape[1]
@@ -132,12 +130,11 @@ class PLQRegressor(RegressorMixin, _Estimator):
                 "`X` is all zeros and there is no intercept, so nothing can be fitted."
             )
 
-        pad = lambda array: _padded(np.asarray(array, np.float64), _bucket(len(y)), 0)
         solution = fit(
-            pad(A),
-            pad(y),
+            A,
+            np.asarray(y, np.float64),
             self._penalty(),
-            weights=pad(weights),
+            weights=weights,
             regularizer=regularizer,
             solver=self.solver,
             criterion=self.criterion,
@@ -166,22 +163,13 @@ class PLQRegressor(RegressorMixin, _Estimator):
         with jax.enable_x64(True):
             return np.add.outer(line, np.asarray(self.penalty_.icdf(q)))
 
-    def _regularizer(self, X: np.ndarray, y: np.ndarray) -> Penalty | None:
+    def _regularizer(self, n: int) -> Penalty | None:
         """alpha × the regularizer, with a strength of 0 for the intercept."""
         if self.regularizer is None or self.alpha == 0:
             return None
-        checked = as_task(X, y, Huber(), regularizer=self.regularizer).restrictions.regularizer
+        checked = as_regularizer(self.regularizer, n)
         assert checked is not None
-
-        def spread(values: Any, last: float) -> np.ndarray:
-            return np.append(np.broadcast_to(values, X.shape[1]), [last] * int(self.fit_intercept))
-
-        terms = []
-        for strength, gain, shift, inner in checked._terms():
-            if np.any(gain != 1) or np.any(shift != 0):
-                inner = inner.affine(spread(gain, 1), spread(shift, 0))
-            terms.append(inner * (self.alpha * spread(strength, 0)))
-        return functools.reduce(operator.add, terms)
+        return extended(float(self.alpha) * checked, n, int(self.fit_intercept))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -283,22 +271,12 @@ def _replaced(outer: Penalty | Solver, path: list[str], value: Any) -> Any:
     value = _replaced(getattr(outer, name), rest, value) if rest else value
     if isinstance(outer, Solver):
         return dataclasses.replace(outer, **{name: value})
-    return outer._with(name, value)
-
-
-def _bucket(rows: int) -> int:
-    """`rows` rounded up, so that folds of nearly one size share a compilation."""
-    step = max(256, 1 << max(rows.bit_length() - 4, 0))
-    return -(-rows // step) * step
-
-
-def _padded(array: np.ndarray, rows: int, value: float) -> np.ndarray:
-    return np.concatenate([array, np.full((rows - len(array), *array.shape[1:]), value)])
+    return ops.with_field(outer, name, value)
 
 
 def _with_gaps(X: np.ndarray) -> np.ndarray:
-    """Xᵀ, padded with missing entries to one of a few shapes."""
-    return _padded(_padded(X, _bucket(len(X)), np.nan).T, -(-X.shape[1] // 8) * 8, np.nan)
+    """Xᵀ, padded with missing entries, so that folds of nearly one size share a compilation."""
+    return padded(X.T, (bucket(X.shape[1], COLUMNS), bucket(len(X), ROWS)), np.nan)
 
 
 def _dense(X: Any) -> np.ndarray:

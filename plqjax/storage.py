@@ -2,10 +2,12 @@
 
 A pickle of one of our objects holds a format number, the name of its kind, and its fields by name,
 with NumPy arrays in place of JAX's. The only function that it refers to is `plqjax._restore`.
-Format 1 was Python's default, which records each class's module: those paths must stay importable.
+Format 1 was Python's default, which records each class's module: those paths must stay importable,
+so each that has moved has an alias.
 """
 
 import copyreg
+import sys
 from typing import Any
 
 import jax
@@ -13,14 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .adaptive import AdaptiveLoss
-from .baselines import GridSearch
+from .core import status
+from .core.tracing import is_traced
 from .inference.report import Predictor, Summary
 from .lowrank.result import Decomposition
+from .model import solution
+from .model.solution import History, Solution
 from .penalties import algebra, families, general, huber
 from .penalties.conjugate import ConjugateForm
 from .penalties.domains import Interval
-from .precision import is_traced
-from .solution import History, Solution
+from .regression import grid
+from .regression.grid import GridSearch
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
 
@@ -81,6 +86,9 @@ def _restore(version: int, name: str, fields: dict[str, Any], in_jax: list[str])
     getattr(restored, "__setstate__", vars(restored).update)(fields)
     return restored
 
+
+for _name, _module in {"baselines": grid, "solution": solution, "status": status}.items():
+    sys.modules[f"{__package__}.{_name}"] = _module
 
 for _kind in _NAMES:
     copyreg.pickle(_kind, _reduce)

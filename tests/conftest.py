@@ -1,10 +1,13 @@
 """Tests run on JAX's default settings, unless they are marked `x64`, `strict` or both."""
 
+import atexit
 import contextlib
 import gc
 import importlib.metadata
 import itertools
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -25,9 +28,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tracing makes millions of small objects, and notes the source line of each operation.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# The test processes share compiled programs with each other, and not with the user.
+if "PLQJAX_CACHE" not in os.environ:
+    os.environ["PLQJAX_CACHE"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["PLQJAX_CACHE"], ignore_errors=True)
 gc.set_threshold(200_000, 50, 100)
 
 import jax  # noqa: E402
+
+from plqjax.core import stages  # noqa: E402
 
 _tests = itertools.count()
 
@@ -50,4 +59,5 @@ def room_to_compile():
     maps = Path("/proc/self/maps")
     if next(_tests) % 10 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+        stages.forget()
         gc.collect()

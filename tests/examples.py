@@ -17,6 +17,23 @@ class LogCosh(plq.Penalty):
         return (jnp.logaddexp(x, -x) - math.log(2)) / self.sharpness**2
 
 
+class Berhu(plq.Penalty):
+    knee: float | None = None
+    domain = {"knee": (0.0, math.inf)}
+    smooth = False
+
+    def rho(self, z):
+        return jnp.where(abs(z) <= self.knee, abs(z), (z**2 + self.knee**2) / (2 * self.knee))
+
+    def breakpoints(self):
+        return -self.knee, 0.0, self.knee
+
+    def rho_conjugate(self):
+        k = self.knee
+        M, C = jnp.diag(jnp.array([0, k, k])), [[1, -1, 0, 0], [0, 0, -1, 0], [0, 0, 0, -1]]
+        return [1, 1, -1], [0, k, k], M, C, [1, 1, 0, 0]
+
+
 def triangle(**given):
     """Two coupled dual variables in a triangle; one parameter moves b and the other c."""
     return plq.PLQ(

@@ -5,7 +5,7 @@ import re
 import jax
 
 import plqjax as plq
-from plqjax.devices import on_one_cpu
+from plqjax.core.devices import on_one_cpu
 
 
 def fit(penalty, solver=None):

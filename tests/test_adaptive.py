@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import plqjax as plq
+from plqjax.penalties import ops
 
 from .examples import two_slopes
 
@@ -51,7 +52,7 @@ def test_any_raw_values_give_a_valid_shape_and_finite_gradients_in_float32(famil
         def evaluate(raw):
             loss = eqx.tree_at(lambda loss: loss.raw, start, raw)
             value, gradient = jax.value_and_grad(lambda loss: loss(jnp.array([-3.0, 0, 9])))(loss)
-            return value, gradient.raw, jax.tree.leaves(loss.penalty), loss.penalty._valid()
+            return value, gradient.raw, jax.tree.leaves(loss.penalty), ops.in_domain(loss.penalty)
 
         sizes = np.repeat([1, 10, 1e3, 1e8], 50)[:, None]
         raws = np.random.default_rng(0).normal(size=(200, len(start.raw))) * sizes

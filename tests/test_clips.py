@@ -8,8 +8,8 @@ import pytest
 from imageio_ffmpeg import get_ffmpeg_exe
 from PIL import Image
 
-from plqjax.frames import read_frames
 from plqjax.video import separate
+from plqjax.video.frames import read_frames
 
 LUMA = [0.299, 0.587, 0.114]
 T, Y, X = np.ogrid[:20, :32, :48]

@@ -9,10 +9,11 @@ from scipy import optimize
 from scipy import sparse as scipy_sparse
 
 import plqjax as plq
-from plqjax.precision import cast
-from plqjax.problem.inputs import as_task
-from plqjax.problem.standard import standardise
-from plqjax.solvers.interior_point import blocks, rows, system
+from plqjax.model.inputs import as_task
+from plqjax.model.problem import pose
+from plqjax.model.standard_form import prepare
+from plqjax.penalties.taylor import Jet
+from plqjax.solvers.interior_point import elimination, kkt
 
 from . import closed_forms
 from .examples import triangle, two_slopes
@@ -115,8 +116,9 @@ def test_lasso_with_more_columns_than_rows():
 
 def test_step_equals_a_solve_with_the_dense_jacobian():
     m, mu = 9, 0.05
-    task = cast(as_task(A[:m, :2], Y[:m], plq.QuantileHuber()), "float64")
-    problem = jax.jit(lambda task: standardise(task, True)[0])(task)
+    task = as_task(A[:m, :2], Y[:m], plq.QuantileHuber())
+    form = prepare(task, orthonormal=True)
+    problem = pose(task, form, form.origin, form.y)
     Q, y, rng = problem.design.columns.T, problem.y, np.random.default_rng(0)
     point = {
         "u": rng.normal(size=m) / 5, "d": rng.uniform(0.2, 1, (2, m)),
@@ -144,17 +146,15 @@ def test_step_equals_a_solve_with_the_dense_jacobian():
 
     @jax.jit
     def by_elimination(z):
-        duals = rows.Duals([z["u"]], list(z["d"]), list(z["q"]))
-        at = system.Iterate(z["beta"], z["theta"], [problem.residual(z["beta"])], [duals])
-        parts = blocks.blocks_of(problem)
-        newton = system.build(problem.shape, parts, at, system.cholesky, 0.0, 0.0)
-        (error,) = system.errors_at(problem.shape, parts, at)
+        duals = elimination.Duals([z["u"]], list(z["d"]), list(z["q"]))
+        at = kkt.Iterate(z["beta"], z["theta"], [problem.residual(z["beta"])], [duals])
+        newton = kkt.factorize_kkt(problem, at, kkt.cholesky, 0.0, 0.0)
+        (error,) = kkt.errors_at(kkt.forms_at(problem, at.theta, order=1), at)
+        _, gradient, hessian = problem.shape_cost(Jet.at(problem.family, at.theta))
         errors = [error._replace(complementarity=[c - mu for c in error.complementarity])]
-        gradient = jax.grad(problem.shape_cost)(at.theta) + jnp.mean(
-            jnp.array(error.shape_slope), 1
-        )
+        gradient += jnp.mean(jnp.array(error.shape_slope), 1)
         gradient += newton.shape_gradient_change(newton.direction(errors))
-        t3, _ = newton.t3(jax.hessian(problem.shape_cost)(at.theta))
+        t3, _ = newton.t3(hessian)
         step = newton.direction(errors, -jnp.linalg.solve(t3, gradient))
         u, d, q = map(jnp.array, step.duals[0])
         return {"u": u[0], "d": d, "q": q, "beta": step.beta, "theta": step.theta}

@@ -9,7 +9,7 @@ from sklearn.linear_model import QuantileRegressor
 
 import plqjax as plq
 from benchmarks import awkward, judge, stress
-from plqjax.problem.standard import Problem
+from plqjax.model.problem import Problem
 
 from .references import check_loss, least_check_loss, padded, regression, table
 
@@ -42,9 +42,13 @@ def test_the_judge_refutes_a_fit_that_is_slightly_off(rows):
 def test_an_answer_that_is_spoiled_on_its_way_back_has_not_converged(monkeypatch):
     exact = Problem.coef
     monkeypatch.setattr(Problem, "coef", lambda problem, beta: exact(problem, beta + 1e-5))
-    A, y = regression(0, 61)  # a shape that no other test compiles
+
+    class Uncompiled(plq.Quantile):
+        """No program is at hand for this class, and none is kept."""
+
+    A, y = regression(0, 61)
     with pytest.warns(plq.ConvergenceWarning):
-        sol = plq.fit(A, y, plq.Quantile(0.3, scale=1.0))
+        sol = plq.fit(A, y, Uncompiled(0.3, scale=1.0))
     assert sol.status == plq.Status.STALLED and sol.optimality > 1e-9
     assert check_loss(y - A @ sol.coef, 0.3) > least_check_loss(A, y, 0.3) * (1 + 1e-7)
 

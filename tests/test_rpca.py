@@ -171,7 +171,7 @@ def test_float64_is_kept_with_x64_off():
 def test_palm_agrees_where_it_converges_and_says_where_it_does_not(capsys):
     solver = plq.PALM(max_steps=400, history=True, progress=True)
     Y, _ = planted(noise=0.3, errors=0)
-    fit, newton = plq.rpca(Y, RANK, solver=solver), plq.rpca(Y, RANK)
+    fit, newton = plq.rpca(Y, RANK, solver=solver), plq.rpca(Y, RANK, tol=1e-9)
     assert fit.converged and distance(fit.low_rank, newton.low_rank) < 1e-6
     assert fit.objective == pytest.approx(float(newton.objective), rel=1e-5)
     assert fit.history.optimality[fit.steps - 1] == fit.optimality

@@ -10,11 +10,10 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
-from ..fitting import fit
+from ..core.precision import cast
+from ..core.status import ConvergenceWarning, Limit
 from ..penalties import Huber
-from ..penalties.shape import family
-from ..precision import cast
-from ..status import ConvergenceWarning, Limit
+from ..regression.fit import fit
 from .covariance import covariance
 from .sample import Sample
 from .scores import Model
@@ -34,7 +33,7 @@ def anchored(sample: Sample) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray
     if not huber.converged or int(huber.limit) != Limit.NONE:
         return None
     step, penalty = np.asarray(huber.coef), cast(huber.penalty, np.float64)
-    model = Model.of(family(Huber(_KAPPA), np.float64), penalty, marginal=False, at_limit=False)
+    model = Model.of(Huber(_KAPPA), penalty, marginal=False, at_limit=False)
     moved = dataclasses.replace(sample, residual=sample.residual - sample.Q @ step)
     found = covariance(moved, model, robust=True)
 

@@ -5,9 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Int
 
-from ..penalties import Quadratic
-from ..solution import Solution
-from ..status import Limit, Status
+from ..core.status import Limit, Status
+from ..model.solution import Solution
 from . import scores
 from .sample import Sample
 from .scores import Model
@@ -58,9 +57,7 @@ def dominant_rows(
     fitted density. The coefficients of least squares and of a given quantile ignore the shape.
     """
     limit = int(sol.limit)
-    ignored = isinstance(model.shape.template, Quadratic) or (
-        limit != Limit.ONE_SIDED and simplest.level is not None
-    )
+    ignored = model.least_squares or (limit != Limit.ONE_SIDED and simplest.level is not None)
     usable = int(sol.status) == Status.CONVERGED and limit != Limit.EXACT_FIT
     if ignored or not usable or not len(model.theta):
         return np.zeros(0, int)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..penalties import Quadratic
 from . import leverage, sparsity
 from .sample import Sample
 from .scores import Model, Rows
@@ -35,7 +34,7 @@ def suffices(sample: Sample, model: Model, rows: Rows, correlation: float) -> bo
     from scipy.special import stdtr, stdtrit
 
     n, level, count = sample.Q.shape[1], model.level, sample.count
-    squares = isinstance(model.shape.template, Quadratic)
+    squares = model.least_squares
     groups = sample.groups
     even = sample.observations <= _DESIGN_EFFECT * count
     large = even and count >= _ROWS_FOR_EACH * n and (groups or np.inf) >= _CLUSTERS
@@ -63,5 +62,5 @@ def suffices(sample: Sample, model: Model, rows: Rows, correlation: float) -> bo
 
 def information_suffices(sample: Sample, model: Model) -> bool:
     """Whether the fitted density can stand for the noise's. Many coefficients distort it."""
-    squares = isinstance(model.shape.template, Quadratic)
+    squares = model.least_squares
     return squares or sample.count >= _ROWS_FOR_EACH * sample.Q.shape[1]

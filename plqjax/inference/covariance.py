@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..penalties import Quadratic
 from . import classical, leverage, scores, small_sample, sparsity
 from .sample import Sample
 from .scores import Curvature, Model, Rows
@@ -74,7 +73,7 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
     noise = 1 / leverage.freedom(sample, error.influence, terms)
     if sample.groups and (rows.kinks or rows.thin_pieces):
         noise += leverage.cost_of_skew(sample, error.influence, terms, score, correlation)
-    elif not (sample.groups or isinstance(model.shape.template, Quadratic)):
+    elif not (sample.groups or model.least_squares):
         noise *= small_sample.variability(sample, score)
     if model.level is not None and not sample.groups:
         # The fit fixes how much weight lies beyond it, so the two noises do not add.
@@ -123,9 +122,9 @@ def _model_based(sample: Sample, model: Model) -> Covariance:
     """Fisher's information under the fitted density."""
     m, n = sample.Q.shape
     share = sample.mean(sample.leverage) if sample.unequal else n / sample.count
-    each, secant = map(np.asarray, scores.information(model.shape, model.theta, np.array(share)))
+    each, secant = map(np.asarray, scores.information(model.family, model.theta, np.array(share)))
     every = np.broadcast_to(each, (m, *each.shape))
-    shrunk = model.shape.scales.any() and not model.marginal
+    shrunk = model.family.has_free_scale and not model.marginal
     meat = _blocks(sample, every * sample.factor[:, None, None]) / (1 - shrunk * share)
     bread = each.copy()
     bread[0, 0] = secant

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..precision import epsilon
-from ..problem.design import Design, matmul
-from ..problem.task import Task
+from ..core.precision import epsilon
+from ..linalg.design import Design
+from ..model.task import Task
 
 # Past this many columns of a sparse matrix or an operator, no n×n matrix is formed, and only a
 # column that has become zero is found.
@@ -24,7 +24,7 @@ _MOST_COLUMNS = 2000
 _ROUNDING = 32
 
 
-class Loss(NamedTuple):
+class Lost(NamedTuple):
     """What a resample has lost."""
 
     pins: Float[Array, "k n"] | Float[Array, " n"]  # the extra rows, or their diagonal
@@ -50,7 +50,7 @@ class Reference(eqx.Module):
             norms = jnp.sqrt(A.gram_diagonal(weight))
         else:
             A = jnp.where(weight[:, None] > 0, A, 0)
-            norms = jnp.sqrt(matmul(weight, A**2))
+            norms = jnp.sqrt(weight @ A**2)
         norms = jnp.where(norms > 0, norms, 1)
         anchors = jnp.where(anchored, norms, 0)
         if not isinstance(A, Design):
@@ -61,40 +61,38 @@ class Reference(eqx.Module):
         else:
             return cls(A, None, None, norms, anchored)
         inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(n, dtype=root.dtype))
-        return cls(
-            A if isinstance(A, Design) else matmul(A, inverse), root, inverse, norms, anchored
-        )
+        return cls(A if isinstance(A, Design) else A @ inverse, root, inverse, norms, anchored)
 
-    def loss(self, weights: Float[Array, " m"]) -> Loss:
+    def loss(self, weights: Float[Array, " m"]) -> Lost:
         """What is lost under `weights`. If that is everything, the fit is left to refuse them."""
         design, weight, eps = self.design, weights / jnp.sum(weights), epsilon(weights.dtype)
         if self.root is None or self.inverse is None:
             assert isinstance(design, Design)
             zero = (design.gram_diagonal(weight) == 0) & ~self.anchored
             zero &= ~zero.all()
-            return Loss(self.norms, zero, zero)
+            return Lost(self.norms, zero, zero)
         scaled = self.inverse * self.norms[:, None]
         tolerance: float | Array = _ROUNDING * eps * math.sqrt(len(scaled))
         if isinstance(design, Design):
-            gram = matmul(self.inverse.T, matmul(design.gram(weight), self.inverse))
+            gram = self.inverse.T @ (design.gram(weight) @ self.inverse)
             # Transforming a Gram matrix magnifies its rounding by the columns' collinearity.
             tolerance = jnp.minimum(tolerance * jnp.max(jnp.sum(scaled**2, axis=1)), eps**0.5)
         else:
-            gram = matmul(design.T * weight, design)
-        gram += matmul(scaled.T * self.anchored, scaled)
+            gram = (design.T * weight[None]) @ design
+        gram += jnp.where(self.anchored[None], scaled.T, 0) @ scaled
         values, vectors = jnp.linalg.eigh(gram)
         free = values <= tolerance * jnp.maximum(values[-1], 1)
         free &= ~free.all()
         # No more directions can be lost than there are rows.
         free, vectors = free[: len(weights)], vectors[:, : len(weights)]
-        moved = jnp.sum(matmul(scaled, vectors * free) ** 2, axis=1)
+        moved = jnp.sum((scaled @ jnp.where(free[None], vectors, 0)) ** 2, axis=1)
         undetermined = moved > tolerance * jnp.sum(scaled**2, axis=1)
-        pins = jnp.where(free[:, None], matmul(vectors.T, self.root), 0)
-        return Loss(pins, free, undetermined)
+        pins = jnp.where(free[:, None], vectors.T @ self.root, 0)
+        return Lost(pins, free, undetermined)
 
 
 def pinned(
-    task: Task, weights: Float[Array, " m"], loss: Loss
+    task: Task, weights: Float[Array, " m"], loss: Lost
 ) -> tuple[Float[Array, "m+k n"] | Design, Float[Array, " m+k"], Float[Array, " m+k"]]:
     """The design, the responses and the weights, with the extra rows."""
     faint = epsilon(weights.dtype) ** 0.5 * jnp.sum(weights) / len(loss.free)
@@ -121,10 +119,10 @@ class _Stacked(Design):
         upper, lower = jnp.split(u, self.top.shape[:1])
         return self.top.rmv(upper) + _times(self.pins.T, lower)
 
-    def gram(self, d: Array) -> Array:
+    def gram(self, d: Array, signed: bool = False) -> Array:
         upper, lower = jnp.split(d, self.top.shape[:1])
         rows = self.pins if self.pins.ndim == 2 else jnp.diag(self.pins)
-        return self.top.gram(upper) + matmul(rows.T * lower, rows)
+        return self.top.gram(upper, signed) + (rows.T * lower[None]) @ rows
 
     def gram_diagonal(self, d: Array) -> Array:
         upper, lower = jnp.split(d, self.top.shape[:1])
@@ -132,4 +130,4 @@ class _Stacked(Design):
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return matmul(matrix, vector) if matrix.ndim == 2 else matrix * vector
+    return matrix @ vector if matrix.ndim == 2 else matrix * vector

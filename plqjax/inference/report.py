@@ -9,13 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import require_finite
-from ..labels import column_names
+from ..core.arrays import require_finite
+from ..core.labels import column_names
+from ..linalg.design import Design, Predictors, on_host
+from ..model.inputs import as_matrix
 from ..penalties import Penalty
 from ..penalties.domains import Interval
-from ..precision import cast
-from ..problem.design import Design, Operator
-from ..problem.inputs import as_matrix
 
 Vector = Float[np.ndarray, " entries"]
 Intervals = Float[np.ndarray, "entries 2"]
@@ -87,7 +86,7 @@ class Summary:
         critical, names = _critical(level, self._freedom), column_names(A)
         if refusal is not None:
             raise ValueError(f"There are no prediction intervals: {refusal}.")
-        A = on_host(as_matrix(A))
+        A = dense(as_matrix(A))
         if A.shape[1] != len(self.coef) or (names and columns and names != columns):
             raise ValueError(
                 f"`A` must have the fit's {len(self.coef)} columns ({', '.join(self.names)}), but "
@@ -153,15 +152,10 @@ def _within(domain: Interval, value: float, change: np.ndarray) -> np.ndarray:
         return domain.lower + (below + above) / (1 + above / (below * odds))
 
 
-def on_host(A: Any) -> Float[np.ndarray, "m n"]:
-    if not isinstance(A, Design):
-        return np.asarray(A, np.float64)
-    if A.shape[0] * A.shape[1] > _MOST_ENTRIES:
+def dense(A: Predictors) -> Float[np.ndarray, "m n"]:
+    if isinstance(A, Design) and A.shape[0] * A.shape[1] > _MOST_ENTRIES:
         raise ValueError(
             f"This needs `A` as a dense matrix, and shape {A.shape} is too large for that. Use "
             "plq.bootstrap for standard errors."
         )
-    with jax.enable_x64(True):
-        placed = jax.tree.map(jax.numpy.asarray, A)
-        placed = placed if isinstance(A, Operator) else cast(placed, np.float64)
-        return np.stack([placed.mv(e) for e in jax.numpy.eye(A.shape[1])], axis=1)
+    return on_host(A)

@@ -1,8 +1,6 @@
 """The bootstrap, as a batch of fits to one data set under random frequency weights."""
 
 import dataclasses
-import numbers
-import warnings
 from typing import Any, Literal
 
 import equinox as eqx
@@ -11,30 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..arrays import require
-from ..devices import on_any_mesh, on_one_cpu
-from ..fitting import as_solver, fit
-from ..labels import column_names, require_same_rows
-from ..penalties import Penalty, QuantileHuber
-from ..precision import is_eager, is_traced, run_in, working_dtype
-from ..problem.diagnosis import REFUSED, refuse
-from ..problem.inputs import as_task, check_values
-from ..problem.task import Task
-from ..solution import Solution
+from ..core import entry
+from ..core.arrays import is_count, require
+from ..core.devices import on_any_mesh, on_one_cpu
+from ..core.labels import column_names, require_same_rows
+from ..core.progress import mapped
+from ..core.stages import stage
+from ..core.status import REFUSED, Status
+from ..core.tracing import is_eager, is_traced
+from ..model.diagnosis import check_values, refuse
+from ..model.inputs import as_task
+from ..model.solution import Solution
+from ..model.task import Task
+from ..penalties import Penalty
+from ..regression.fit import DEFAULT_PENALTY, as_solver
+from ..regression.solve import solve
 from ..solvers.base import Solver
-from ..solvers.progress import mapped
-from ..status import ConvergenceWarning, Status
 from .lost_levels import Reference, pinned
 from .sample import cluster_numbers
 
-_DEFAULT_PENALTY = QuantileHuber()
 _BATCH_ENTRIES = 2**26  # of A, over the replicates that an accelerator solves at once
 
 
 def bootstrap(
     A: Any,
     y: Any,
-    penalty: Penalty = _DEFAULT_PENALTY,
+    penalty: Penalty = DEFAULT_PENALTY,
     *,
     key: PRNGKeyArray,
     replicates: int = 200,
@@ -62,11 +62,7 @@ def bootstrap(
     still converges, with NaN for the coefficients that it does not determine, so summarise the
     replicates with `np.nanquantile` and the like.
     """
-    if (
-        isinstance(replicates, bool)
-        or not isinstance(replicates, numbers.Integral)
-        or replicates < 1
-    ):
+    if not is_count(replicates):
         raise ValueError(f"`replicates` must be a positive whole number, not {replicates!r}.")
     if not eqx.is_array(key):
         raise ValueError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
@@ -78,57 +74,52 @@ def bootstrap(
         if not clusters.any():
             raise ValueError("`clusters` has only one label, so there is nothing to resample.")
     groups = None if clusters is None else int(clusters.max()) + 1
-    eager = is_eager((task, key))
-    dtype = working_dtype(*task.data(), eager=eager)
 
-    def run() -> Solution:
+    def compute(dtype: np.dtype) -> Solution:
         posed, keys = task.astype(dtype), jax.random.split(key, int(replicates))
         pin = _may_lose_levels(task) and (
-            not eager or bool(on_any_mesh(_lose_any, posed, keys, clusters, groups))
+            not is_eager((task, key)) or bool(on_any_mesh(_lose_any, posed, keys, clusters, groups))
         )
         return on_any_mesh(_refit, posed, method, keys, clusters, groups, pin, bool(progress))
 
-    if not eager:
-        return run()
+    def check() -> None:
+        check_values(task, column_names(A))
+        if task.weights is not None and clusters is None:
+            complaint = (
+                "`weights` holds {}, and only whole numbers can be resampled as frequencies. For "
+                "sampling weights pass clusters=np.arange(len(y)), which draws each row along with "
+                "its weight, or the labels of the survey's own clusters."
+            )
+            require(np.asarray(task.weights) % 1 == 0, task.weights, complaint)
 
-    check_values(task, column_names(A))
-    if task.weights is not None and clusters is None:
-        complaint = (
-            "`weights` holds {}, and only whole numbers can be resampled as frequencies. For "
-            "sampling weights pass clusters=np.arange(len(y)), which draws each row along with its "
-            "weight, or the labels of the survey's own clusters."
-        )
-        require(np.asarray(task.weights) % 1 == 0, task.weights, complaint)
-    solutions = run_in(dtype, run)
-    status = np.asarray(solutions.status)
-    if np.isin(status, REFUSED).all():
-        with jax.enable_x64(True):
-            refuse(task.astype(dtype), Status(status[0]), column_names(A))
-    if len(failed := np.flatnonzero(status != Status.CONVERGED)):
-        warnings.warn(
+    def review(solutions: Solution, dtype: np.dtype) -> str | None:
+        status = np.asarray(solutions.status)
+        if np.isin(status, REFUSED).all():
+            refuse(task, dtype, Status(status[0]), column_names(A))
+        if not len(failed := np.flatnonzero(status != Status.CONVERGED)):
+            return None
+        return (
             f"{len(failed)} of {replicates} replicates failed; select the others by `converged`. "
-            f"The first: {solutions.message[failed[0]]}",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"The first: {solutions.message[failed[0]]}"
         )
-    return solutions
+
+    return entry.run(compute, (task, key), task.data(), review, check)
 
 
 def _may_lose_levels(task: Task) -> bool:
     """False if a regularizer is known to act on every coefficient, and so to determine them all."""
-    regularizer = task.restrictions.regularizer
-    strengths = [] if regularizer is None else [term.strength for term in regularizer._terms()]
+    strengths = [summand.strength for summand in task.restrictions.summands()]
     return not any(not is_traced(s) and np.all(np.asarray(s) > 0) for s in strengths)
 
 
-@eqx.filter_jit
+@stage
 def _lose_any(task: Task, keys: Array, clusters: Array | None, groups: int | None) -> Array:
     reference = Reference.of(task)
     loses = lambda key: reference.loss(_resampled(task, key, clusters, groups)).free.any()
     return jax.lax.map(loses, keys).any()
 
 
-@eqx.filter_jit
+@stage
 def _refit(
     task: Task,
     solver: Solver,
@@ -138,19 +129,15 @@ def _refit(
     pin: bool,
     progress: bool,
 ) -> Solution:
-    limits = {
-        f.name: getattr(task.restrictions, f.name) for f in dataclasses.fields(task.restrictions)
-    }
-    options: dict[str, Any] = limits | {"criterion": "marginal" if task.marginal else "joint"}
     reference = Reference.of(task) if pin else None
 
     def one(key: Array) -> Solution:
         weights = _resampled(task, key, clusters, groups)
         if reference is None:
-            return fit(task.A, task.y, task.penalty, solver=solver, weights=weights, **options)
+            return solve(task.replace(weights=weights), solver)
         loss = reference.loss(weights)
         A, y, weights = pinned(task, weights, loss)
-        found = fit(A, y, task.penalty, solver=solver, weights=weights, **options)
+        found = solve(task.replace(A=A, y=y, weights=weights), solver)
         return dataclasses.replace(found, coef=jnp.where(loss.undetermined, np.nan, found.coef))
 
     m, n = task.A.shape

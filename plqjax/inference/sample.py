@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..arrays import as_labels, is_missing
+from ..core.arrays import as_labels, is_missing
 
 # A design is taken for a panel if it has this many dummies, or fewer that each have few rows. An
 # ordinary regression with some binary columns has neither.

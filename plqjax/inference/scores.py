@@ -6,16 +6,18 @@ stands in. So it does for a quadratic piece too thin to hold enough rows.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..penalties import L1, Penalty, Quantile, density
-from ..penalties.shape import Coordinates, Shape
-from ..problem.standard import shape_cost
-from ..solvers.shape_step import taylor
+from ..core.buckets import elementwise
+from ..core.stages import stage
+from ..model.problem import shape_cost
+from ..penalties import Penalty, check_loss, ops
+from ..penalties.coordinates import Coordinates, Family, family_of
+from ..penalties.density import Integrator
+from ..penalties.taylor import Expansion, Jet, taylor
 from . import sparsity, vertex
 from .sample import Sample, Unavailable
 
@@ -24,41 +26,54 @@ _LEAST_JUMP = 1e-4
 
 
 class Model(NamedTuple):
-    """The fitted family."""
+    """The fitted family, in NumPy arrays."""
 
-    shape: Shape
+    family: Family
     penalty: Penalty
     theta: Coordinates
     unit: Float[np.ndarray, " p"]  # a large step in each coordinate
     breakpoints: Float[np.ndarray, " points"]  # as residuals
+    values: Float[np.ndarray, " p"]  # of the estimated parameters
+    jacobian: Float[np.ndarray, "p p"]  # of those, in θ
     marginal: bool
     at_limit: bool
-    level: float | None  # τ, if this is quantile regression at a given level
-    skew_estimated: bool  # whether τ is estimated, so that the line follows the noise's mode
 
     @classmethod
-    def of(cls, shape: Shape, penalty: Penalty, marginal: bool, at_limit: bool) -> "Model":
-        theta, unit, points = _located(shape, penalty)
-        family = shape.template
-        tau = family._level() if isinstance(family, Quantile | L1) else None
-        level, skew = None if tau is None else float(tau), "tau" in family._missing()
-        return cls(
-            shape,
-            penalty,
-            theta,
-            np.asarray(unit),
-            np.asarray(points),
-            marginal,
-            at_limit,
-            level,
-            skew,
-        )
+    def of(cls, template: Penalty, penalty: Penalty, marginal: bool, at_limit: bool) -> "Model":
+        family, *located = jax.device_get(_located(template, penalty))
+        return cls(family, penalty, *located, marginal, at_limit)  # type: ignore[call-arg]
+
+    @property
+    def least_squares(self) -> bool:
+        return ops.is_quadratic(self.penalty)
+
+    @property
+    def level(self) -> float | None:
+        """τ, if this is quantile regression at a given level."""
+        template = self.family.template
+        tau = check_loss.level(template) if check_loss.is_check_loss(template) else None
+        return None if tau is None else float(tau)
+
+    @property
+    def skew_estimated(self) -> bool:
+        """Whether τ is estimated, so that the line follows the noise's mode."""
+        return "tau" in ops.missing(self.family.template)
 
 
-@eqx.filter_jit
-def _located(shape: Shape, penalty: Penalty) -> tuple[Coordinates, Array, Array]:
-    theta = shape.coordinates(penalty)
-    return theta, shape.unit(theta), jnp.array(list(penalty.breakpoints())) * penalty.scale
+@stage
+def _located(
+    template: Penalty, penalty: Penalty
+) -> tuple[Family, Array, Array, Array, Array, Array]:
+    family = family_of(template, np.float64)
+    theta, points = family.coordinates(penalty), jnp.array(ops.breakpoints(penalty))
+    return (
+        family,
+        theta,
+        family.unit(theta),
+        points,
+        family.values(theta),
+        jax.jacfwd(family.values)(theta),
+    )
 
 
 class Step(NamedTuple):
@@ -78,12 +93,12 @@ class Rows(NamedTuple):
 
 
 def observe(sample: Sample, model: Model) -> Rows:
-    shape, theta, r, nudge = model.shape, model.theta, sample.residual, sample.resolution
-    terms = lambda r: [np.array(x) for x in _row_terms(shape, theta, r)]
+    family, theta, r, nudge = model.family, model.theta, sample.residual, sample.resolution
+    terms = lambda r: _derivatives(model, r)
     # Repeating the points to the length of r reuses the program compiled for it.
     scores_at = lambda points: terms(np.resize(points, len(r)))[0][: len(points)]
     points = np.unique(model.breakpoints)
-    if model.penalty._is_smooth():
+    if ops.is_smooth(model.penalty):
         scores, hessians = terms(r)
         ends = scores_at(points) if len(points) > 1 else np.zeros((0, 0))
         rows = Rows(scores, hessians, [], _thin_pieces(sample, scores[:, 0], points, ends))
@@ -98,7 +113,7 @@ def observe(sample: Sample, model: Model) -> Rows:
         raise Unavailable("the penalty is flat at every residual, so the rows show no noise")
     if len(theta):
         share = np.array(sample.Q.shape[1] / sample.given_weight) if model.marginal else None
-        gradient, hessian = _cost_terms(shape, theta, share)
+        _, gradient, hessian = _cost_terms(family, theta, share)
         scores[:, 1:] += np.asarray(gradient)
         hessians[:, 1:, 1:] += np.asarray(hessian)
     return rows
@@ -106,7 +121,7 @@ def observe(sample: Sample, model: Model) -> Rows:
 
 def in_scale(sample: Sample, model: Model) -> Float[np.ndarray, " m"]:
     """Each observation's weighted r·ρ′(r). With the scale estimated, these sum to the count."""
-    score = np.asarray(_row_terms(model.shape, model.theta, sample.residual)[0])[:, 0]
+    score = _derivatives(model, sample.residual)[0][:, 0]
     # The rows on a kink or a steep wall have an arbitrary slope, but too small a residual to count.
     return -sample.unit_weight * sample.residual * score
 
@@ -182,31 +197,36 @@ def curvature(sample: Sample, model: Model, rows: Rows) -> Curvature:
     return Curvature(total, score, densities[: len(rows.kinks)], excess, tail)
 
 
-@eqx.filter_jit
-def _row_terms(shape: Shape, theta: Coordinates, r: Array | np.ndarray) -> tuple[Array, Array]:
+def _derivatives(model: Model, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return elementwise(lambda r: _row_terms(model.family, model.theta, r), r)
+
+
+@stage
+def _row_terms(family: Family, theta: Coordinates, r: Array) -> tuple[Array, Array]:
     def one(r: Array) -> tuple[Array, Array]:
-        return taylor(lambda v: shape.penalty(v[1:])._value(r - v[0]), jnp.pad(theta, (1, 0)))[1:]
+        row = lambda v: ops.value(family.penalty(v[1:]), r - v[0])
+        return taylor(row, jnp.pad(theta, (1, 0)))[1:]
 
-    return jax.vmap(one)(jnp.asarray(r))
-
-
-@eqx.filter_jit
-def _cost_terms(shape: Shape, theta: Coordinates, share: np.ndarray | None) -> tuple[Array, Array]:
-    return taylor(lambda t: shape_cost(shape.penalty(t), share), theta)[1:]
+    return jax.vmap(one)(r)
 
 
-@eqx.filter_jit
-def information(shape: Shape, theta: Coordinates, share: np.ndarray) -> tuple[Array, Array]:
+@stage
+def _cost_terms(family: Family, theta: Coordinates, share: np.ndarray | None) -> Expansion:
+    return shape_cost(Jet.at(family, theta), None if share is None else jnp.asarray(share))
+
+
+@stage
+def information(family: Family, theta: Coordinates, share: np.ndarray) -> tuple[Array, Array]:
     """One row's information, and its mean curvature over the range of a fitted value's error.
 
     The two agree for a Gaussian. At a kink the curvature is less, by an amount of order √(n/m).
     """
-    penalty = shape.penalty(theta)
-    z, weight = (x.ravel() for x in density.panels_of(penalty)[0].rule())
+    penalty = family.penalty(theta)
+    z, weight = (x.ravel() for x in Integrator.of(penalty).layout.rule())
     shifted = lambda by: weight * jnp.exp(jnp.min(penalty.rho(z)) - penalty.rho(z - by))
     total = jnp.sum(shifted(0))
     mass = shifted(0) / total
-    value = lambda v: shape.penalty(v[1:])._value(z * penalty.scale - v[0])
+    value = lambda v: ops.value(family.penalty(v[1:]), z * penalty.scale - v[0])
     scores = jax.jacfwd(value)(jnp.pad(theta, (1, 0)))
     scores -= (mass @ scores)[None]
     fisher = scores.T @ (mass[:, None] * scores)

@@ -9,6 +9,9 @@ from .sample import Sample
 from .scores import Model
 
 _DEPENDENT = 1e-9  # scores whose variances differ by more than this leave a direction unmeasured
+_ON_FACE = 1e-3  # in θ
+# Curvatures per row that are rounding error, and that a solver leaves on the way to a limit.
+_ROUNDING, _FLAT_AT_LIMIT = 1e-12, 1e-5
 
 
 class ShapeError(NamedTuple):
@@ -73,12 +76,12 @@ def _within_domain(profile: np.ndarray, model: Model, count: float) -> np.ndarra
         return profile
     axes = np.diag(model.unit)
     if model.at_limit:
-        S, s = map(np.asarray, model.shape.inequalities())
-        faces = S[s - S @ np.asarray(model.theta) < 1e-3] * model.unit
+        S, s = model.family.faces, model.family.bounds
+        faces = S[s - S @ model.theta < _ON_FACE] * model.unit
         values, vectors = np.linalg.eigh(faces.T @ faces)
-        axes = axes @ vectors[:, values <= 1e-12 * values[-1]]
+        axes = axes @ vectors[:, values <= _ROUNDING * values[-1]]
     values, vectors = np.linalg.eigh(axes.T @ profile @ axes)
-    curved = abs(values) > (1e-5 if model.at_limit else 1e-12) * count
+    curved = abs(values) > (_FLAT_AT_LIMIT if model.at_limit else _ROUNDING) * count
     if np.any(values[curved] < 0) or not (model.at_limit or curved.all()):
         return None
     axes = axes @ vectors[:, curved]

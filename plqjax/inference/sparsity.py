@@ -7,9 +7,9 @@ from statistics import NormalDist
 import numpy as np
 from jaxtyping import Float
 
-from ..fitting import fit
+from ..core.status import ConvergenceWarning
 from ..penalties import Quantile
-from ..status import ConvergenceWarning
+from ..regression.fit import fit
 from .sample import Sample, Unavailable
 
 _TIED = (

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..penalties import Quadratic
-from ..solution import Posed, Solution
-from ..status import Limit, Status
+from ..core.status import Limit, Status
+from ..model.solution import Posed, Solution
 from . import leverage, scores, thin_piece
 from .anchor import anchored
 from .covariance import Covariance, covariance
@@ -77,7 +76,7 @@ def estimate(
             "The data say little about the width of the quadratic piece, which moves the "
             "fitted line. An intercept's standard error includes a rough allowance for that."
         )
-    if not robust and not found.corrected and not model.shape.scales.any():
+    if not robust and not found.corrected and not model.family.has_free_scale:
         notes.append("The scale was given, and these errors hold only if it is the noise's.")
     bias = np.where(sample.levels, found.bias, 0)
     cov += np.outer(bias, bias) / 2
@@ -163,7 +162,7 @@ def _require_regular(
     if not (robust or has_density):
         raise Unavailable('the penalty has no density. Use covariance="sandwich"')
     # Only least squares has an exact theory for small samples.
-    exact = isinstance(sol.penalty, Quadratic) and not robust
+    exact = model.least_squares and not robust
     needed = n + 1 if exact else n + len(model.theta) + max(n, 10)
     if sample.observations < needed:
         counted = ", counting weights as frequencies" * bool(np.any(sample.copies != 1))

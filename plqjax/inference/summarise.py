@@ -3,26 +3,33 @@
 import math
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import fresh
-from ..labels import column_names, require_same_rows
-from ..penalties import Penalty, Quadratic, density
+from ..core.buckets import elementwise
+from ..core.labels import column_names, require_same_rows
+from ..core.precision import cast, edge, epsilon
+from ..core.stages import stage
+from ..core.status import Limit, Status
+from ..core.tracing import is_eager
+from ..model.diagnosis import check_values
+from ..model.inputs import as_task
+from ..model.solution import Posed, Solution
+from ..penalties import Penalty, Quadratic, density, ops
+from ..penalties.coordinates import slots
 from ..penalties.domains import Interval
-from ..penalties.shape import Shape, family
-from ..precision import cast, epsilon, is_eager
-from ..problem.inputs import as_task, check_values
-from ..solution import Posed, Solution
-from ..status import Limit, Status
 from . import standard_errors, thin_piece
 from .cautions import cautions
-from .report import Predictor, Summary, on_host
+from .report import Predictor, Summary, dense
 from .sample import Sample, cluster_numbers
 from .scores import Model
+
+_ROUNDINGS = 8  # in a residual, relative to its terms
+_USUAL = 0.75  # the quantile of the residuals that is their usual size, even if half of them are 0
+_SUM_POWER = 0.6  # the fit's own objective is good to ε to this power
+
+_values, _normalizing_term = stage(ops.value), stage(density.normalizing_term)
 
 
 def summary(
@@ -60,11 +67,11 @@ def summary(
         raise ValueError("`summary` needs concrete arrays. Call it outside jit, vmap and grad.")
     if sol.coef.ndim != 1:
         raise ValueError("`sol` is a batch. Pick one fit with jax.tree.map(lambda x: x[i], sol).")
-    if not np.isfinite(sol.coef).all():
+    if not np.isfinite(np.asarray(sol.coef)).all():
         raise ValueError(f"`sol` holds no fit. {sol.message}")
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
     with jax.enable_x64(True):
-        penalty = cast(fresh(sol.penalty._converted()), np.float64)
+        penalty = cast(jax.device_get(ops.converted(sol.penalty)), np.float64)
         sample = _sample(A, y, weights, clusters, sol, penalty, weighting == "sampling")
         return _summarise(sample, sol, penalty, covariance == "sandwich", column_names(A))
 
@@ -82,11 +89,11 @@ def _sample(
     live = weights > 0
     if clusters is not None:
         clusters = np.unique(cluster_numbers(clusters, m)[live], return_inverse=True)[1]
-    A, y, weights = on_host(task.A)[live], np.asarray(task.y, np.float64)[live], weights[live]
+    A, y, weights = dense(task.A)[live], np.asarray(task.y, np.float64)[live], weights[live]
     r, eps = y - A @ coef, epsilon(sol.coef.dtype)
-    rounding = 8 * eps * (abs(A) @ abs(coef) + abs(y))
-    usual = lambda x: float(np.quantile(x, 0.75, weights=weights, method="inverted_cdf"))
-    resolution = eps**0.45 * usual(abs(r)) + usual(rounding)
+    rounding = _ROUNDINGS * eps * (abs(A) @ abs(coef) + abs(y))
+    usual = lambda x: float(np.quantile(x, _USUAL, weights=weights, method="inverted_cdf"))
+    resolution = edge(sol.coef.dtype) * usual(abs(r)) + usual(rounding)
     total = float(weights.sum())
     if clusters is not None:
         # Neither a fraction of a row nor a row that is a cluster by itself can be a frequency.
@@ -94,13 +101,15 @@ def _sample(
         sampling |= bool(single or np.any(weights % 1))
         clusters = None if single else clusters
     # Copies within a cluster are no new evidence. Only CR1 for least squares counts them.
-    counted = not sampling and (clusters is None or isinstance(penalty, Quadratic))
+    counted = not sampling and (clusters is None or ops.is_quadratic(penalty))
     ones = np.ones(len(y))
     copies, factor = (weights, ones) if counted else (ones, _effective(weights))
     Q, basis = A, np.eye(n)
     if not regularized:
         objective, slack = _objective(penalty, r, weights, rounding)
-        if abs(objective - float(sol.objective)) > slack + eps**0.6 * (abs(objective) + total):
+        if abs(objective - float(sol.objective)) > slack + eps**_SUM_POWER * (
+            abs(objective) + total
+        ):
             raise ValueError(
                 f"These are not the data of this fit: its objective is {float(sol.objective):.8g}, "
                 f"and they give {float(objective):.8g}. Pass the same `A`, `y` and `weights`."
@@ -121,22 +130,25 @@ def _effective(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
     return relative * (relative.sum() / (relative @ relative))
 
 
-@eqx.filter_jit
-def _objective(penalty: Penalty, r: Any, weights: Any, rounding: Any) -> tuple[Any, Any]:
+def _objective(
+    penalty: Penalty, r: np.ndarray, weights: np.ndarray, rounding: np.ndarray
+) -> tuple[float, float]:
     """The objective, and how far rounding in the residuals can move it."""
-    normalizer, value = density.log_normalizer(penalty), penalty._value(r)
-    slack = sum(abs(penalty._value(r + side * rounding) - value) for side in (-1, 1))
-    return weights @ (value + jnp.where(normalizer == np.inf, 0, normalizer)), weights @ slack
+    value, *sides = (
+        elementwise(lambda r: _values(penalty, r), r + k * rounding) for k in (0, -1, 1)
+    )
+    slack = sum(abs(side - value) for side in sides)
+    return weights @ (value + float(_normalizing_term(penalty))), weights @ slack
 
 
 def _summarise(
     sample: Sample, sol: Solution, penalty: Penalty, robust: bool, columns: list[str] | None
 ) -> Summary:
     n, posed, limit = len(sol.coef), Posed(int(sol._posed)), int(sol.limit)
-    shape = family(_as_posed(penalty, int(sol._estimated)), np.float64)
-    model = Model.of(shape, penalty, Posed.MARGINAL in posed, limit != Limit.NONE)
-    names, domains, values, jacobian = _parameters(shape, model.theta)
-    has_density = bool(density.has_density(penalty))
+    template = _as_posed(penalty, int(sol._estimated))
+    model = Model.of(template, penalty, Posed.MARGINAL in posed, limit != Limit.NONE)
+    (names, domains), jacobian = _parameters(template), model.jacobian
+    has_density = bool(ops.is_coercive(penalty) or density.has_density(penalty))
     unfit = None if has_density else "the penalty has no density"
     unfit = standard_errors.IRREGULAR[Limit.EXACT_FIT] if limit == Limit.EXACT_FIT else unfit
     unfit = unfit if int(sol.status) == Status.CONVERGED else "the fit did not converge"
@@ -163,7 +175,7 @@ def _summarise(
         coef=np.array(sol.coef, np.float64),
         cov=found.coef,
         shape_names=names,
-        shape=values,
+        shape=np.array(model.values),
         shape_stderr=shape_stderr,
         aic=deviance + 2 * (n + len(names)),
         bic=deviance + math.log(count) * (n + len(names)),
@@ -171,7 +183,7 @@ def _summarise(
         _title=f"{sol.penalty!r}\n{_method(sample, robust, found.corrected)}",
         _freedom=sample.freedom,
         _domains=domains,
-        _cubed=tuple(np.isin(names, thin_piece.vanishing(shape))),
+        _cubed=tuple(np.isin(names, thin_piece.vanishing(model))),
         _predictor=Predictor(jax.tree.map(np.asarray, penalty), error, columns, unfit),
         _coef_freedom=found.freedom,
     )
@@ -188,29 +200,22 @@ def _method(sample: Sample, robust: bool, corrected: bool) -> str:
 
 def _as_posed(penalty: Penalty, estimated: int) -> Penalty:
     """`penalty` without the parameters that were left out of it."""
-    bits = (estimated >> k & 1 for k in range(1 << 16))
-    blank = lambda part: part._replace(**{name: None for name in part._domains() if next(bits)})
-    return penalty._map_parts(blank)
+    blanks: list[dict[str, None]] = [{} for _ in ops.components(penalty)]
+    for k, parameter in enumerate(ops.parameters(penalty)):
+        if estimated >> k & 1:
+            blanks[parameter.component][parameter.name] = None
+    each = iter(blanks)
+    return ops.map_components(lambda part: ops.replaced(part, **next(each)), penalty)
 
 
-def _parameters(shape: Shape, theta: Any) -> tuple[Any, Any, np.ndarray, np.ndarray]:
-    """The names, domains and values of the estimated parameters, and their Jacobian in θ."""
-    names, domains, several = [], [], len(shape.template._parts()) > 1
-    for part, name, domain, _ in shape._slots():
+def _parameters(template: Penalty) -> tuple[tuple[str, ...], tuple[Interval, ...]]:
+    """The names and domains of the estimated parameters."""
+    names, domains, several = [], [], len(ops.components(template)) > 1
+    for part, name, domain, _ in slots(template):
         name = f"{name}_{part + 1}" if several else name
         scalar = isinstance(domain, Interval)
         names += [name] if scalar else [f"{name}[{k}]" for k in range(domain.size)]
-        domains += [domain if scalar else Interval(-np.inf, np.inf)] * domain.size
-    jacobian, values = _values(shape, theta)
-    return tuple(names), tuple(domains), np.array(values), np.asarray(jacobian)
-
-
-@eqx.filter_jit
-def _values(shape: Shape, theta: Any) -> tuple[Any, Any]:
-    def values(theta: Any) -> Any:
-        parts = shape.penalty(theta)._parts()
-        return (
-            shape._join([getattr(parts[i], name).ravel() for i, name, *_ in shape._slots()]),
-        ) * 2
-
-    return jax.jacfwd(values, has_aux=True)(theta)
+        domains += [
+            domain if isinstance(domain, Interval) else Interval(-np.inf, np.inf)
+        ] * domain.size
+    return tuple(names), tuple(domains)

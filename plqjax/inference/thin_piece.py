@@ -14,38 +14,32 @@ import math
 
 import numpy as np
 
-from ..penalties import Quantile
-from ..penalties.named import CheckLoss
-from ..penalties.shape import Shape, family
-from ..status import Limit
+from ..core.status import Limit
+from ..penalties import Quantile, check_loss
 from .sample import Sample
 from .scores import Model
 
 
-def vanishing(shape: Shape) -> tuple[str, ...]:
+def vanishing(model: Model) -> tuple[str, ...]:
     """The estimated parameters that go to 0 together at the Laplace limit, if it is in reach."""
-    template = shape.template
-    in_reach = isinstance(template, CheckLoss) and template._reaches_check_loss()
-    return ("kappa", "scale") if in_reach and template._is_smooth() else ()
+    return ("kappa", "scale") if check_loss.has_laplace_limit(model.family.template) else ()
 
 
 def simplest(sample: Sample, model: Model, limit: int) -> tuple[Sample, Model]:
     """At the Laplace or one-sided limit, the quantile regression that the model has become."""
-    template = model.shape.template
-    if limit not in (Limit.LAPLACE, Limit.ONE_SIDED) or not isinstance(template, CheckLoss):
+    template, penalty = model.family.template, model.penalty
+    if limit not in (Limit.LAPLACE, Limit.ONE_SIDED) or not isinstance(
+        template, check_loss.CheckLoss
+    ):
         return sample, model
-    if template._is_smooth():
+    if not check_loss.is_check_loss(template):
         tau, _, sigma = _tails(model)
         # The rows in what is left of the quadratic piece are the ones on the kink.
         (low, high), r = model.breakpoints, sample.residual
         sample = dataclasses.replace(sample, residual=np.where((low <= r) & (r <= high), 0, r))
-        penalty: CheckLoss = Quantile(tau, scale=sigma)
-    else:
-        assert isinstance(model.penalty, CheckLoss)
-        penalty = model.penalty
-    level = penalty._level() if limit == Limit.ONE_SIDED else template._level()
-    shape = family(Quantile(level), np.float64)
-    return sample, Model.of(shape, penalty, model.marginal, at_limit=False)
+        penalty = Quantile(tau, scale=sigma)
+    level = check_loss.level(penalty if limit == Limit.ONE_SIDED else template)
+    return sample, Model.of(Quantile(level), penalty, model.marginal, at_limit=False)
 
 
 def doubt_in_mode(model: Model, count: float) -> float:
@@ -53,7 +47,7 @@ def doubt_in_mode(model: Model, count: float) -> float:
 
     It fades out between ν = 2 and 4, past which the curvature at the estimate accounts for it.
     """
-    if not vanishing(model.shape):
+    if not vanishing(model):
         return 0.0
     tau, kappa, sigma = _tails(model)
     per_cube = math.sqrt(count * tau * (1 - tau) / 320)
@@ -69,7 +63,7 @@ def doubt_at_gaussian_tail(sample: Sample, model: Model, objective: float) -> fl
     Then ν is the root of the likelihood ratio statistic against the best asymmetric Laplace law for
     the residuals, and the line may lie as far away as that law's mode.
     """
-    if not (vanishing(model.shape) and model.skew_estimated):
+    if not (vanishing(model) and model.skew_estimated):
         return 0.0
     order = np.argsort(sample.residual)
     r, weight = sample.residual[order], sample.weights[order] / sample.count

@@ -1,5 +1,5 @@
 """Robust PCA: a low-rank matrix under a penalty that tunes itself."""
 
-from .fit import rpca
+from .interface import rpca
 
 __all__ = ["rpca"]

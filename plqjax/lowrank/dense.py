@@ -7,28 +7,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..precision import epsilon
+from ..core.precision import Scalar, epsilon
+from ..linalg.rows import fused
 
 Matrix = Float[Array, "m n"]
 Left = Float[Array, "m k"]
 Right = Float[Array, "k n"]
-Scalar = Float[Array, ""]
 
-
-def row_sums(*terms: Matrix) -> tuple[Float[Array, " m"], ...]:
-    """Each term's row sums. One reduction of them all lets XLA form no term in memory."""
-    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
-    return jax.lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (1,))
+CAP = 3  # in a typical size, entries count up to this many times it
+_SPELLED_OUT = 4  # the highest rank at which a product is fused
+_ROUNDINGS = 4  # in each step of an elimination
+_SETTLED, _HEADROOM = (
+    0.95,
+    8,
+)  # a pass that leaves this share ends a search; it starts below overflow
 
 
 def product(U: Left, V: Right) -> Matrix:
     """U @ V. At a low rank it is spelled out, so that it fuses with whatever reads it."""
-    if not 0 < len(V) <= 4:
+    if not 0 < len(V) <= _SPELLED_OUT:
         return U @ V
     return sum((U[:, a, None] * V[None, a] for a in range(1, len(V))), U[:, :1] * V[:1])
 
 
-def pairs(A: Float[Array, "m k"], B: Float[Array, "m k"]) -> Float[Array, "m k*k"]:
+def outer_rows(A: Float[Array, "m k"], B: Float[Array, "m k"]) -> Float[Array, "m k*k"]:
     """The outer product of each row of A with the same row of B, flattened."""
     return (A[:, :, None] * B[:, None, :]).reshape(len(A), -1)
 
@@ -41,7 +43,7 @@ def ratio(top: Array, bottom: Array) -> Array:
 def whitener(H: Float[Array, "*b k k"]) -> Float[Array, "*b k k"]:
     """A triangular T with TᵀT = H⁻¹, for H ⪰ 0. Directions that H lacks get a zero row."""
     k = H.shape[-1]
-    least = 4 * k * epsilon(H.dtype) * jnp.diagonal(H, axis1=-2, axis2=-1)
+    least = _ROUNDINGS * k * epsilon(H.dtype) * jnp.diagonal(H, axis1=-2, axis2=-1)
     index = jnp.broadcast_to(jnp.arange(k), H.shape[:-1])
 
     def eliminate(a: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -84,11 +86,11 @@ def typical(x: Matrix) -> Scalar:
 
     def capped_mean(cap: Scalar) -> Scalar:
         size = abs(jnp.clip(x, -cap, cap))  # clipped first, or XLA stores |x| for the loop
-        sums = row_sums(jnp.where(size > 0, size, 0), (size > 0).astype(x.dtype))
+        sums = fused([jnp.where(size > 0, size, 0), (size > 0).astype(x.dtype)], axis=1)
         return ratio(sums[0].sum(), sums[1].sum())
 
     def shrink(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        return capped_mean(3 * carry[0]), carry[0]
+        return capped_mean(CAP * carry[0]), carry[0]
 
-    huge = jnp.array(jnp.finfo(x.dtype).max / 8, x.dtype)
-    return jax.lax.while_loop(lambda c: c[0] < 0.95 * c[1], shrink, (huge, 2 * huge))[0]
+    huge = jnp.array(jnp.finfo(x.dtype).max / _HEADROOM, x.dtype)
+    return jax.lax.while_loop(lambda c: c[0] < _SETTLED * c[1], shrink, (huge, 2 * huge))[0]

@@ -14,11 +14,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..precision import epsilon
-from .dense import Left, Matrix, Right, Scalar, orthonormal, pairs, product, ratio, solve, whitener
+from ..core.precision import Scalar, epsilon
+from .dense import Left, Matrix, Right, orthonormal, outer_rows, product, ratio, solve, whitener
 
 # Near the Laplace limit the reduced system is ill-conditioned, and a step cut short is useless.
 _MOST_ITERATIONS = 2000
+_LOW_RANK = 6  # up to this rank, one thin product with W is quicker than two plain ones
+_MATTERS = 0.02  # the bilinear term's size, beside the weakest component, that is worth a pass
+_LEAST_SPARE = 100  # roundings: what is left of an entry's weight, whatever its leverage
 
 
 class Direction(NamedTuple):
@@ -31,17 +34,17 @@ class Direction(NamedTuple):
 def _weighted(W: Matrix, U: Left, dV: Right, V: Right) -> Left:
     """(W ∘ U·dV)·Vᵀ. At a low rank it is one thin product with W."""
     k = len(V)
-    if k > 6:
+    if k > _LOW_RANK:
         return (W * (U @ dV)) @ V.T
-    return jnp.sum((W @ pairs(V.T, dV.T)).reshape(-1, k, k) * U[:, None, :], axis=2)
+    return jnp.sum((W @ outer_rows(V.T, dV.T)).reshape(-1, k, k) * U[:, None, :], axis=2)
 
 
 def _weighted_back(W: Matrix, U: Left, dU: Left, V: Right) -> Right:
     """Uᵀ·(W ∘ dU·V)."""
     k = len(V)
-    if k > 6:
+    if k > _LOW_RANK:
         return U.T @ (W * (dU @ V))
-    return jnp.sum((pairs(U, dU).T @ W).reshape(k, k, -1) * V[None], axis=1)
+    return jnp.sum((outer_rows(U, dU).T @ W).reshape(k, k, -1) * V[None], axis=1)
 
 
 def newton_direction(
@@ -56,11 +59,11 @@ def newton_direction(
 ) -> Direction:
     """U and V are as `principal` leaves them, and `residual` is the residuals' typical size."""
     (m, n), k = G.shape, len(V)
-    VV, UU = pairs(V.T, V.T), pairs(U, U)
+    VV, UU = outer_rows(V.T, V.T), outer_rows(U, U)
     rows = whitener((W @ VV).reshape(m, k, k))
-    pulls = G @ V.T
-    own = solve(rows, pulls)
-    gain = jnp.sum(own * pulls)
+    descent = G @ V.T
+    own = solve(rows, descent)
+    gain = jnp.sum(own * descent)
     if not move_V:
         return Direction(own, jnp.zeros_like(U), jnp.zeros_like(V), gain)
 
@@ -70,7 +73,7 @@ def newton_direction(
     off_U = lambda dU: dU - P @ (P.T @ dU)
     off_V = lambda dV: dV - (dV @ V.T) @ V
     # It is of the order of the residuals over the weakest component, and often not worth a pass.
-    matters = residual * (m**0.5 + n**0.5) > 0.02 * jnp.linalg.norm(U[:, -1])
+    matters = residual * (m**0.5 + n**0.5) > _MATTERS * jnp.linalg.norm(U[:, -1])
 
     def to_rows(dV: Right) -> Left:
         plain = _weighted(W, U, dV, V)
@@ -89,7 +92,7 @@ def newton_direction(
     # The reduced system's diagonal blocks. The heaviest entries mostly pin their own row, and
     # their leverage discounts that.
     inverses = jnp.einsum("mab,mac->mbc", rows, rows).reshape(m, -1)
-    spare = jnp.maximum(1 - W * product(inverses, VV.T), 100 * epsilon(W.dtype))
+    spare = jnp.maximum(1 - W * product(inverses, VV.T), _LEAST_SPARE * epsilon(W.dtype))
     columns = whitener((UU.T @ (W * spare)).T.reshape(n, k, k))
     precondition = lambda x: off_V(solve(columns, x.T).T)
     b = off_V(U.T @ G - to_columns(own))

@@ -11,20 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..penalties import density
-from ..penalties.base import Penalty
-from ..penalties.prox import derivative
-from ..penalties.shape import Coordinates
-from ..solvers.driver import Options, Run, iterate
+from ..core.precision import Scalar
+from ..linalg.rows import fused
+from ..penalties import Penalty, ops
+from ..penalties.coordinates import Coordinates
+from ..penalties.density import Integrator
+from ..solvers.driver import Options, iterate
 from . import smoothing, tuning
-from .dense import Matrix, Scalar, ratio, row_sums, typical
-from .problem import Problem, Sizes, pair, sizes
+from .dense import Matrix, ratio, typical
+from .observed import Ending, Observed, Sizes, pair, sizes
 
-_WAIT = 20
-_RELAXATION = 1.6
+_WAIT = 20  # steps before θ is first tuned
+_RELAXATION = 1.6  # the customary over-relaxation
+# The steps' reach follows the residuals' mean size down to a floor, by at most a share a step.
+_LEAST_REACH, _SLOWEST_FALL = 1e-3, 0.8
 
 
-class State(NamedTuple):
+class Splitting(NamedTuple):
     L: Matrix
     Z: Matrix
     V: Float[Array, "n n"]  # rows are L's right singular vectors
@@ -44,7 +47,7 @@ class State(NamedTuple):
         return jnp.maximum(self.unsettled, self.untuned)
 
 
-def default_strength(problem: Problem, penalty: Penalty) -> Scalar:
+def default_strength(problem: Observed, penalty: Penalty) -> Scalar:
     """√(p·I)·(√max(m, n) + q·√min(m, n)).
 
     p is the share of Y observed, I the density's mean squared slope, and q the probability that it
@@ -52,11 +55,11 @@ def default_strength(problem: Problem, penalty: Penalty) -> Scalar:
     pure noise, and at q = 0 it is the weight of principal component pursuit.
     """
     short, long = sorted(problem.Y.shape)
-    z, weight = density.panels_of(penalty)[0].rule()
-    height = penalty.rho(z)
-    mass = weight * jnp.exp(height.min() - height)
-    curved = jnp.sum(jnp.where(derivative(derivative(penalty.rho))(z) != 0, mass, 0)) / mass.sum()
-    slope = jnp.exp(density.log_information(penalty) / 2)
+    integrator = Integrator.of(penalty)
+    rule = integrator.layout.rule()
+    mass, curvature = integrator.masses(penalty, rule), ops.derivative(ops.derivative(penalty.rho))
+    curved = jnp.sum(jnp.where(curvature(rule[0]) != 0, mass, 0)) / mass.sum()
+    slope = jnp.exp(integrator.log_information(penalty, rule) / 2)
     return slope * jnp.sqrt(problem.count / float(short * long)) * (long**0.5 + curved * short**0.5)
 
 
@@ -78,10 +81,10 @@ def _shrink(X: Matrix, V: Array, threshold: Scalar) -> tuple[Matrix, Array, Arra
     return B @ ((turn.T * ratio(kept, values)[None]) @ V), V, kept
 
 
-def _move(problem: Problem, state: State) -> State:
-    penalty, dual = problem.shape.penalty(state.theta), state.strength * state.Z
+def _move(problem: Observed, state: Splitting) -> Splitting:
+    penalty, dual = problem.family.penalty(state.theta), state.strength * state.Z
     gamma = ratio(state.reach, jnp.where(state.size.slope > 0, state.size.slope, state.strength))
-    if penalty._is_smooth() and not penalty._is_plq():
+    if ops.is_smooth(penalty) and not ops.is_plq(penalty):
         gamma = jnp.minimum(gamma, 1 / smoothing.stiffness(penalty))  # it may not be convex
     R = problem.observed(problem.Y - state.L)
     slopes = problem.observed(smoothing.onto_graph(penalty, R, dual, gamma)[1])
@@ -91,17 +94,19 @@ def _move(problem: Problem, state: State) -> State:
     return state._replace(L=L, Z=(X - L) / threshold, V=V, values=values)
 
 
-def _measure(problem: Problem, state: State) -> State:
-    penalty, dual = problem.shape.penalty(state.theta), state.strength * state.Z
+def _measure(problem: Observed, state: Splitting) -> Splitting:
+    penalty, dual = problem.family.penalty(state.theta), state.strength * state.Z
     R = problem.observed(problem.Y - state.L)
     size = sizes(problem, penalty, R, state.size.residual)
     objective, untuned = tuning.assess(problem, R, dual, state.theta, size)
-    coarse = size._replace(residual=jnp.maximum(size.mean, 1e-3))
+    coarse = size._replace(residual=jnp.maximum(size.mean, _LEAST_REACH))
     paired = pair(problem, penalty, R, dual, coarse)
-    apart, total = row_sums(abs(paired.dual - dual), jnp.maximum(abs(paired.dual), abs(dual)))
+    apart, total = fused(
+        [abs(paired.dual - dual), jnp.maximum(abs(paired.dual), abs(dual))], axis=1
+    )
     return state._replace(
         size=size,
-        reach=jnp.maximum(coarse.yardstick, 0.8 * state.reach),
+        reach=jnp.maximum(coarse.yardstick, _SLOWEST_FALL * state.reach),
         unsettled=jnp.maximum(paired.gap, ratio(apart.sum(), total.sum())),
         untuned=untuned,
         objective=objective + state.strength * state.values.sum() / problem.count,
@@ -109,41 +114,39 @@ def _measure(problem: Problem, state: State) -> State:
 
 
 def run_nuclear(
-    problem: Problem, strength: Scalar | None, status: Array, options: Options
-) -> tuple[State, Run]:
+    problem: Observed, strength: Scalar | None, status: Array, options: Options
+) -> tuple[Splitting, Ending]:
     """With no `strength`, λ follows the shape as `default_strength` has it."""
-    shape, dtype, n = problem.shape, problem.Y.dtype, problem.Y.shape[1]
-    tol = options._tolerance(dtype)
+    family, dtype, n = problem.family, problem.Y.dtype, problem.Y.shape[1]
+    tol = options.tolerance(dtype)
 
     def weigh(theta: Coordinates) -> Scalar:
-        return default_strength(problem, shape.penalty(theta)) if strength is None else strength
+        return default_strength(problem, family.penalty(theta)) if strength is None else strength
 
-    def retune(state: State) -> State:
+    def retune(state: Splitting) -> Splitting:
         R = problem.observed(problem.Y - state.L)
-        loss = tuning.paired_loss(shape, R, state.strength * state.Z, state.size)
-        target = jnp.clip(0.03 * state.unsettled, 0.1 * tol, 1e-2)
-        theta = tuning.tune(problem, loss, state.theta, state.size, target)
-        size = sizes(problem, shape.penalty(theta), R, state.size.residual)
+        dual = state.strength * state.Z
+        theta = tuning.tune(problem, R, dual, state.theta, state.size, state.unsettled, tol)
+        size = sizes(problem, family.penalty(theta), R, state.size.residual)
         return state._replace(theta=theta, strength=weigh(theta), size=size)
 
-    def follow(state: State) -> State:
-        theta = tuning.usual(shape, state.size.residual)
+    def follow(state: Splitting) -> Splitting:
+        theta = tuning.usual(family, state.size.residual)
         return state._replace(theta=theta, strength=weigh(theta), wait=state.wait - 1)
 
-    def step(state: State) -> State:
-        if shape.size:
-            lagging = (state.wait == 0) & (state.untuned >= 0.5 * jnp.maximum(state.unsettled, tol))
-            lagging &= ~tuning.collapsed(shape, state.size)
-            state = jax.lax.cond(lagging, retune, lambda s: s, state)
+    def step(state: Splitting) -> Splitting:
+        if family.size:
+            due = tuning.is_due(family, state.size, state.untuned, state.unsettled, tol)
+            state = jax.lax.cond(due & (state.wait == 0), retune, lambda s: s, state)
             state = jax.lax.cond(state.wait > 0, follow, lambda s: s, state)
         return _measure(problem, _move(problem, state))
 
     R, unknown = problem.observed(problem.Y), jnp.array(np.inf, dtype)
     level = typical(R)
-    theta = tuning.usual(shape, level)
-    size = sizes(problem, shape.penalty(theta), R, level)
+    theta = tuning.usual(family, level)
+    size = sizes(problem, family.penalty(theta), R, level)
     zeros = jnp.zeros_like(R)
-    state = State(
+    state = Splitting(
         L=zeros,
         Z=zeros,
         V=jnp.eye(n, dtype=dtype),
@@ -158,4 +161,5 @@ def run_nuclear(
         objective=unknown,
         status=status,
     )
-    return iterate(step, state, options)
+    state, run = iterate(step, state, options)
+    return state, Ending(state.theta, state.objective, state.optimality, run)

@@ -1,130 +1,97 @@
-"""Proximal alternating linearised minimisation over U, V and θ, for smooth penalties.
+"""The two factors, as the block of variables that PALM alternates with the shape.
 
-Each factor takes a gradient step of length 1/Lipschitz. θ takes a proximal step: the loss is
-linearised and log n_c is kept exact. No bound on the loss's curvature in θ is known, so that step
-backtracks.
+Each factor takes a gradient step of length 1/Lipschitz. Acceleration is Nesterov's, restarted
+whenever the objective rises.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
-from ..penalties.prox import derivative
-from ..penalties.shape import Coordinates
-from ..precision import epsilon
-from ..solvers.driver import Options, Run, iterate
-from ..solvers.shape_step import minimise_shape
+from ..core.control import Flag, when
+from ..core.precision import Scalar
+from ..penalties import Penalty, ops
+from ..penalties.coordinates import Coordinates, Family
+from ..penalties.taylor import Expansion
+from ..solvers.first_order import PALM
 from . import smoothing, tuning
-from .dense import Left, Matrix, Right, Scalar, ratio, typical
-from .problem import Problem, factor_imbalance
+from .dense import Left, Right, ratio, typical
+from .observed import Ending, Observed, factor_imbalance
+
+_NESTEROV = 3  # the momentum after k steps is k/(k + 3)
 
 
-class State(NamedTuple):
+class Factors(NamedTuple):
     U: Left
     V: Right
-    theta: Coordinates
-    pull: Left  # minus the gradient in U
+    descent: Left  # minus the gradient in U
     landed: tuple[Left, Right]  # the factors before momentum was added
-    previous: Coordinates  # θ a step ago
     streak: Scalar  # steps since the objective last rose
-    weight: Scalar  # of the proximal term in θ
     objective: Scalar  # per entry
     optimality: Scalar
-    status: Int[Array, ""]
+    collapsed: Flag
 
 
-def _slopes(problem: Problem, theta: Coordinates, R: Matrix) -> Matrix:
-    return problem.observed(derivative(problem.shape.penalty(theta)._value)(R))
+class FactorBlock(NamedTuple):
+    problem: Observed
+    accelerate: bool
 
+    @property
+    def family(self) -> Family:
+        return self.problem.family
 
-def _summary(problem: Problem, theta: Coordinates, U: Left, V: Right) -> Array:
-    """The means of the loss, of its slope's size and of the misfit."""
-    R = problem.residual(U, V)
-    loss = problem.shape.penalty(theta)._value(R)
-    return problem.means(loss, abs(_slopes(problem, theta, R)), problem.misfit(R))
+    def move(self, at: Factors, penalty: Penalty, wanted: Flag, optimality: Scalar) -> Factors:
+        def step() -> Factors:
+            stiffness = smoothing.stiffness(penalty)
+            lipschitz = lambda gram: stiffness * jnp.linalg.eigvalsh(gram)[-1]
+            U = at.U + ratio(at.descent, lipschitz(at.V @ at.V.T))
+            slopes = self.problem.observed(ops.slope(penalty, self.problem.residual(U, at.V)))
+            V = at.V + ratio(U.T @ slopes, lipschitz(U.T @ U))
+            momentum = int(self.accelerate) * at.streak / (at.streak + _NESTEROV)
+            ahead = [
+                new + momentum * (new - old) for new, old in zip((U, V), at.landed, strict=True)
+            ]
+            return at._replace(U=ahead[0], V=ahead[1], landed=(U, V))
 
+        return when(wanted, step, at)
 
-def _move_factors(problem: Problem, state: State, momentum: Scalar) -> State:
-    stiffness = smoothing.stiffness(problem.shape.penalty(state.theta))
-    lipschitz = lambda gram: stiffness * jnp.linalg.eigvalsh(gram)[-1]
-    U = state.U + ratio(state.pull, lipschitz(state.V @ state.V.T))
-    pull = U.T @ _slopes(problem, state.theta, problem.residual(U, state.V))
-    V = state.V + ratio(pull, lipschitz(U.T @ U))
-    ahead = [new + momentum * (new - old) for new, old in zip((U, V), state.landed, strict=True)]
-    return state._replace(U=ahead[0], V=ahead[1], landed=(U, V))
+    def measure(self, moved: Factors, penalty: Penalty, cost: Scalar, reshaped: Flag) -> Factors:
+        problem, U, V = self.problem, moved.U, moved.V
+        R = problem.residual(U, V)
+        G = problem.observed(ops.slope(penalty, R))
+        loss, slope, misfit = problem.means(ops.value(penalty, R), abs(G), problem.misfit(R))
+        exact, fell = misfit <= 1, (loss + cost <= moved.objective) & (moved.objective < np.inf)
+        return moved._replace(
+            descent=G @ V.T,
+            streak=jnp.where(fell, moved.streak + 1, 0),
+            objective=loss + cost,
+            optimality=jnp.where(exact, 0, factor_imbalance(G, slope, U, V)),
+            collapsed=exact & self.family.has_free_scale,
+        )
 
+    def loss(self, moved: Factors, theta: Coordinates) -> Expansion:
+        return tuning.expansion(self.problem, self._rows(moved), theta)
 
-def _move_shape(
-    problem: Problem, state: State, momentum: Scalar
-) -> tuple[State, Array, Coordinates]:
-    """The new state, its `_summary`, and the gradient of the loss at the old θ."""
-    shape, theta = problem.shape, state.theta + momentum * (state.theta - state.previous)
-    S, s = shape.inequalities()
-    theta = jnp.where(jnp.all(S @ theta <= s), theta, state.theta)
-    loss = tuning.plain_loss(shape, problem.residual(state.U, state.V))
-    value, gradient = tuning.loss_gradient(problem, loss, theta)
-    unit = shape.unit(theta)
+    def loss_gradient(self, moved: Factors, theta: Coordinates) -> Coordinates:
+        return self.problem.means(*tuning.slopes(self._rows(moved), theta))
 
-    def attempt(carry: tuple) -> tuple:
-        weight = 2 * carry[0]
-        bound = lambda t: gradient @ (t - theta) + weight / 2 * jnp.sum(((t - theta) / unit) ** 2)
-        model = lambda t: bound(t) + tuning.log_normalizer(shape, t)
-        trial = minimise_shape(shape, model, theta, max_steps=3)
-        summary = _summary(problem, trial, state.U, state.V)
-        slack = 100 * epsilon(theta.dtype) * (1 + abs(value))
-        return weight, trial, summary, summary[0] <= value + bound(trial) + slack
+    def cost(self, theta: Coordinates) -> Expansion:
+        return tuning.cost(self.family, theta)
 
-    start = (0.48 * state.weight, theta, jnp.zeros(3, theta.dtype), jnp.array(False))
-    searching = lambda c: ~c[3] & (c[0] < 1e30)
-    weight, theta, summary, _ = jax.lax.while_loop(searching, attempt, start)
-    weight = jnp.clip(weight, 1e-3, 1e29)
-    return state._replace(theta=theta, previous=state.theta, weight=weight), summary, gradient
+    def _rows(self, at: Factors) -> tuning.Loss:
+        return tuning.plain_loss(self.family, self.problem.residual(at.U, at.V))
 
 
 def run_palm(
-    problem: Problem, U: Left, V: Right, status: Array, options: Options, accelerate: bool
-) -> tuple[State, Run]:
-    shape, dtype = problem.shape, U.dtype
-    tol = options._tolerance(dtype)
-
-    def untuned(state: State) -> Scalar:
-        loss = tuning.plain_loss(shape, problem.residual(state.U, state.V))
-        gradient = tuning.loss_gradient(problem, loss, state.theta)[1]
-        return tuning.stationarity(problem, state.theta, gradient)
-
-    def step(state: State) -> State:
-        started = state.optimality < np.inf
-        momentum = int(accelerate) * state.streak / (state.streak + 3)
-        state = jax.lax.cond(
-            started, lambda s: _move_factors(problem, s, momentum), lambda s: s, state
-        )
-        if shape.size:
-            state, summary, stale = _move_shape(problem, state, momentum)
-        else:
-            summary = _summary(problem, state.theta, state.U, state.V)
-        G = _slopes(problem, state.theta, problem.residual(state.U, state.V))
-        exact = summary[2] <= 1
-        optimality = jnp.where(exact, 0, factor_imbalance(G, summary[1], state.U, state.V))
-        if shape.size:
-            # The gradient at the new θ costs a pass, which is spent once it can decide the matter.
-            rough = lambda s: tuning.stationarity(problem, s.theta, stale)
-            in_theta = jax.lax.cond(optimality <= tol, untuned, rough, state)
-            optimality = jnp.maximum(optimality, jnp.where(exact & shape.scales.any(), 0, in_theta))
-        objective = summary[0] + tuning.log_normalizer(shape, state.theta)
-        streak = jnp.where(started & (objective <= state.objective), state.streak + 1, 0)
-        return state._replace(
-            pull=G @ state.V.T, streak=streak, objective=objective, optimality=optimality
-        )
-
-    theta = tuning.usual(shape, typical(problem.residual(U, V)))
+    problem: Observed, U: Left, V: Right, status: Array, solver: PALM
+) -> tuple[Left, Right, Ending]:
+    theta = tuning.usual(problem.family, typical(problem.residual(U, V)))
     # Sharing each singular value between the factors conditions the two steps alike.
     share = jnp.sum(U * U, axis=0) ** 0.25
     U, V = ratio(U, share[None]), V * share[:, None]
-    zero, unknown = jnp.zeros((), dtype), jnp.array(np.inf, dtype)
-    state = State(
-        U, V, theta, jnp.zeros_like(U), (U, V), theta, zero, zero + 2, unknown, unknown, status
-    )
-    return iterate(step, state, options, primed=False)
+    zero, unknown = jnp.zeros((), U.dtype), jnp.array(np.inf, U.dtype)
+    start = Factors(U, V, jnp.zeros_like(U), (U, V), zero, unknown, unknown, jnp.array(False))
+    state, run = solver.alternate(FactorBlock(problem, solver.accelerate), start, theta, status)
+    return state.at.U, state.at.V, Ending(state.shape.theta, state.objective, state.optimality, run)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..penalties.base import show
-from ..solution import Result
-from ..status import Status, describe
+from ..core.arrays import show
+from ..core.status import Status, describe
+from ..model.solution import Result
 
 _REMEDIES = {
     Status.MAX_STEPS: (
@@ -46,7 +46,7 @@ class Decomposition(Result):
         `Y` is one column or a matrix of them, and may hold NaN. Each is fitted by itself, and the
         status is that of the worst.
         """
-        from .fit import project
+        from .interface import project
 
         return project(self, Y, tol, max_steps)
 

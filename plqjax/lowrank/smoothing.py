@@ -13,31 +13,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..penalties.base import Penalty
-from ..penalties.prox import derivative
-from .dense import Scalar
+from ..core.precision import TINY, Scalar
+from ..penalties import Penalty, ops, prox
+
+_BEYOND = 3  # the outer pieces are probed on the way to this many times the knots' reach
+_NEAR_KNOTS = (-4, 4, 33)  # the z, from each knot, at which to look for the greatest curvature
 
 
 def corners(penalty: Penalty) -> Float[Array, " corners"]:
     """The z at which the penalty may be sharp. For a smooth one that is its minimum, in a limit."""
-    knots = penalty._knots()
-    return knots[jnp.argmin(penalty.rho(knots))][None] if penalty._is_smooth() else knots
+    knots = ops.knots(penalty)
+    return knots[jnp.argmin(penalty.rho(knots))][None] if ops.is_smooth(penalty) else knots
 
 
 @jax.custom_jvp
 def hypot(x: Array, width: Scalar) -> Array:
     """√(x² + width²), without overflow. Its derivatives in x all share one square root and one
     division, which autodiff's would not."""
-    return jnp.maximum(jnp.sqrt(jnp.minimum(x * x, 1e30) + width * width), abs(x))
+    return jnp.maximum(jnp.sqrt(jnp.minimum(x * x, 1 / TINY) + width * width), abs(x))
 
 
-@jax.custom_jvp
-def _reciprocal(x: Array) -> Array:
-    return 1 / x
-
-
-_reciprocal.defjvps(lambda dx, inverse, _: -(dx * inverse) * inverse)
-hypot.defjvps(lambda dx, length, x, _: dx * (x * _reciprocal(length)), None)
+hypot.defjvps(lambda dx, length, x, _: dx * (x * ops.reciprocal(length)), None)
 
 
 def rounded(penalty: Penalty, r: Array, width: Scalar) -> Array:
@@ -47,22 +43,22 @@ def rounded(penalty: Penalty, r: Array, width: Scalar) -> Array:
     soft. That turns |r| into √(r² + width²), and leaves a quadratic as it is. It can put a
     hump in a loss that is not convex, so a smooth penalty that is not PLQ is left alone.
     """
-    if penalty._is_smooth() and not penalty._is_plq():
-        return penalty._value(r)
+    if ops.is_smooth(penalty) and not ops.is_plq(penalty):
+        return ops.value(penalty, r)
     knots = list(corners(penalty) * penalty.scale)
     above = (r - knots[-1] + hypot(r - knots[-1], width)) / 2
     below = (r - knots[0] - hypot(r - knots[0], width)) / 2
-    total = penalty._value(knots[0] + below) + penalty._value(knots[-1] + above)
+    total = ops.value(penalty, knots[0] + below) + ops.value(penalty, knots[-1] + above)
     for low, high in itertools.pairwise(knots):
         place = (2 * r - low - high) / (hypot(r - low, width) + hypot(r - high, width))
-        total += penalty._value((low + high) / 2 + (high - low) / 2 * place)
+        total += ops.value(penalty, (low + high) / 2 + (high - low) / 2 * place)
     return total
 
 
 def slope_range(penalty: Penalty) -> tuple[Scalar, Scalar]:
     """Bounds on the penalty's slope, infinite where none is known."""
     endless = jnp.full_like(penalty.scale, jnp.inf)
-    if not penalty._is_plq():
+    if not ops.is_plq(penalty):
         return -endless, endless
     _, intercept, curvature = _pieces(penalty)
     low = jnp.where(curvature[0] > 0, -endless, intercept[0])
@@ -74,33 +70,33 @@ def _pieces(penalty: Penalty) -> tuple[Float[Array, " knots"], Array, Array]:
     points = [jnp.asarray(point, penalty.scale.dtype) for point in penalty.breakpoints()]
     knots = jnp.sort(jnp.array(points, penalty.scale.dtype)) * penalty.scale
     reach = penalty.scale + jnp.max(abs(knots), initial=0)
-    ends = jnp.concatenate([-3 * reach[None], knots, 3 * reach[None]])
+    ends = jnp.concatenate([-_BEYOND * reach[None], knots, _BEYOND * reach[None]])
     probes = jax.lax.stop_gradient((ends[:-1] + ends[1:]) / 2)
-    slope, curvature = jax.jvp(derivative(penalty._value), (probes,), (jnp.ones_like(probes),))
+    slope, curvature = ops.slope_and_curvature(penalty, probes)
     return knots, slope - curvature * probes, curvature
 
 
 def stiffness(penalty: Penalty) -> Scalar:
     """The greatest curvature of a smooth penalty: the Lipschitz constant of its slope."""
-    knots = penalty._knots() * penalty.scale
-    offsets = jnp.linspace(-4, 4, 33, dtype=knots.dtype) * penalty.scale
+    knots = ops.knots(penalty) * penalty.scale
+    offsets = jnp.linspace(*_NEAR_KNOTS, dtype=knots.dtype) * penalty.scale
     probes = jnp.append(knots[:, None] + offsets[None], (knots[:-1] + knots[1:]) / 2)
-    return jnp.max(abs(derivative(derivative(penalty._value))(probes)))
+    return jnp.max(abs(ops.slope_and_curvature(penalty, probes)[1]))
 
 
 def slope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
     """The envelope's slope. A smooth penalty that is not PLQ is left as it is."""
-    if not penalty._is_plq():
-        if penalty._is_smooth():
-            return derivative(penalty._value)(v)
-        return (v - penalty.prox(v, gamma)) / gamma
+    if not ops.is_plq(penalty):
+        if ops.is_smooth(penalty):
+            return ops.slope(penalty, v)
+        return (v - prox.prox(penalty, v, gamma)) / gamma
     knots, intercept, curvature = _pieces(penalty)
     shrink = 1 / (1 + gamma * curvature)
     on_piece = lambda j: intercept[j] * shrink[j] + (curvature[j] * shrink[j]) * v
     u = on_piece(0)
     for j, knot in enumerate(knots):
         beyond = on_piece(j + 1)
-        if not penalty._is_smooth():
+        if not ops.is_smooth(penalty):
             at_kink = (v - knot) * (1 / gamma)
             beyond = jnp.where(at_kink < beyond, at_kink, beyond)
         u = jnp.where(v > knot + gamma * (intercept[j] + curvature[j] * knot), beyond, u)
@@ -109,18 +105,18 @@ def slope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
 
 def envelope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
     """The function whose slope is `slope`."""
-    if penalty._is_smooth() and not penalty._is_plq():
-        return penalty._value(v)
+    if ops.is_smooth(penalty) and not ops.is_plq(penalty):
+        return ops.value(penalty, v)
     u = slope(penalty, v, gamma)
-    return penalty._value(v - gamma * u) + gamma / 2 * u * u
+    return ops.value(penalty, v - gamma * u) + gamma / 2 * u * u
 
 
 def onto_graph(penalty: Penalty, r: Array, u: Array, gamma: Scalar) -> tuple[Array, Array]:
     """(d, λ) near (0, u) such that λ is exactly a subgradient of the penalty at r + d."""
-    if penalty._is_smooth() and not penalty._is_plq():
+    if ops.is_smooth(penalty) and not ops.is_plq(penalty):
         # A Newton step towards the prox, whose search would cost hundreds of passes.
-        here, curvature = jax.jvp(derivative(penalty._value), (r,), (jnp.ones_like(r),))
+        here, curvature = ops.slope_and_curvature(penalty, r)
         move = gamma * (u - here) / (1 + gamma * abs(curvature))
-        return move, derivative(penalty._value)(r + move)
+        return move, ops.slope(penalty, r + move)
     dual = slope(penalty, r + gamma * u, gamma)
     return gamma * (u - dual), dual

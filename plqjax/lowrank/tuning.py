@@ -1,173 +1,163 @@
 """Estimating the shape θ from a matrix of residuals, in as few passes over it as possible."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
-from ..penalties import density
-from ..penalties.base import Penalty
-from ..penalties.named import CheckLoss
-from ..penalties.shape import Coordinates, Shape
-from ..precision import edge, epsilon
-from ..solvers.shape_step import minimise_shape, shape_residual
+from ..core.control import Flag, when
+from ..core.precision import Scalar, edge, epsilon, resolution
+from ..model.problem import shape_cost
+from ..penalties import Penalty, check_loss, ops
+from ..penalties.coordinates import Coordinates, Family, family_of
+from ..penalties.taylor import Expansion, Jet, assembled, pairs
+from ..solvers.optimality import shape_residual
+from ..solvers.shape_step import minimise_shape
 from . import smoothing
-from .dense import Matrix, Scalar, ratio
-from .problem import Problem, Sizes, resolution
+from .dense import Matrix, ratio
+from .observed import Observed, Sizes
 
 Loss = Callable[[Coordinates], Matrix]
 
 # A Huber loss whose quadratic piece is narrower than this, in z, is close to a check loss.
 _NARROW = 1.0
+_ENVELOPE = 0.1  # the step of the envelope that stands in for a kinked loss, over the typical one
+_TIE, _PAST_FACE = 30, 100  # roundings: between objectives; by which a step can cross a face
+_SAME_SHAPE = 1e-3
+# θ is tuned in rounds of a few steps, for as long as a round moves it this far.
+_ROUND_STEPS, _FAR, _MOST_ROUNDS = 3, 0.3, 24
+# It is tuned once its residual is this share of the factors', and then to a lesser share, in a range.
+_LAGGING, _LEADING, _WITHIN_TOLERANCE, _ROUGH = 0.5, 0.03, 0.1, 1e-2
 
 
-def has_laplace_limit(penalty: Penalty) -> bool:
-    """Whether this is a smooth family that tends to a check loss as its scale vanishes."""
-    return isinstance(penalty, CheckLoss) and penalty._is_smooth() and penalty._reaches_check_loss()
-
-
-def family(penalty: Penalty, dtype: Any) -> Shape:
+def family_for(penalty: Penalty, dtype: DTypeLike) -> Family:
     """The penalty's family, with a floor on its scale to suit."""
     floor = resolution(dtype)
-    if has_laplace_limit(penalty):
+    if check_loss.has_laplace_limit(penalty):
         floor *= edge(dtype)  # on the way to that limit the scale falls far below the residuals
-    elif not penalty._is_plq():
-        floor = epsilon(dtype) ** 0.55  # its curvature must not change across a rounding error
-    return Shape(penalty, jnp.asarray(floor, dtype))
+    elif not ops.is_plq(penalty):
+        floor = epsilon(dtype) / edge(
+            dtype
+        )  # its curvature must not change across a rounding error
+    return family_of(penalty, dtype, floor)
 
 
-def log_normalizer(shape: Shape, theta: Coordinates) -> Scalar:
-    return density.log_normalizer(shape.penalty(theta))
+def cost(family: Family, theta: Coordinates) -> Expansion:
+    return shape_cost(Jet.at(family, theta), None)
 
 
-def plain_loss(shape: Shape, R: Matrix) -> Loss:
-    return lambda theta: shape.penalty(theta)._value(R)
+def plain_loss(family: Family, R: Matrix) -> Loss:
+    return lambda theta: ops.value(family.penalty(theta), R)
 
 
-def paired_loss(shape: Shape, R: Matrix, dual: Matrix, size: Sizes) -> Loss:
+def paired_loss(family: Family, R: Matrix, dual: Matrix, size: Sizes) -> Loss:
     """A loss whose gradient in θ agrees with `dual` for the residuals that sit on a moving kink."""
-    if shape.template._is_smooth():
-        return plain_loss(shape, R)
-    gamma = 0.1 * size.gamma
-    return lambda theta: smoothing.envelope(shape.penalty(theta), R + gamma * dual, gamma)
+    if ops.is_smooth(family.template):
+        return plain_loss(family, R)
+    gamma = _ENVELOPE * size.gamma
+    return lambda theta: smoothing.envelope(family.penalty(theta), R + gamma * dual, gamma)
 
 
 def _along(loss: Loss, axis: int) -> Loss:
-    return lambda theta: jax.jvp(loss, (theta,), (jnp.zeros_like(theta).at[axis].set(1),))[1]
+    return lambda theta: jax.jvp(loss, (theta,), (np.eye(len(theta), dtype=theta.dtype)[axis],))[1]
 
 
-def loss_gradient(problem: Problem, loss: Loss, theta: Coordinates) -> tuple[Scalar, Coordinates]:
-    """The mean loss and its gradient, in one pass."""
-    means = problem.means(loss(theta), *(_along(loss, a)(theta) for a in range(len(theta))))
-    return means[0], means[1:]
+def slopes(loss: Loss, theta: Coordinates) -> list[Matrix]:
+    return [_along(loss, axis)(theta) for axis in range(len(theta))]
 
 
-def stationarity(problem: Problem, theta: Coordinates, gradient: Coordinates) -> Scalar:
-    """The optimality residual in θ, given the gradient of the mean loss."""
-    total = gradient + jax.jacfwd(lambda t: log_normalizer(problem.shape, t))(theta)
-    return shape_residual(problem.shape, theta, total)
+def expansion(problem: Observed, loss: Loss, theta: Coordinates) -> Expansion:
+    """The mean loss and its derivatives, summed in one pass that stores none of them."""
+    p = len(theta)
+    second = [_along(_along(loss, i), j)(theta) for i, j in zip(*pairs(p), strict=True)]
+    means = problem.means(loss(theta), *slopes(loss, theta), *second)
+    return assembled(means[0], means[1:], means[1 + p :], p)
 
 
-def _likelihood(problem: Problem, loss: Loss) -> Callable[[Coordinates], Scalar]:
-    """The objective per entry, with its first two derivatives summed in the same pass."""
-    p = problem.shape.size
-    rows, columns = np.triu_indices(p)
-    place = np.zeros((p, p), int)
-    place[rows, columns] = place[columns, rows] = 1 + p + np.arange(len(rows))
-    first = [_along(loss, a) for a in range(p)]
-    terms = [loss, *first, *(_along(first[a], int(b)) for a, b in zip(rows, columns, strict=True))]
-
-    def objective(theta: Coordinates) -> Scalar:
-        here = stop_gradient(theta)
-        means, d = problem.means(*(term(here) for term in terms)), theta - here
-        model = means[0] + means[1 : 1 + p] @ d + d @ means[place] @ d / 2
-        return model + log_normalizer(problem.shape, theta)
-
-    return objective
-
-
-def _best(problem: Problem, loss: Loss, thetas: Float[Array, "options p"]) -> Coordinates:
-    """The first θ whose objective is within rounding of the least."""
-
-    def objective(theta: Coordinates) -> Scalar:
-        return problem.means(loss(theta))[0] + log_normalizer(problem.shape, theta)
-
-    values = jax.lax.map(objective, thetas)
-    values = jnp.where(jnp.isnan(values), np.inf, values)
-    slack = 30 * epsilon(values.dtype) * (1 + abs(values.min()))
-    return thetas[jnp.argmax(values <= values.min() + slack)]
-
-
-def usual(shape: Shape, level: Scalar) -> Coordinates:
+def usual(family: Family, level: Scalar) -> Coordinates:
     """The family's most usual shape, for residuals of typical size `level`.
 
     Methods hold this at first. A shape tuned to the residuals of a rough start can be extreme, and
     would then keep the fit from improving.
     """
-    return shape.starts()[0] + jnp.log(jnp.maximum(level, resolution(level.dtype))) * shape.scales
+    return family.usual()[0] + jnp.log(jnp.maximum(level, resolution(level.dtype))) * family.scales
 
 
-def _hop(problem: Problem, loss: Loss, theta: Coordinates, level: Scalar) -> Coordinates:
+def _best(problem: Observed, loss: Loss, thetas: Float[Array, "options p"]) -> Coordinates:
+    """The first θ whose objective is within rounding of the least."""
+    objective = lambda theta: problem.means(loss(theta))[0] + cost(problem.family, theta).value
+    values = jax.lax.map(objective, thetas)
+    values = jnp.where(jnp.isnan(values), np.inf, values)
+    slack = _TIE * epsilon(values.dtype) * (1 + abs(values.min()))
+    return thetas[jnp.argmax(values <= values.min() + slack)]
+
+
+def _hop(problem: Observed, loss: Loss, theta: Coordinates, level: Scalar) -> Coordinates:
     """Near a limit, the best of staying, of backing off, and of going to the Laplace limit.
 
     Newton's steps only creep towards a limit, and at it the gradient cannot tell whether to leave.
     """
-    shape = problem.shape
-    options = [theta, shape.moderated(theta)]
-    if has_laplace_limit(shape.template):
-        penalty: Any = shape.penalty(theta)
-        low, high = penalty.breakpoints()
-        sigma = penalty.scale / (high - low)
-        limit = penalty._as_check_loss(penalty._level(), sigma)
+    family = problem.family
+    options = [theta, family.moderated(theta)]
+    if check_loss.has_laplace_limit(family.template):
+        penalty = family.penalty(theta)
+        (low, high), sigma = penalty.breakpoints(), check_loss.sigma(penalty)
+        assert sigma is not None
         # Huge errors inflate σ, but the quadratic piece has to be thin beside the other residuals.
-        thin = jnp.clip(jnp.sqrt(level / sigma), 2 * edge(theta.dtype), 1)
-        limit = limit._replace(kappa=limit.kappa * thin, scale=limit.scale * thin)
-        options.insert(0, jnp.where(high - low < _NARROW, shape.coordinates(limit), theta))
-    S, s = shape.inequalities()
-    thetas = jnp.stack(options)
-    thetas = jnp.where((thetas @ S.T <= s[None]).all(1, keepdims=True), thetas, theta[None])
-    elsewhere = jnp.max(abs(thetas - theta[None])) > 1e-3
-    return jax.lax.cond(elsewhere, lambda: _best(problem, loss, thetas), lambda: theta)
+        thinner = jnp.clip(jnp.sqrt(level / sigma), 2 * edge(theta.dtype), 1)
+        limit = check_loss.member(penalty, high / (high - low), sigma, thinner)
+        options.insert(0, jnp.where(high - low < _NARROW, family.coordinates(limit), theta))
+    thetas = jnp.stack([jnp.where(jnp.all(family.room(t) >= 0), t, theta) for t in options])
+    elsewhere = jnp.max(abs(thetas - theta[None])) > _SAME_SHAPE
+    return when(elsewhere, lambda: _best(problem, loss, thetas), theta)
 
 
-def collapsed(shape: Shape, size: Sizes) -> Bool[Array, ""]:
+def collapsed(family: Family, size: Sizes) -> Flag:
     """Whether the likelihood is unbounded, because the fit is exact and a scale is free."""
-    return size.exact & bool(shape.scales.any())
+    return size.exact & family.has_free_scale
 
 
 def assess(
-    problem: Problem, R: Matrix, dual: Matrix, theta: Coordinates, size: Sizes
+    problem: Observed, R: Matrix, dual: Matrix, theta: Coordinates, size: Sizes
 ) -> tuple[Scalar, Scalar]:
     """The objective per entry, and the optimality residual in θ."""
-    shape = problem.shape
-    loss = paired_loss(shape, R, dual, size)
-    slopes = (_along(loss, a)(theta) for a in range(shape.size))
-    means = problem.means(plain_loss(shape, R)(theta), *slopes)
-    residual = jnp.where(collapsed(shape, size), 0, stationarity(problem, theta, means[1:]))
-    return means[0] + log_normalizer(shape, theta), residual
+    family, of_cost = problem.family, cost(problem.family, theta)
+    means = problem.means(
+        plain_loss(family, R)(theta), *slopes(paired_loss(family, R, dual, size), theta)
+    )
+    residual = shape_residual(family, theta, means[1:] + of_cost.gradient)
+    return means[0] + of_cost.value, jnp.where(collapsed(family, size), 0, residual)
+
+
+def is_due(family: Family, size: Sizes, untuned: Scalar, unsettled: Scalar, tol: float) -> Flag:
+    """Whether θ lags the low-rank part, given the optimality residual of each."""
+    return (untuned >= _LAGGING * jnp.maximum(unsettled, tol)) & ~collapsed(family, size)
 
 
 def tune(
-    problem: Problem, loss: Loss, theta: Coordinates, size: Sizes, target: Scalar
+    problem: Observed,
+    R: Matrix,
+    dual: Matrix,
+    theta: Coordinates,
+    size: Sizes,
+    unsettled: Scalar,
+    tol: float,
 ) -> Coordinates:
-    """Descend in θ until its gradient is about `target`, or for a bounded time."""
-    shape = problem.shape
-    if not shape.size:
-        return theta
+    """Descend in θ until it leads the low-rank part, whose residual is `unsettled`, or for a time."""
+    family, loss = problem.family, paired_loss(problem.family, R, dual, size)
+    goal = jnp.clip(_LEADING * unsettled, _WITHIN_TOLERANCE * tol, _ROUGH)
+    objectives = lambda t: expansion(problem, loss, t), lambda t: cost(family, t)
 
-    def improve(carry: tuple) -> tuple:
+    def improve(carry: tuple[Coordinates, Flag, Array]) -> tuple[Coordinates, Flag, Array]:
         before, _, rounds = carry
         theta = _hop(problem, loss, before, size.residual)
-        theta = minimise_shape(shape, _likelihood(problem, loss), theta, 3, target)
-        return theta, jnp.max(abs(theta - before) / shape.unit(theta)) > 0.3, rounds + 1
+        theta = minimise_shape(family, *objectives, theta, goal, _ROUND_STEPS).theta
+        return theta, jnp.max(abs(theta - before) / family.unit(theta)) > _FAR, rounds + 1
 
     start = (theta, jnp.array(True), jnp.int32(0))
-    theta = jax.lax.while_loop(lambda c: c[1] & (c[2] < 24), improve, start)[0]
-    # A step that ends on a face of the domain can cross it by a rounding error.
-    S, s = shape.inequalities()
-    excess = jnp.maximum(S @ theta - s + 100 * epsilon(theta.dtype), 0)
-    return theta - ratio(excess, jnp.sum(S * S, axis=1)) @ S
+    theta = jax.lax.while_loop(lambda c: c[1] & (c[2] < _MOST_ROUNDS), improve, start)[0]
+    excess = jnp.maximum(_PAST_FACE * epsilon(theta.dtype) - family.room(theta), 0)
+    return theta - ratio(excess, jnp.sum(family.faces**2, axis=1)) @ family.faces

@@ -1,5 +1,6 @@
 """Penalties, their densities, and the families that leaving parameters out makes of them."""
 
+from .admission import as_penalty
 from .base import Penalty
 from .families import (
     L1,
@@ -27,4 +28,5 @@ __all__ = [
     "SmoothInsensitive",
     "StudentT",
     "Vapnik",
+    "as_penalty",
 ]

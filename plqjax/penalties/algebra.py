@@ -4,28 +4,33 @@ Their parameters, scales included, belong to the penalties that they are built f
 estimated one by one. A wrapper's own `scale` is always 1.
 """
 
-from collections.abc import Callable
+import functools
+import operator
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
-from ..labels import Labels, last_labels, require_same_columns
-from ..precision import is_traced
-from .base import Penalty, Term, as_parameter, show
+from ..core.arrays import as_parameter, show
+from ..core.labels import Labels, last_labels, require_same_columns
+from ..core.tracing import is_traced
+from . import ops
+from .base import Penalty
 from .conjugate import ConjugateForm
 
 
 class _Composite(Penalty):
     # The labels that a vector came with, to check against those of the columns.
-    _index: tuple[Any, ...] | None = eqx.field(default=None, static=True, kw_only=True)
+    _index: tuple[Hashable, ...] | None = eqx.field(default=None, static=True, kw_only=True)
 
-    _numbers: ClassVar[tuple[str, ...]] = ()  # the names of its own arrays
+    _complaint: ClassVar[str] = ""  # why `_own_valid` fails
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"_index": None} | state)  # pickles of format 1 have no labels
 
     def _take(self, **numbers: Any) -> None:
@@ -37,11 +42,7 @@ class _Composite(Penalty):
             setattr(self, name, value)
         self._check_own()
 
-    def _converted(self) -> Any:
-        own = {name: as_parameter(getattr(self, name), name) for name in (*self._numbers, "scale")}
-        return self._each(lambda p: p._converted())._replace(**own, _index=None)
-
-    def _with(self, name: str, value: Any) -> Any:
+    def _with(self, name: str, value: Any) -> Penalty:
         if name == "scale":
             raise ValueError(f"{self!r} has no scale of its own. Set that of one of its parts.")
         fields = {key: getattr(self, key) for key in (*self._children(), *self._numbers)}
@@ -54,12 +55,8 @@ class _Composite(Penalty):
 
     def _check_own(self) -> None:
         own = {name: getattr(self, name) for name in self._numbers}
-        if not is_traced(own) and not self._replace(**jax.device_get(own))._own_valid():
-            raise ValueError(self._complaint())
-
-    def _complaint(self) -> str:
-        """Why `_own_valid` fails."""
-        raise NotImplementedError
+        if not is_traced(own) and not ops.replaced(self, **jax.device_get(own))._own_valid():
+            raise ValueError(self._complaint.format(**own))
 
     def _labels(self) -> dict[str, Labels]:
         found: dict[str, Labels] = {" and ".join(f"`{k}`" for k in self._numbers): self._index}
@@ -67,34 +64,11 @@ class _Composite(Penalty):
             found |= {f"{key} of `{name}`": labels for key, labels in child._labels().items()}
         return found
 
-    def _children(self) -> dict[str, Penalty]:
-        raise NotImplementedError
-
-    def _each(self, change: Callable[[Penalty], Penalty]) -> Penalty:
-        return self._replace(**{name: change(p) for name, p in self._children().items()})
-
-    def _parts(self) -> list[Penalty]:
-        return [part for child in self._children().values() for part in child._parts()]
-
-    def _map_parts(self, change: Callable[[Penalty], Penalty]) -> Penalty:
-        return self._each(lambda p: p._map_parts(change))
-
-    def _rescaled(self, factor: Array) -> Penalty:
-        return self._each(lambda p: p._rescaled(factor))
-
-    def _is_plq(self) -> bool:
-        return all(part._is_plq() for part in self._parts())
-
-    def _is_smooth(self) -> bool:
-        return all(part._is_smooth() for part in self._parts())
-
-    def _own_valid(self) -> Any:
+    def _own_valid(self) -> ArrayLike:
         return True
 
-    def _valid(self) -> Bool[Array, ""]:
-        return jnp.array(
-            [self._own_valid(), *(p._valid() for p in self._children().values())]
-        ).all()
+    def breakpoints(self) -> list[Array]:
+        return [point for child in self._children().values() for point in ops.breakpoints(child)]
 
 
 class Sum(_Composite):
@@ -108,22 +82,16 @@ class Sum(_Composite):
         self._take()
 
     def rho(self, z: Array) -> Array:
-        return self.left._value(z) + self.right._value(z)
+        return ops.value(self.left, z) + ops.value(self.right, z)
 
-    def breakpoints(self) -> list[Any]:
-        return self.left._places() + self.right._places()
+    def rho_conjugate(self) -> ConjugateForm:
+        return ops.conjugate(self.left).plus(ops.conjugate(self.right))
 
     def __repr__(self) -> str:
         return f"({self.left!r} + {self.right!r})"
 
     def _children(self) -> dict[str, Penalty]:
         return {"left": self.left, "right": self.right}
-
-    def _form(self) -> ConjugateForm:
-        return self.left._conjugate().plus(self.right._conjugate())
-
-    def _terms(self) -> list[Term]:
-        return self.left._terms() + self.right._terms()
 
 
 class Multiple(_Composite):
@@ -133,20 +101,20 @@ class Multiple(_Composite):
     strength: Any
 
     _numbers: ClassVar = ("strength",)
+    _complaint: ClassVar = "A strength must be finite and not negative, not {strength}."
 
     def __init__(self, inner: Penalty, strength: Any) -> None:
         self.inner = inner
         self._take(strength=strength)
 
-    def _complaint(self) -> str:
-        return f"A strength must be finite and not negative, not {self.strength}."
-
     def rho(self, z: Array) -> Array:
-        value = self.inner._value(z)
-        return jnp.multiply(*jnp.broadcast_arrays(self.strength, value))
+        return jnp.multiply(*jnp.broadcast_arrays(self.strength, ops.value(self.inner, z)))
 
-    def breakpoints(self) -> list[Any]:
-        return self.inner._places()
+    def rho_conjugate(self) -> ConjugateForm:
+        # A strength of 0 would leave the dual set no interior, so it goes into B and b instead.
+        on = self.strength > 0
+        form = ops.conjugate(self.inner).times(jnp.where(on, self.strength, 1))
+        return form._replace(B=jnp.where(on, form.B, 0), b=jnp.where(on, form.b, 0))
 
     def __repr__(self) -> str:
         return f"{show(self.strength)} * {self.inner!r}"
@@ -154,17 +122,8 @@ class Multiple(_Composite):
     def _children(self) -> dict[str, Penalty]:
         return {"inner": self.inner}
 
-    def _own_valid(self) -> Any:
+    def _own_valid(self) -> ArrayLike:
         return ((self.strength >= 0) & (self.strength < np.inf)).all()
-
-    def _form(self) -> ConjugateForm:
-        # A strength of 0 would leave the dual set no interior, so it goes into B and b instead.
-        on = self.strength > 0
-        form = self.inner._conjugate().times(jnp.where(on, self.strength, 1))
-        return form._replace(B=jnp.where(on, form.B, 0), b=jnp.where(on, form.b, 0))
-
-    def _terms(self) -> list[Term]:
-        return [t._replace(strength=t.strength * self.strength) for t in self.inner._terms()]
 
 
 class Affine(_Composite):
@@ -175,20 +134,21 @@ class Affine(_Composite):
     shift: Any
 
     _numbers: ClassVar = ("gain", "shift")
+    _complaint: ClassVar = "`gain` must be finite and not 0, and `shift` finite."
 
     def __init__(self, inner: Penalty, gain: Any, shift: Any) -> None:
         self.inner = inner
         self._take(gain=gain, shift=shift)
 
-    def _complaint(self) -> str:
-        return "`gain` must be finite and not 0, and `shift` finite."
-
     def rho(self, z: Array) -> Array:
         z, gain, shift = jnp.broadcast_arrays(z, self.gain, self.shift)
-        return self.inner._value(gain * z + shift)
+        return ops.value(self.inner, gain * z + shift)
 
-    def breakpoints(self) -> list[Any]:
-        return [(point - self.shift) / self.gain for point in self.inner._places()]
+    def breakpoints(self) -> list[Array]:
+        return [(point - self.shift) / self.gain for point in super().breakpoints()]
+
+    def rho_conjugate(self) -> ConjugateForm:
+        return ops.conjugate(self.inner).composed(self.gain, self.shift)
 
     def __repr__(self) -> str:
         return f"({self.inner!r}).affine({show(self.gain)}, {show(self.shift)})"
@@ -196,18 +156,17 @@ class Affine(_Composite):
     def _children(self) -> dict[str, Penalty]:
         return {"inner": self.inner}
 
-    def _own_valid(self) -> Any:
+    def _own_valid(self) -> ArrayLike:
         finite = (abs(self.gain) < np.inf).all() & (abs(self.shift) < np.inf).all()
         return finite & (self.gain != 0).all()
 
-    def _rescaled(self, factor: Array) -> Penalty:
-        return self._replace(inner=self.inner._rescaled(factor), shift=self.shift * factor)
 
-    def _form(self) -> ConjugateForm:
-        return self.inner._conjugate().composed(self.gain, self.shift)
-
-    def _terms(self) -> list[Term]:
-        return [
-            t._replace(gain=t.gain * self.gain, shift=t.gain * self.shift + t.shift)
-            for t in self.inner._terms()
-        ]
+def extended(regularizer: Penalty, n: int, extra: int) -> Penalty:
+    """A concrete regularizer of n coefficients, for `extra` more that it does not act on."""
+    longer = lambda values, last: np.append(np.broadcast_to(values, n), np.full(extra, last))
+    terms = []
+    for strength, gain, shift, inner in ops.summands(jax.device_get(regularizer)):
+        if np.any(gain != 1) or np.any(shift != 0):
+            inner = inner.affine(longer(gain, 1.0), longer(shift, 0.0))
+        terms.append(inner * longer(strength, 0.0))
+    return functools.reduce(operator.add, terms)

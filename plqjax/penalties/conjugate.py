@@ -1,9 +1,11 @@
 """The conjugate form of a PLQ penalty, and the operations that keep it one."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 
@@ -35,7 +37,10 @@ class ConjugateForm(NamedTuple):
         return ConjugateForm(*map(join, self, other))
 
 
-def box_form(dtype: Any, *duals: tuple[Any, Any, Any, Any, Any]) -> ConjugateForm:
+Dual = tuple[ArrayLike, ArrayLike, ArrayLike, ArrayLike | None, ArrayLike | None]
+
+
+def box_form(dtype: DTypeLike, *duals: Dual) -> ConjugateForm:
     """A form with separate dual variables, each (B, b, M, lower, upper); None is no bound."""
     B, b, M = (jnp.array([dual[i] for dual in duals], dtype) for i in range(3))
     faces = [
@@ -46,4 +51,5 @@ def box_form(dtype: Any, *duals: tuple[Any, Any, Any, Any, Any]) -> ConjugateFor
     ]
     C = [[sign * (i == j) for j, sign, _ in faces] for i in range(len(duals))]
     c = [bound for *_, bound in faces]
-    return ConjugateForm(B, b, jnp.diag(M), jnp.array(C, dtype), jnp.array(c, dtype))
+    M = jnp.where(np.eye(len(duals), dtype=bool), M[None], 0)
+    return ConjugateForm(B, b, M, jnp.array(C, dtype), jnp.array(c, dtype))

@@ -1,57 +1,102 @@
 """The density exp(−ρ)/n_c of a complete penalty: normalizer, information, cdf and quantiles."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .quadrature import Layout, Panels, lay_out, unit_rule
+from ..core.control import Flag
+from ..core.precision import Scalar
+from ..core.stages import stage
+from . import ops
+from .quadrature import Layout, Panels, Rule, lay_out, unit_rule
 
 if TYPE_CHECKING:
     from .base import Penalty
 
 _CELLS = 24  # cells per panel in the cdf's table
 _CELL_NODES = 10
+_INVERSION_STEPS = 6  # of Newton's method, within one cell
 
 
-def panels_of(penalty: "Penalty") -> tuple[Layout, Array]:
-    """The panels, and the least value of ρ, which is taken out before exponentiating."""
-    fixed, knots = stop_gradient(penalty), penalty._knots()
-    return lay_out(fixed.rho, knots), jnp.min(fixed.rho(stop_gradient(knots)))
+class Integrator(NamedTuple):
+    """A quadrature laid out for one penalty, which can be differentiated there."""
+
+    layout: Layout
+    least: Scalar  # the least value of ρ, which is taken out before exponentiating
+
+    @classmethod
+    def of(cls, penalty: Penalty) -> Integrator:
+        fixed = stop_gradient(penalty)
+        knots = ops.knots(fixed)
+        return cls(lay_out(fixed.rho, knots), jnp.min(fixed.rho(knots)))
+
+    def moving_rule(self, penalty: Penalty) -> Rule:
+        return self.layout.moving_rule(ops.knots(penalty))
+
+    def masses(self, penalty: Penalty, rule: Rule) -> Array:
+        """Each node's probability, but for a common factor."""
+        return rule[1] * jnp.exp(self.least - penalty.rho(rule[0]))
+
+    def log_normalizer(self, penalty: Penalty, rule: Rule) -> Scalar:
+        """log n_c, or infinity for a penalty that has no density.
+
+        The layout's own rule gives the value, and two derivatives if the penalty is smooth. More
+        than that takes a `moving_rule`.
+        """
+        value = jnp.log(jnp.sum(self.masses(penalty, rule))) - self.least + jnp.log(penalty.scale)
+        return (
+            value if ops.is_coercive(penalty) else jnp.where(self.layout.integrable, value, np.inf)
+        )
+
+    def log_information(self, penalty: Penalty, rule: Rule) -> Scalar:
+        """log E[ρ′(r)²], the Fisher information for location."""
+        mass, slope = self.masses(penalty, rule), ops.derivative(penalty.rho)(rule[0])
+        return jnp.log(jnp.sum(mass * slope**2) / jnp.sum(mass)) - 2 * jnp.log(penalty.scale)
 
 
-@eqx.filter_jit
-def has_density(penalty: "Penalty") -> Bool[Array, ""]:
-    return jnp.array(True) if penalty._coercive else panels_of(penalty)[0].integrable
+@stage
+def has_density(penalty: Penalty) -> Flag:
+    known = ops.is_coercive(penalty)
+    return Integrator.of(penalty).layout.integrable if known is None else jnp.array(known)
 
 
-@eqx.filter_jit
-def log_normalizer(penalty: "Penalty") -> Float[Array, ""]:
-    """log n_c, or infinity for a penalty that has no density."""
-    layout, least = panels_of(penalty)
-    z, weight = layout.rule()
-    mass = jnp.sum(weight * jnp.exp(least - penalty.rho(z)))
-    return jnp.where(layout.integrable, jnp.log(mass) - least + jnp.log(penalty.scale), np.inf)
+@stage
+def log_normalizer(penalty: Penalty) -> Scalar:
+    integrator = Integrator.of(penalty)
+    return integrator.log_normalizer(penalty, integrator.moving_rule(penalty))
 
 
-@eqx.filter_jit
-def log_information(penalty: "Penalty") -> Float[Array, ""]:
-    """log E[ρ′(r)²], the Fisher information for location."""
-    layout, least = panels_of(penalty)
-    z, weight = layout.rule()
-    value, slope = jax.jvp(penalty.rho, (z,), (jnp.ones_like(z),))
-    mass = weight * jnp.exp(least - value)
-    return jnp.log(jnp.sum(mass * slope**2) / jnp.sum(mass)) - 2 * jnp.log(penalty.scale)
+@stage
+def log_information(penalty: Penalty) -> Scalar:
+    integrator = Integrator.of(penalty)
+    return integrator.log_information(penalty, integrator.moving_rule(penalty))
+
+
+@stage
+def log_prob(penalty: Penalty, r: Array) -> Array:
+    return -ops.value(penalty, r) - log_normalizer(penalty)
+
+
+def normalizing_term(penalty: Penalty) -> Scalar:
+    """What a row adds to a reported objective: log n_c, or 0 if there is no density.
+
+    It is not for differentiating.
+    """
+    integrator = Integrator.of(penalty)
+    value = integrator.log_normalizer(penalty, integrator.layout.rule())
+    return jnp.where(value == np.inf, 0, value)
 
 
 class _Table(NamedTuple):
     """The panels cut into cells short enough for a small rule, with the probability of each."""
 
-    penalty: "Penalty"
+    penalty: Penalty
     cells: Panels
     offset: Float[Array, ""]  # exp(offset − ρ) integrates to 1
     mass: Float[Array, " cells"]
@@ -71,9 +116,9 @@ class _Table(NamedTuple):
         return jax.lax.scan(add, jnp.zeros_like(stop), nodes)[0] * (stop - start)
 
 
-def _tabulate(penalty: "Penalty") -> _Table:
-    layout, least = panels_of(penalty)
-    panels = layout.panels()
+def _tabulate(penalty: Penalty) -> _Table:
+    layout, least = Integrator.of(penalty)
+    panels = layout.moving_panels(ops.knots(penalty))
     fraction = np.linspace(0, 1, _CELLS + 1, dtype=least.dtype)[None]
     ends = panels.lower[:, None] + (panels.upper - panels.lower)[:, None] * fraction
     centre, width = (jnp.repeat(a, _CELLS) for a in panels[:2])
@@ -83,8 +128,8 @@ def _tabulate(penalty: "Penalty") -> _Table:
     return _Table(penalty, cells, least - jnp.log(total), mass / total)
 
 
-@eqx.filter_jit
-def cdf(penalty: "Penalty", r: Array) -> Array:
+@stage
+def cdf(penalty: Penalty, r: Array) -> Array:
     table = _tabulate(penalty)
     starts = jax.lax.cummax(stop_gradient(table.cells.point(table.cells.lower)))
     last = stop_gradient(table.cells.point(table.cells.upper))[-1]
@@ -98,8 +143,8 @@ def cdf(penalty: "Penalty", r: Array) -> Array:
     return jnp.where(z <= starts[0], 0, jnp.where(r == np.inf, 1, inside))
 
 
-@eqx.filter_jit
-def icdf(penalty: "Penalty", q: Array) -> Array:
+@stage
+def icdf(penalty: Penalty, q: Array) -> Array:
     table = _tabulate(penalty)
     count = len(table.mass)
     # Each half is accumulated from its own tail, where small probabilities keep their digits.
@@ -121,6 +166,6 @@ def icdf(penalty: "Penalty", q: Array) -> Array:
     guess = start + (cell.upper - cell.lower) * rest / table.mass[index]
     step = lambda _, s: stop_gradient(jnp.clip(newton(s), cell.lower, cell.upper))
     # The last step alone is differentiated, which is the implicit function theorem.
-    s = newton(jax.lax.fori_loop(0, 6, step, stop_gradient(guess)))
+    s = newton(jax.lax.fori_loop(0, _INVERSION_STEPS, step, stop_gradient(guess)))
     outside = jnp.where(q == 0, -np.inf, jnp.where(q == 1, np.inf, np.nan))
     return jnp.where(inside, cell.point(s) * penalty.scale, outside)

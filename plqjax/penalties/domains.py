@@ -6,10 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float
 
-from ..precision import edge
+from ..core.precision import edge
+
+# A parameter with a closed end goes as far as edge^−0.88 the other way. Its reciprocal is the
+# probability of a tail, and this stops it where rounding costs about as much as going on would gain.
+CLOSED_REACH = 0.88
+_WALL_ROUNDINGS = 8  # nor past this many times 1/nearest, if the residuals are coarse
+_POLYHEDRON_ROUNDING = 1e-6  # a given θ may be outside by this share, as a float32 copy can be
+_LARGE_SHARE, _LEAST_SIZE = 0.5, 0.02  # a large step in a polyhedron is this share of each entry
 
 
 class Interval(NamedTuple):
@@ -36,7 +43,7 @@ class Interval(NamedTuple):
     def __str__(self) -> str:
         return f"{'[' if self.closed else '('}{self.lower:g}, {self.upper:g})"
 
-    def contains(self, value: Array) -> Bool[Array, ""]:
+    def contains(self, value: Array | np.ndarray) -> ArrayLike:
         above = value >= self.lower if self.closed else value > self.lower
         return (above & (value < self.upper)).all()
 
@@ -54,32 +61,32 @@ class Interval(NamedTuple):
                 return self.upper - jnp.exp(-t)
         return jnp.sinh(t)
 
-    def coordinate(self, value: Float[Array, ""]) -> Float[Array, "1"]:
-        value = value[None]
+    def coordinate(self, value: Array) -> Array:
+        """Elementwise. Constants stay in NumPy, and so out of compiled programs."""
+        xp = np if isinstance(value, np.ndarray) else jnp
         match math.isfinite(self.lower), math.isfinite(self.upper):
             case True, True:
-                return jnp.log((value - self.lower) / (self.upper - value))
+                return xp.log((value - self.lower) / (self.upper - value))
             case True, False:
-                return (jnp.arcsinh if self.closed else jnp.log)(value - self.lower)
+                return (xp.arcsinh if self.closed else xp.log)(value - self.lower)
             case False, True:
-                return -jnp.log(self.upper - value)
-        return jnp.arcsinh(value)
+                return -xp.log(self.upper - value)
+        return xp.arcsinh(value)
 
     def starts(self, dtype: DTypeLike) -> Float[Array, "starts 1"]:
-        if self.guesses:
-            return jax.vmap(self.coordinate)(jnp.asarray(self.guesses, dtype))
-        return jnp.asarray([[0.0], [-1.0], [1.0]], dtype)
+        usual = self.coordinate(np.array(self.guesses)) if self.guesses else np.array([0, -1, 1])  # type: ignore[arg-type]
+        return usual.astype(dtype)[:, None]  # type: ignore[return-value]
 
-    def inequalities(self, nearest: Array) -> tuple[Any, Any]:
+    def inequalities(self, nearest: Array) -> tuple[np.ndarray, Array]:
         """(S, s) with S @ coordinate <= s: the range in which estimates stay usable.
 
         The ends of τ and of ε make a wall of the penalty, so there the residuals' precision sets
         the range, through `nearest`.
         """
         far = -math.log(edge(nearest.dtype))
-        ends: list[Any] = [2 * far, far]
+        ends: list[Array | float] = [2 * far, far]
         if self.closed:
-            ends = [0.0, jnp.minimum(0.88 * far, jnp.log(8 / nearest))]
+            ends = [0.0, jnp.minimum(CLOSED_REACH * far, jnp.log(_WALL_ROUNDINGS / nearest))]
         elif math.isfinite(self.lower) and math.isfinite(self.upper):
             ends = [-jnp.log(nearest)] * 2
         elif self.smallest is not None:
@@ -121,8 +128,8 @@ class Polyhedron(NamedTuple):
     def __str__(self) -> str:
         return "the set S.T @ theta <= s"
 
-    def contains(self, value: Array) -> Bool[Array, ""]:
-        rounding = 1e-6 * (abs(self.s) + abs(value) @ abs(self.S))
+    def contains(self, value: Array | np.ndarray) -> ArrayLike:
+        rounding = _POLYHEDRON_ROUNDING * (abs(self.s) + abs(value) @ abs(self.S))
         return (value @ self.S <= self.s + rounding).all()
 
     def value(self, coordinate: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -134,11 +141,11 @@ class Polyhedron(NamedTuple):
     def starts(self, dtype: DTypeLike) -> Float[Array, "starts p"]:
         return jnp.asarray(self.centres, dtype)
 
-    def inequalities(self, nearest: Array) -> tuple[Any, Any]:
+    def inequalities(self, nearest: Array) -> tuple[Array, Array]:
         return jnp.asarray(self.S, nearest.dtype).T, jnp.asarray(self.s, nearest.dtype)
 
     def unit(self, coordinate: Float[Array, " p"]) -> Float[Array, " p"]:
-        return 0.5 * jnp.maximum(abs(coordinate), 0.02)
+        return _LARGE_SHARE * jnp.maximum(abs(coordinate), _LEAST_SIZE)
 
 
 Domain = Interval | Polyhedron

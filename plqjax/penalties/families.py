@@ -6,12 +6,17 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..status import Limit
-from .base import Evidence, Penalty
+from ..core.status import Limit
+from . import ops
+from .base import Penalty
+from .check_loss import CheckLoss
 from .conjugate import ConjugateForm, box_form
 from .domains import Interval
-from .named import TAU, Centred, CheckLoss, clipped, first_limit, huber_loss, negligible
+from .limits import Evidence, first_limit, negligible
+from .named import TAU, Centred, clipped, huber_loss
 
+_FAR = 1e9  # past this the 1 in 1 + x² is lost to rounding, and x² may overflow
+_MODERATE_NU = 50  # from a larger ν the gradient is too faint to lead back
 _OFFSET = Interval(0.0, math.inf, closed=True, guesses=(0.7, 0.05, 4.0))
 
 
@@ -26,10 +31,12 @@ def _excess(z: Array, epsilon: Array) -> Array:
 class Quadratic(Centred):
     """z²/2: least squares, and Gaussian noise with standard deviation `scale`."""
 
+    _quadratic: ClassVar[bool] = True
+
     def rho(self, z: Array) -> Array:
         return z * (z / 2)
 
-    def _form(self) -> ConjugateForm:
+    def rho_conjugate(self) -> ConjugateForm:
         return box_form(self.scale.dtype, (1, 0, 1, None, None))
 
 
@@ -37,21 +44,16 @@ class L1(CheckLoss):
     """|z|: least absolute deviations, or the lasso as a regularizer."""
 
     smooth: ClassVar[bool] = False
+    _jump: ClassVar[float] = 2.0
 
     def rho(self, z: Array) -> Array:
         return _magnitude(z)
 
-    def breakpoints(self) -> tuple[Any, ...]:
+    def breakpoints(self) -> tuple[Array | float, ...]:
         return (0.0,)
 
-    def _form(self) -> ConjugateForm:
+    def rho_conjugate(self) -> ConjugateForm:
         return box_form(self.scale.dtype, (1, 0, 0, -1, 1))
-
-    def _check_scale(self) -> Any:
-        return None if self.scale is None else self.scale / 2
-
-    def _as_check_loss(self, tau: Array, sigma: Array) -> Penalty:
-        return self._replace(scale=2 * sigma)
 
 
 class Quantile(CheckLoss):
@@ -65,10 +67,10 @@ class Quantile(CheckLoss):
     def rho(self, z: Array) -> Array:
         return jnp.where(z < 0, self.tau - 1, jnp.where(z > 0, self.tau, 0)) * z
 
-    def breakpoints(self) -> tuple[Any, ...]:
+    def breakpoints(self) -> tuple[Array | float, ...]:
         return (0.0,)
 
-    def _form(self) -> ConjugateForm:
+    def rho_conjugate(self) -> ConjugateForm:
         return box_form(self.scale.dtype, (1, 0, 0, self.tau - 1, self.tau))
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
@@ -85,7 +87,7 @@ class _Insensitive(Centred):
     _curvature: ClassVar[int]
     _without_tube: ClassVar[Limit]
 
-    def _form(self) -> ConjugateForm:
+    def rho_conjugate(self) -> ConjugateForm:
         sides = [(sign, self.epsilon, self._curvature, 0, 1) for sign in (1, -1)]
         return box_form(self.scale.dtype, *sides)
 
@@ -106,7 +108,7 @@ class Vapnik(_Insensitive):
     def rho(self, z: Array) -> Array:
         return _excess(_magnitude(z), self.epsilon)
 
-    def breakpoints(self) -> tuple[Any, ...]:
+    def breakpoints(self) -> tuple[Array | float, ...]:
         return -self.epsilon, self.epsilon
 
 
@@ -119,7 +121,7 @@ class SmoothInsensitive(_Insensitive):
     def rho(self, z: Array) -> Array:
         return huber_loss(z - clipped(z, -self.epsilon, self.epsilon), -1, 1)
 
-    def breakpoints(self) -> tuple[Any, ...]:
+    def breakpoints(self) -> tuple[Array | float, ...]:
         return -self.epsilon - 1, -self.epsilon, self.epsilon, self.epsilon + 1
 
 
@@ -134,10 +136,10 @@ class ElasticNet(Centred):
     def rho(self, z: Array) -> Array:
         return self.alpha * _magnitude(z) + z * (z / 2)
 
-    def breakpoints(self) -> tuple[Any, ...]:
+    def breakpoints(self) -> tuple[Array | float, ...]:
         return (0.0,)
 
-    def _form(self) -> ConjugateForm:
+    def rho_conjugate(self) -> ConjugateForm:
         # The box [−α, α] would have no interior at α = 0, so a small α goes into B instead.
         bound = 1 + self.alpha
         kink = (self.alpha / bound, 0, 0, -bound, bound)
@@ -145,9 +147,9 @@ class ElasticNet(Centred):
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         free = "alpha" in evidence.free
-        no_bend = negligible(1 / (1 + self.alpha**2), evidence) & ("scale" in evidence.free)
+        no_curve = negligible(1 / (1 + self.alpha**2), evidence) & ("scale" in evidence.free)
         no_kink = negligible(self.alpha, evidence)
-        return first_limit((no_bend & free, Limit.LAPLACE), (no_kink & free, Limit.GAUSSIAN))
+        return first_limit((no_curve & free, Limit.LAPLACE), (no_kink & free, Limit.GAUSSIAN))
 
 
 class Hinge(Centred):
@@ -156,16 +158,16 @@ class Hinge(Centred):
     epsilon: Any = None
 
     domain: ClassVar = {"epsilon": Interval(-math.inf, math.inf)}
-    _coercive: ClassVar[bool] = False
+    _coercive: ClassVar[bool | None] = False
     smooth: ClassVar[bool] = False
 
     def rho(self, z: Array) -> Array:
         return _excess(z, self.epsilon)
 
-    def breakpoints(self) -> tuple[Any, ...]:
+    def breakpoints(self) -> tuple[Array | float, ...]:
         return (self.epsilon,)
 
-    def _form(self) -> ConjugateForm:
+    def rho_conjugate(self) -> ConjugateForm:
         return box_form(self.scale.dtype, (1, self.epsilon, 0, 0, 1))
 
 
@@ -177,14 +179,13 @@ class StudentT(Centred):
     domain: ClassVar = {"nu": Interval(0.0, math.inf, guesses=(4.0, 1.5, 12.0), smallest=0.2)}
 
     def rho(self, z: Array) -> Array:
-        # Past 1e9 the 1 is lost to rounding anyway, and z² may overflow.
         x = z / jnp.sqrt(self.nu)
-        far = abs(x) > 1e9
+        far = abs(x) > _FAR
         near_value = jnp.log1p(jnp.where(far, 0, x) ** 2) / 2
         return (self.nu + 1) * jnp.where(far, jnp.log(jnp.where(far, abs(x), 1)), near_value)
 
     def _moderated(self) -> Penalty:
-        return self._replace(nu=jnp.minimum(self.nu, 50))
+        return ops.replaced(self, nu=jnp.minimum(self.nu, _MODERATE_NU))
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         light = negligible(1 / self.nu, evidence)

@@ -15,12 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..precision import epsilon, is_traced
-from .base import Penalty, as_parameter, show
+from ..core.arrays import as_parameter, show
+from ..core.precision import epsilon
+from ..core.tracing import is_traced
+from .base import Penalty
 from .conjugate import ConjugateForm
 from .domains import SCALE, Domain, Polyhedron
 
 _MOST_ACTIVE_SETS = 5000
+_START_RADII = (1.0, 0.25, 0.05)  # θ starts from points this far inside its domain
+_CONDITION_ROUNDING = 256  # roundings, in a sum of products of the form's entries
+_ZERO_EIGENVALUE, _ZERO_ENTRY = 1e-12, 1e-14  # shares of the largest that are rounding in float64
+_TOWARDS_ORIGIN = 1e-6  # a cost on a point's size that only breaks ties
 
 
 class PLQ(Penalty):
@@ -80,7 +86,7 @@ class PLQ(Penalty):
         self._definite = _check_bounded(M, C)
         self._solutions = _active_set_solutions(M, C)
         domain = np.asarray(self.S), np.asarray(self.s), "S.T @ theta <= s"
-        self._centres = np.array([_inner_point(*domain, radius) for radius in (1.0, 0.25, 0.05)])
+        self._centres = np.array([_inner_point(*domain, radius) for radius in _START_RADII])
         theta = self._centres[0] if self.theta is None else self.theta
         if not is_traced((theta, self.H, self.c)):
             bounds = np.asarray(self.c) + np.asarray(theta) @ np.asarray(self.H)
@@ -92,7 +98,7 @@ class PLQ(Penalty):
         return f"PLQ(<{self.B.shape[-1]} dual variables>{shown})"
 
     def rho(self, z: Array) -> Array:
-        form = self._form()
+        form = self.rho_conjugate()
         slope, offset, low, high = self._candidates(optimal=False)
         quadratic = lambda u, v: jnp.einsum("si,ij,sj->s", u, form.M, v)
         square = slope @ form.B - quadratic(slope, slope) / 2
@@ -109,7 +115,7 @@ class PLQ(Penalty):
         feasible = (column(low) <= at) & (at <= column(high))
         return value(pieces[jnp.argmax(jnp.where(feasible, values, -np.inf), axis=0)], z)
 
-    def breakpoints(self) -> list[Any]:
+    def breakpoints(self) -> list[Array]:
         *_, low, high = self._candidates(optimal=True)
         real = (low <= high) & jnp.isfinite(high)
         spare = jnp.where(real.any(), high[jnp.argmax(real)], 0)
@@ -117,7 +123,7 @@ class PLQ(Penalty):
 
     def _candidates(self, optimal: bool) -> tuple[Array, Array, Array, Array]:
         """Each u = slope·z + offset, and the range of z over which it is feasible, or optimal."""
-        form, k = self._form(), len(self.B)
+        form, k = self.rho_conjugate(), len(self.B)
         slope = self._solutions[:, :, :k] @ form.B
         offset = self._solutions @ jnp.concatenate([-form.b, form.c])
         # The conditions are rate·z + level ≥ 0. Those that hold with equality are rounding noise.
@@ -131,7 +137,7 @@ class PLQ(Penalty):
                 [rate_size, abs(self._solutions[:, k:, :k]) @ abs(form.B)], 1
             )
             level_size = jnp.concatenate([level_size, abs(offset[:, k:])], axis=1)
-        noise = 256 * epsilon(form.B.dtype)
+        noise = _CONDITION_ROUNDING * epsilon(form.B.dtype)
         flat = abs(rate) <= noise * rate_size
         slack = level + noise * level_size
         crossing = -(level if optimal else slack) / jnp.where(flat, 1, rate)
@@ -140,7 +146,7 @@ class PLQ(Penalty):
         never = jnp.any(flat & (slack < 0), axis=1)
         return slope[:, :k], offset[:, :k], jnp.where(never, np.inf, low), high
 
-    def _form(self) -> ConjugateForm:
+    def rho_conjugate(self) -> ConjugateForm:
         b, c = self.b + self.theta @ self.G, self.c + self.theta @ self.H
         return ConjugateForm(self.B, b, self.M, self.C, c)
 
@@ -171,7 +177,7 @@ def _check_bounded(M: np.ndarray, C: np.ndarray) -> bool:
     from scipy.optimize import linprog
 
     values, vectors = np.linalg.eigh(M)
-    noise = 1e-12 * max(abs(values).max(), 1e-300)
+    noise = _ZERO_EIGENVALUE * abs(values).max()
     if not np.allclose(M, M.T) or values.min() < -noise:
         raise ValueError("PLQ: `M` must be symmetric and positive semidefinite.")
     faces = C.T @ vectors[:, values <= noise]
@@ -206,7 +212,7 @@ def _active_set_solutions(M: np.ndarray, C: np.ndarray) -> np.ndarray:
                 inverse = np.linalg.inv(system[index])
                 solutions.append(np.zeros_like(system))
                 solutions[-1][index] = np.where(
-                    abs(inverse) > 1e-14 * abs(inverse).max(), inverse, 0
+                    abs(inverse) > _ZERO_ENTRY * abs(inverse).max(), inverse, 0
                 )
     return np.array(solutions)
 
@@ -222,7 +228,7 @@ def _inner_point(
         return np.zeros(size)
     # x = plus − minus, with a slight cost on both to keep it near the origin.
     faces = np.column_stack([normals.T, -normals.T, np.linalg.norm(normals, axis=0)])
-    cost = np.append(np.full(2 * size, 1e-6), -1)
+    cost = np.append(np.full(2 * size, _TOWARDS_ORIGIN), -1)
     ball = linprog(cost, faces, bounds, bounds=[(0, None)] * (2 * size) + [(0, radius)])
     if not ball.success or ball.x[-1] <= 0:
         raise ValueError(f"PLQ: the set {name} must have an interior.")

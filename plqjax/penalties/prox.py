@@ -1,25 +1,28 @@
 """Proximal maps, worked out from a penalty's values and breakpoints alone."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from ..precision import epsilon
+from ..core.precision import epsilon
+from ..core.stages import stage
+from . import ops
+from .ops import Elementwise, derivative
 
 if TYPE_CHECKING:
     from .base import Penalty
 
-Elementwise = Callable[[Array], Array]
-
-
-def derivative(f: Elementwise) -> Elementwise:
-    return lambda z: jax.jvp(f, (z,), (jnp.ones_like(z),))[1]
+_HALVINGS = 60  # take any bracket down to rounding
+_NEAR_ZERO, _MODE_REACH = 1e-15, 70  # a mode is sought at 1e-15·sinh(s) for |s| ≤ 70
+_INSET = 1024  # a piece is probed 1 + |end|/1024 inside, which rounding cannot undo
+_NO_LENGTH, _ON_KNOT = 64, 16  # roundings: a piece that has no length; a prox that is on a knot
+_JUMP = 1e3  # a slope that changes this much faster than a smooth one's has jumped
+# The shares of the way from the mode to v at which to look for stationary points.
+_GRID = np.concatenate([[0], np.geomspace(1e-6, 1 / 32, 24)[:-1], np.linspace(1 / 32, 1, 32)])
 
 
 def bisect(rising: Elementwise, low: Array, high: Array, steps: int) -> tuple[Array, Array]:
@@ -35,18 +38,20 @@ def bisect(rising: Elementwise, low: Array, high: Array, steps: int) -> tuple[Ar
 
 def mode(rho: Elementwise, like: Array) -> Array:
     """A minimiser of a unimodal `rho`, to relative precision between 1e-15 and 1e15."""
-    point = lambda s: 1e-15 * jnp.sinh(s)
-    far = jnp.full_like(like, 70)
-    return point(bisect(lambda s: derivative(rho)(point(s)), -far, far, 60)[1])
+    point = lambda s: _NEAR_ZERO * jnp.sinh(s)
+    far = jnp.full_like(like, _MODE_REACH)
+    return point(bisect(lambda s: derivative(rho)(point(s)), -far, far, _HALVINGS)[1])
 
 
-@eqx.filter_jit
+@stage
 def prox(penalty: "Penalty", v: Array, step: Array) -> Array:
-    shape = jnp.broadcast_shapes(jax.eval_shape(lambda r: penalty._value(r), v).shape, step.shape)
+    shape = jnp.broadcast_shapes(
+        jax.eval_shape(lambda r: ops.value(penalty, r), v).shape, step.shape
+    )
     z = jnp.broadcast_to(v / penalty.scale, shape)
     step = jnp.broadcast_to(step / penalty.scale**2, shape)
     knots = [jnp.asarray(k, v.dtype) for k in penalty.breakpoints()]
-    if penalty._is_plq():
+    if ops.is_plq(penalty):
         return _piecewise_quadratic(penalty.rho, knots, z, step) * penalty.scale
     origin = mode(stop_gradient(penalty).rho, z)
     return _by_search(penalty.rho, knots, origin, z, step) * penalty.scale
@@ -58,20 +63,20 @@ def _piecewise_quadratic(rho: Elementwise, knots: list[Array], v: Array, step: A
     common = jnp.broadcast_shapes(
         *(k.shape for k in knots), jax.eval_shape(lambda z: rho(z), v.sum()).shape
     )
-    padded: list[Any] = [-np.inf, *knots, np.inf]
+    padded: list[Array | float] = [-np.inf, *knots, np.inf]
     ends = jnp.sort(jnp.stack([jnp.full(common, k, v.dtype) for k in padded]), axis=0)
 
     def on_piece(answer: Array, piece: tuple[Array, Array]) -> tuple[Array, None]:
         low, high = piece
         # Read the quadratic near 0, where extrapolating it loses the fewest digits.
-        inset = lambda end: jnp.minimum((high - low) / 2, 1 + abs(jnp.nan_to_num(end)) / 1024)
+        inset = lambda end: jnp.minimum((high - low) / 2, 1 + abs(jnp.nan_to_num(end)) / _INSET)
         probe = stop_gradient(jnp.clip(0, low + inset(low), high - inset(high)))
         slope, curvature = jax.jvp(derivative(rho), (probe,), (jnp.ones_like(probe),))
         intercept, curvature, low, high = (
             jnp.broadcast_to(a, v.shape) for a in (slope - curvature * probe, curvature, low, high)
         )
         root = (v - step * intercept) / (1 + step * curvature)
-        sliver = (high == low) | (high - low < 64 * epsilon(v.dtype) * abs(low + high))
+        sliver = (high == low) | (high - low < _NO_LENGTH * epsilon(v.dtype) * abs(low + high))
         return jnp.where((root > high) | sliver, answer, jnp.where(root < low, low, root)), None
 
     return jax.lax.scan(on_piece, v, (ends[:-1], ends[1:]), reverse=True)[0]
@@ -84,14 +89,13 @@ def _by_search(rho: Elementwise, knots: list[Array], origin: Array, v: Array, st
     objective = lambda z: (z - v) ** 2 / 2 + step * rho(z)
     reach = stop_gradient(v - origin)
     outward = lambda t: stop_gradient(residual(origin + t * reach) * jnp.sign(reach))
-    shares = np.concatenate([[0], np.geomspace(1e-6, 1 / 32, 24)[:-1], np.linspace(1 / 32, 1, 32)])
-    grid = jnp.asarray(shares, v.dtype)
+    grid = jnp.asarray(_GRID, v.dtype)
     rising = jax.vmap(outward)(grid[1:-1]) >= 0
     last = len(grid) - 2
     first_cell = jnp.where(rising.any(0), jnp.argmax(rising, 0), last)
     last_cell = jnp.where(rising.all(0), 0, last - jnp.argmin(rising[::-1], 0))
     cells = jnp.stack([first_cell, last_cell])
-    low, high = jax.vmap(lambda j: bisect(outward, grid[j], grid[j + 1], 60))(cells)
+    low, high = jax.vmap(lambda j: bisect(outward, grid[j], grid[j + 1], _HALVINGS))(cells)
     near, far = origin[None] + (low + high) / 2 * reach[None]
     z = stop_gradient(jnp.where(objective(far) < objective(near), far, near))
 
@@ -99,7 +103,7 @@ def _by_search(rho: Elementwise, knots: list[Array], origin: Array, v: Array, st
     push = residual(z)
     answer = z - (push - stop_gradient(push)) / stop_gradient(derivative(residual)(z))
     for knot in knots:
-        gap = 16 * epsilon(v.dtype) * (abs(knot) + abs(reach)) + 1e-15
-        kink = residual(z + 2 * gap) - residual(z - 2 * gap) > 1e3 * gap * (1 + step)
+        gap = _ON_KNOT * epsilon(v.dtype) * (abs(knot) + abs(reach)) + _NEAR_ZERO
+        kink = residual(z + 2 * gap) - residual(z - 2 * gap) > _JUMP * gap * (1 + step)
         answer = jnp.where((abs(z - knot) <= gap) & kink, knot, answer)
     return answer

@@ -1,4 +1,4 @@
-"""What `fit` asks of a solver."""
+"""The protocol between `fit` and a solver."""
 
 import abc
 from typing import NamedTuple
@@ -7,61 +7,76 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..penalties.shape import Coordinates
-from ..problem.standard import Problem
-from ..problem.task import Task
-from ..status import Status
-from .driver import Options, Run, select
+from ..core.control import Flag, select
+from ..core.precision import Scalar
+from ..core.stages import stage
+from ..core.status import RUNNING, Status
+from ..model.problem import Problem
+from ..model.task import Task, Vector
+from ..penalties import ops
+from ..penalties.coordinates import Coordinates
+from .driver import Options, Run, stopped
 from .starts import Point, best_start
 
 
 class Outcome(NamedTuple):
     """A solver's answer, in the units of the standard form."""
 
-    beta: Float[Array, " n"]
+    beta: Vector
     theta: Coordinates
     slope: Float[Array, " m"]  # ρ′(r); at a kink, the subgradient that balances the fit
-    objective: Float[Array, ""]
-    optimality: Float[Array, ""]
+    objective: Scalar
+    optimality: Scalar
     run: Run
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> Flag:
         return self.run.status == Status.CONVERGED
 
     @property
     def point(self) -> Point:
         return Point(self.beta, self.theta)
 
+    @property
+    def to_beat(self) -> Scalar:
+        """The objective, if it is that of a solution."""
+        return jnp.where(self.converged, self.objective, np.inf)
 
-def unsolved(problem: Problem) -> Outcome:
+    def unless(self, refuted: Flag, reason: Status = Status.STALLED) -> "Outcome":
+        """This outcome, but not converged if that is `refuted`."""
+        status = stopped(refuted & self.converged, self.run.status, reason)
+        return self._replace(run=self.run._replace(status=status))
+
+
+def unsolved(problem: Problem, p: int) -> Outcome:
     """The outcome that any other beats."""
-    dtype = problem.y.dtype
-    worst = jnp.array(np.inf, dtype)
-    status = jnp.where(problem.status < 0, Status.STALLED, problem.status).astype("int32")
-    return Outcome(
-        jnp.zeros(problem.design.shape[1], dtype), jnp.zeros(problem.shape.size, dtype),
-        jnp.zeros_like(problem.y), worst, worst, Run(status, jnp.int32(0), None),
-    )  # fmt: skip
+    worst, status = (
+        jnp.array(np.inf, problem.dtype),
+        stopped(problem.status == RUNNING, problem.status),
+    )
+    beta, theta, slope = (
+        jnp.zeros(k, problem.dtype) for k in (len(problem.origin), p, len(problem.y))
+    )
+    return Outcome(beta, theta, slope, worst, worst, Run(status, jnp.int32(0), None))
 
 
+@stage
 def better(first: Outcome, second: Outcome, margin: float = 0.0) -> Outcome:
     """A converged outcome beats one that is not; then the lower wins, and a tie goes to `first`."""
     lower = second.objective < first.objective - margin
-    return select(
-        jnp.where(first.converged == second.converged, lower, second.converged), second, first
-    )
+    wins = jnp.where(first.converged == second.converged, lower, second.converged)
+    return select(wins, second, first)
 
 
 def is_plq(task: Task) -> bool:
     """Whether the interior point method can take the task."""
     regularizer = task.restrictions.regularizer
-    return task.penalty._is_plq() and (regularizer is None or regularizer._is_plq())
+    return ops.is_plq(task.penalty) and (regularizer is None or ops.is_plq(regularizer))
 
 
 def is_smooth(task: Task) -> bool:
     """Whether the first-order solvers can take the task."""
-    return task.penalty._is_smooth() and task.restrictions.constraints is None
+    return ops.is_smooth(task.penalty) and task.restrictions.constraints is None
 
 
 def remedy(task: Task) -> str:
@@ -70,11 +85,11 @@ def remedy(task: Task) -> str:
         return "Use solver=plq.InteriorPoint()."
     if is_smooth(task):
         return "Use solver=plq.PALM(), which takes any smooth penalty."
-    role = "regularizer" if task.penalty._is_plq() else "penalty"
-    obstacle = "`constraints`" if task.penalty._is_smooth() else "a kink in the penalty"
+    role = "regularizer" if ops.is_plq(task.penalty) else "penalty"
+    obstacle = "`constraints`" if ops.is_smooth(task.penalty) else "a kink in the penalty"
     return (
-        f"No solver takes {obstacle} unless the {role} is piecewise linear-quadratic. Write it as "
-        "a plq.PLQ, or as a sum of the named families that are."
+        f"No solver takes {obstacle} unless the {role} is piecewise linear-quadratic. If it is, "
+        "give its class a `rho_conjugate`, or write it as a plq.PLQ or a sum of the named families."
     )
 
 
@@ -82,18 +97,22 @@ class Solver(Options):
     """A method for the problems that `fit` poses."""
 
     @abc.abstractmethod
-    def _check(self, task: Task) -> None:
+    def check(self, task: Task) -> None:
         """Raise a ValueError that names another solver, if this one cannot take the task."""
 
     @abc.abstractmethod
-    def _whitens(self, task: Task) -> bool:
+    def whitens(self, task: Task) -> bool:
         """Whether to make the columns orthonormal, which takes n×n matrices."""
 
     @abc.abstractmethod
-    def _descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
+    def descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
         """Solve from `start`, which is the answer to a nearby problem if `warm`."""
 
-    def _solve(self, problem: Problem, init: Point | None) -> Outcome:
-        if init is None:
-            return self._descend(problem, best_start(problem), warm=False)
-        return self._descend(problem, init, warm=True)
+    def solve(self, problem: Problem, init: Point | None) -> Outcome:
+        """Solve from `init`, or from a start of the solver's choice. This runs between stages."""
+        return _one_descent(self, problem, init)
+
+
+@stage
+def _one_descent(solver: Solver, problem: Problem, init: Point | None) -> Outcome:
+    return solver.descend(problem, init or best_start(problem), warm=init is not None)

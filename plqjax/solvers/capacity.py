@@ -1,31 +1,21 @@
 """What fits in memory, decided from shapes before anything is allocated."""
 
-import os
-
-import jax
-
-from ..problem.design import Design
-from ..problem.task import Task
+from ..core.devices import device_bytes
+from ..linalg.design import Design
+from ..model.task import Task
 
 # Live at once: the Gram matrix, its factor, the basis, T₂ and their work space.
 _SQUARE_COPIES = 8
-
-
-def device_bytes() -> float:
-    """The memory of the default device, or infinity if it cannot be told."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit:
-        return limit
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
+# Whitening is cheap beside a first-order solve for so many columns: of a sparse matrix or an
+# operator; of any dense matrix; and of one that is not wide.
+_SPARSE_COLUMNS, _DENSE_COLUMNS, _TALL_COLUMNS = 256, 1000, 4000
 
 
 def can_whiten(task: Task) -> bool:
-    """Whether n×n matrices are cheap next to the work of a first-order solver."""
     m, n = task.A.shape
-    return n <= 256 if isinstance(task.A, Design) else n <= max(min(m, 4000), 1000)
+    if isinstance(task.A, Design):
+        return n <= _SPARSE_COLUMNS
+    return n <= max(min(m, _TALL_COLUMNS), _DENSE_COLUMNS)
 
 
 def require_room(task: Task, instead: str) -> None:

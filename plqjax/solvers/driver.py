@@ -11,27 +11,30 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Int
 
-from ..precision import default_tolerance, is_traced
-from ..solution import History
-from ..status import RUNNING, Status
-from . import progress
+from ..core import progress
+from ..core.control import Flag
+from ..core.precision import Scalar, default_tolerance
+from ..core.status import RUNNING, Status
+from ..core.tracing import is_traced
+from ..model.solution import History
 
 
 class State(Protocol):
     """A solver's iterate, with the objective and the optimality residual *at* that iterate."""
 
     @property
-    def objective(self) -> Array: ...
+    def objective(self) -> Scalar: ...
 
     @property
-    def optimality(self) -> Array: ...
+    def optimality(self) -> Scalar: ...
 
     @property
-    def status(self) -> Array:
+    def status(self) -> Int[Array, ""]:
         """RUNNING, or the reason that the solver cannot go on. Only the driver says CONVERGED."""
 
 
 S = TypeVar("S", bound=State)
+Carry = tuple[S, Array, History | None]
 
 
 def plain(value: Any) -> Any:
@@ -60,26 +63,12 @@ class Options(eqx.Module):
         if not isinstance(self.max_steps, numbers.Integral) or self.max_steps < 0:
             raise ValueError(f"`max_steps` must be a whole number, not {self.max_steps!r}.")
 
-    def _tolerance(self, dtype: DTypeLike) -> float:
-        return default_tolerance(dtype) if self.tol is None else self.tol
-
-    def _caption(self) -> tuple[str, int | None]:
-        """The title of the progress bar, and its length if that is known."""
-        return type(self).__name__, self.max_steps
-
-
-class Stopping(NamedTuple):
-    """What a caller asks of each descent that the default solver makes. None leaves it to that."""
-
-    tol: float | None = None
-    max_steps: int | None = None
-
-    def options(self, usual_steps: int) -> Options:
-        steps = usual_steps if self.max_steps is None else self.max_steps
-        return Options(tol=self.tol, max_steps=steps)
-
     def tolerance(self, dtype: DTypeLike) -> float:
         return default_tolerance(dtype) if self.tol is None else self.tol
+
+    def caption(self) -> tuple[str, int | None]:
+        """The title of the progress bar, and its length if that is known."""
+        return type(self).__name__, self.max_steps
 
 
 class Run(NamedTuple):
@@ -90,49 +79,54 @@ class Run(NamedTuple):
     history: History | None
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+def stopped(condition: Flag, status: Array, reason: int = Status.STALLED) -> Int[Array, ""]:
+    """`reason` if `condition` holds, and else `status`."""
+    return jnp.where(condition, np.int32(reason), status)
 
 
 def iterate(
-    step: Callable[[S], S], state: S, options: Options, *, tol: Any = None, primed: bool = True
+    step: Callable[[S], S],
+    state: S,
+    options: Options,
+    *,
+    tol: Scalar | float | None = None,
+    measured: bool = True,
 ) -> tuple[S, Run]:
     """Apply `step` until the optimality residual is within tolerance, or the state says stop.
 
     A state that arrives with a status takes no step, which is how a bad problem in a vmapped batch
-    keeps from stalling the rest. `tol`, which may be traced, overrides the options'. With
-    `primed=False` the first call of `step` only measures the start and is not counted, so the
+    keeps from stalling the rest. `tol`, which may be traced, overrides the options'. If the state
+    is not yet `measured`, the first call of `step` only does that and is not counted, so that the
     measuring is compiled once.
     """
     dtype = state.objective.dtype
-    tol = options._tolerance(dtype) if tol is None else tol
-    blank = jnp.full(max(options.max_steps, 1), np.nan, dtype)
+    tol = options.tolerance(dtype) if tol is None else tol
 
-    def running(carry: tuple[S, Array, Any]) -> Array:
-        state, steps, *_ = carry
+    def running(carry: Carry[S]) -> Flag:
+        state, steps, _ = carry
         unfinished = (state.optimality > tol) & (steps < options.max_steps)
         return (state.status == RUNNING) & (unfinished | (steps < 0))
 
-    def advance(carry: tuple[S, Array, Any]) -> tuple[S, Array, Any]:
+    def advance(carry: Carry[S]) -> Carry[S]:
         state, steps, history = carry
         state = step(state)
         if history is not None:
             record = lambda log, value: log.at[steps].set(jnp.where(steps < 0, np.nan, value))
             history = jax.tree.map(record, history, History(state.objective, state.optimality))
-        progress.update(steps >= 0, state.optimality)
+        if progress.is_open():
+            progress.update(steps >= 0, state.optimality)
         return state, steps + 1, history
 
-    history = History(blank, blank) if options.history else None
-    start: tuple[S, Array, Any] = (state, jnp.int32(0 if primed else -1), history)
+    history = None
+    if options.history:
+        history = History(*[jnp.full(max(options.max_steps, 1), np.nan, dtype)] * 2)
+    start: Carry[S] = (state, jnp.int32(0 if measured else -1), history)
     loop = lambda: jax.lax.while_loop(running, advance, start)
-    if options.progress:
-        state, steps, history = progress.shown(loop, *options._caption())
-    else:
-        state, steps, history = loop()
+    state, steps, history = progress.shown(loop, *options.caption()) if options.progress else loop()
 
     sound = jnp.isfinite(state.objective) & ~jnp.isnan(state.optimality)
-    status = jnp.where(sound, Status.MAX_STEPS, Status.STALLED)
-    status = jnp.where(state.status == RUNNING, status, state.status)
-    measured = (state.status == RUNNING) | (state.status == Status.STALLED)
-    status = jnp.where(measured & sound & (state.optimality <= tol), Status.CONVERGED, status)
-    return state, Run(status.astype("int32"), jnp.maximum(steps, 0), history)
+    status = stopped(state.status == RUNNING, state.status, Status.MAX_STEPS)
+    status = stopped((state.status == RUNNING) & ~sound, status)
+    tested = (state.status == RUNNING) | (state.status == Status.STALLED)
+    status = stopped(tested & sound & (state.optimality <= tol), status, Status.CONVERGED)
+    return state, Run(status, jnp.maximum(steps, 0), history)

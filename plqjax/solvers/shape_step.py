@@ -1,21 +1,38 @@
-"""A safeguarded Newton step in the shape θ, for every solver."""
+"""The safeguarded Newton step in the shape θ that every solver takes, and a descent by it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..penalties.shape import Coordinates, Shape
-from ..precision import default_tolerance, epsilon
+from ..core.precision import Scalar, epsilon
+from ..core.status import RUNNING
+from ..linalg.projection import project
+from ..penalties.coordinates import Coordinates, Family
+from ..penalties.taylor import Expansion
+from .newton import NewtonState, newton_step, unmeasured
+from .optimality import saddle_residual, shape_residual
 
 # The share of the way to a face of the domain that a step may cover: log n_c may be infinite there.
 _TO_FACE = 0.995
+# Beside the stiffest direction, eigenvalues between these multiples of rounding count as 0. A
+# negative one has to be clearer, since it bars convergence.
+_NO_CURVATURE = (-500, 8)
+_NUDGE = 1e-3  # times the negative curvature: the least gradient, so as to leave a saddle
+_FLAT = 3e-4  # the curvature below which a direction is taken to lead to a limit
+_LEAST_STIFFNESS = 30  # roundings
+_ROUNDINGS = 16  # in the objective
+# Times the goal, this is added to the Hessian. Newton's steps towards a limit never shorten, so
+# directions that already meet the goal would sharpen the loss before the rest could follow.
+_BRAKE = 0.3
+
+Objective = Callable[[Coordinates], Expansion]
 
 
-class Model(NamedTuple):
+class Spectrum(NamedTuple):
     """A Hessian in θ by its eigenvectors, in units of a large step."""
 
     values: Float[Array, " p"]
@@ -23,154 +40,107 @@ class Model(NamedTuple):
     unit: Coordinates
 
     @classmethod
-    def of(cls, shape: Shape, theta: Coordinates, hessian: Float[Array, "p p"]) -> "Model":
-        unit = shape.unit(theta)
-        values, vectors = jnp.linalg.eigh(hessian * unit[:, None] * unit[None])
-        # Beside a very stiff direction, a small eigenvalue is only rounding error.
-        noise = epsilon(theta.dtype) * jnp.max(abs(values))
-        return cls(
-            jnp.where((values > -500 * noise) & (values < 8 * noise), 0, values), vectors, unit
-        )
+    def of(cls, family: Family, theta: Coordinates, hessian: Float[Array, "p p"]) -> "Spectrum":
+        unit = family.unit(theta)
+        vectors, values = jax.lax.linalg.eigh(hessian * unit[:, None] * unit[None])
+        low, high = (k * epsilon(theta.dtype) * jnp.max(abs(values)) for k in _NO_CURVATURE)
+        return cls(jnp.where((values > low) & (values < high), 0, values), vectors, unit)
+
+    def components(self, gradient: Coordinates) -> Coordinates:
+        return jnp.sum((gradient * self.unit)[:, None] * self.vectors, axis=0)
 
     def stiff_part(self, gradient: Coordinates, threshold: Array) -> Coordinates:
         """The part of `gradient` along eigenvalues well above `threshold`."""
         share = jnp.where(self.values > 0, 1 / (1 + (threshold / self.values) ** 2), 0)
-        return self.vectors @ (share * ((gradient * self.unit) @ self.vectors)) / self.unit
+        return self.vectors @ (share * self.components(gradient)) / self.unit
 
 
 class ShapeStep(NamedTuple):
     change: Coordinates
-    gain: Float[Array, ""]  # the decrease that the gradient predicts
-    curvature: Float[Array, ""]  # the least eigenvalue, or 0 against a face of the domain
+    gain: Scalar  # the decrease that the gradient predicts
+    saddle: Scalar  # the residual of the second-order condition; 0 against a face of the domain
 
 
 def shape_step(
-    shape: Shape,
+    family: Family,
     theta: Coordinates,
     gradient: Coordinates,
-    hessian: Float[Array, "p p"] | Model,
-    radius: Array | float = 1.0,
-    haste: Array | float = 1.0,
+    spectrum: Spectrum,
+    radius: ArrayLike = 1.0,
+    extrapolation: ArrayLike = 1.0,
 ) -> ShapeStep:
     """Minimise a convexified quadratic model (per unit of weight) over the domain.
 
     Eigenvalues are replaced by their magnitudes, so the step goes downhill and away from saddles,
     and raised until the step along each eigenvector is at most `radius`. Towards a limit the
-    objective flattens exponentially and Newton's steps stay the same length; `haste` lengthens the
-    step along such flat directions.
+    objective flattens exponentially and Newton's steps stay the same length; `extrapolation`
+    lengthens the step along such flat directions.
     """
-    values, vectors, unit = (
-        hessian if isinstance(hessian, Model) else Model.of(shape, theta, hessian)
-    )
-    along = (gradient * unit) @ vectors
-    # On a saddle itself the gradient gives no way down, so it gets a nudge.
-    nudge = 1e-3 * radius * saddle_residual(values)
+    (values, vectors, unit), along = spectrum, spectrum.components(gradient)
+    nudge = _NUDGE * radius * saddle_residual(values)
     pushed = jnp.where(abs(along) < nudge, jnp.where(along < 0, -nudge, nudge), along)
     stiffness = jnp.maximum(abs(values), abs(pushed) / radius)
-    stiffness = jnp.where(stiffness < 3e-4, stiffness / haste, stiffness)
-    root = jax.lax.rsqrt(jnp.maximum(stiffness, 30 * epsilon(theta.dtype)))
-    axes = unit[:, None] * vectors * root[None]
-    S, s = shape.inequalities()
-    move, blocked = _project(-pushed * root, S @ axes, _TO_FACE * jnp.maximum(s - S @ theta, 0))
-    return ShapeStep(axes @ move, -(along * root) @ move, jnp.where(blocked, 0, values[0]))
+    stiffness = jnp.where(stiffness < _FLAT, stiffness / extrapolation, stiffness)
+    root = jax.lax.rsqrt(jnp.maximum(stiffness, _LEAST_STIFFNESS * epsilon(theta.dtype)))
+    axes, room = unit[:, None] * vectors * root[None], jnp.maximum(family.room(theta), 0)
+    faces = jnp.sum(family.faces[:, :, None] * axes[None], axis=1)
+    move, blocked = project(-pushed * root, faces, _TO_FACE * room)
+    change = jnp.sum(axes * move[None], axis=1)
+    return ShapeStep(
+        change, -jnp.sum(gradient * change), jnp.where(blocked, 0, saddle_residual(values[0]))
+    )
 
 
-def shape_residual(shape: Shape, theta: Coordinates, gradient: Coordinates) -> Float[Array, ""]:
-    """The length of a projected gradient step: 0 exactly where θ is stationary in its domain."""
-    if not shape.size:
-        return jnp.zeros((), theta.dtype)
-    unit = shape.unit(theta)
-    S, s = shape.inequalities()
-    S, room, target = S * unit[None], jnp.maximum(s - S @ theta, 0), -gradient * unit
-    if shape.is_box:
-        along = jnp.where(S * target[None] > 0, room[:, None], np.inf)
-        return jnp.max(jnp.minimum(abs(target), jnp.min(along, axis=0)))
-    return jnp.max(abs(_project(target, S, room)[0]))
+class ShapeEstimate(NamedTuple):
+    """θ, with what an optimality test needs there besides the loss."""
+
+    theta: Coordinates
+    cost: Scalar  # log n_c
+    cost_gradient: Coordinates
+    saddle: Scalar
+
+    def residual(self, family: Family, loss_gradient: Coordinates) -> Scalar:
+        first_order = shape_residual(family, self.theta, loss_gradient + self.cost_gradient)
+        return jnp.maximum(first_order, self.saddle)
 
 
-def saddle_residual(curvature: Array) -> Array:
-    """How far an eigenvalue is below 0, beyond rounding: a saddle is not a solution."""
-    return jnp.maximum(-curvature - epsilon(curvature.dtype) ** 0.25, 0)
-
-
-def taylor(f: Callable[[Coordinates], Array], theta: Coordinates) -> tuple[Array, Array, Array]:
-    """The value, gradient and Hessian of `f`, in forward mode because θ is short."""
-    if not len(theta):
-        return f(theta), theta, jnp.zeros((0, 0), theta.dtype)
-
-    def along(a: Any, b: Any) -> tuple[Array, Array, Array]:
-        (value, slope), (_, bend) = jax.jvp(lambda t: jax.jvp(f, (t,), (a,)), (theta,), (b,))
-        return value, slope, bend
-
-    # One entry for each pair i ≤ j.
-    axes, (i, j) = np.eye(len(theta), dtype=theta.dtype), np.triu_indices(len(theta))
-    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(axes[i], axes[j])
-    pair = np.zeros(axes.shape, int)
-    pair[i, j] = pair[j, i] = np.arange(len(i))
-    return value, slopes[np.diag(pair)], bends[pair]
+_State = NewtonState[Coordinates, ShapeEstimate]
+_Found = tuple[Expansion, Expansion]  # of the loss and of the cost
 
 
 def minimise_shape(
-    shape: Shape,
-    f: Callable[[Coordinates], Array],
+    family: Family,
+    loss: Objective,
+    cost: Objective,
     theta: Coordinates,
-    max_steps: int = 30,
-    tol: Array | float | None = None,
-) -> Coordinates:
-    """Descend on `f`, an objective per unit of weight, by Newton steps within the domain.
+    goal: Scalar,
+    max_steps: Array | int,
+) -> ShapeEstimate:
+    """Descend on loss + cost until the optimality residual is within `goal`."""
 
-    A step that fails is retried with a quarter of the length, and counts towards `max_steps`.
-    """
-    if not shape.size:
-        return theta
-    dtype = theta.dtype
-    tol = 0.1 * default_tolerance(dtype) if tol is None else tol
+    def evaluate(theta: Coordinates) -> tuple[Scalar, _Found]:
+        of_loss, of_cost = loss(theta), cost(theta)
+        return of_loss.value + of_cost.value, (of_loss, of_cost)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        theta, change, best, _, count = carry
-        value, gradient, hessian = taylor(f, theta + change)
-        better = value <= best + 8 * epsilon(dtype) * (1 + abs(best))
-        theta = jnp.where(better, theta + change, theta)
-        onward = shape_step(shape, theta, gradient, hessian).change
-        change = jnp.where(better, onward, change / 4)
-        done = better & ((jnp.max(abs(gradient)) <= tol) | (jnp.max(abs(change)) <= tol))
-        return theta, change, jnp.where(better, value, best), ~done, count + 1
+    def direct(state: _State, found: _Found, _: Scalar) -> _State:
+        theta, (of_loss, of_cost) = state.point, found
+        _, gradient, hessian = of_loss.plus(of_cost)
+        hessian += jnp.diag(_BRAKE * goal / family.unit(theta) ** 2)
+        step = shape_step(family, theta, gradient, Spectrum.of(family, theta, hessian))
+        estimate = ShapeEstimate(theta, of_cost.value, of_cost.gradient, step.saddle)
+        optimality = estimate.residual(family, of_loss.gradient)
+        return state._replace(
+            optimality=optimality, direction=step.change, gain=step.gain, memory=estimate
+        )
 
-    start = (theta, jnp.zeros_like(theta), jnp.array(np.inf, dtype), jnp.array(True), jnp.int32(0))
-    return jax.lax.while_loop(lambda c: c[3] & (c[4] <= max_steps), advance, start)[0]
+    def advance(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, steps = carry
+        size = 1 + abs(state.objective) + abs(state.memory.cost)
+        return newton_step(
+            evaluate, direct, state, _ROUNDINGS * epsilon(theta.dtype) * size
+        ), steps + 1
 
-
-@jax.jit
-def _project(target: Array, S: Array, room: Array) -> tuple[Array, Array]:
-    """The nearest d to `target` with S d ≤ room, and whether it is on a face. Needs room ≥ 0.
-
-    This is a primal active-set method, from d = 0.
-    """
-    faces = len(room)
-    if not faces:
-        return target, jnp.array(False)
-    length = jnp.sqrt(jnp.sum(S * S, axis=1))
-    S, room = S / length[:, None], room / length
-
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        d, active, _, count = carry
-        on = active.astype(d.dtype)
-        held = S * on[:, None]
-        system = held @ held.T + jnp.diag(1 - on + 4 * epsilon(d.dtype))
-        lower = jax.lax.linalg.cholesky(system, symmetrize_input=False)
-        multipliers = jax.scipy.linalg.cho_solve((lower, True), held @ target - on * room)
-        move = target - multipliers @ held - d
-        rate = S @ move
-        towards = ~active & (rate > 0)
-        left = jnp.maximum(room - S @ d, 0)
-        reach = jnp.where(towards, left / jnp.where(towards, rate, 1), np.inf)
-        blocked = reach.min() < 1
-        leave = ~blocked & (multipliers.min() < 0)
-        face = jnp.argmin(jnp.where(blocked, reach, multipliers))
-        active = active ^ ((jnp.arange(faces) == face) & (blocked | leave))
-        return d + jnp.minimum(reach.min(), 1) * move, active, blocked | leave, count + 1
-
-    crosses = jnp.any(S @ target > room)
-    start = (jnp.where(crosses, 0, target), jnp.zeros(faces, bool), crosses, jnp.int32(0))
-    d, active, *_ = jax.lax.while_loop(lambda c: c[2] & (c[3] < 3 * faces), improve, start)
-    return d, active.any()
+    zero = jnp.zeros((), theta.dtype)
+    start = unmeasured(theta, ShapeEstimate(theta, zero, 0 * theta, zero), jnp.int32(RUNNING))
+    going = lambda c: (c[0].optimality > goal) & (c[0].status == RUNNING) & (c[1] < max_steps)
+    return jax.lax.while_loop(going, advance, (start, jnp.int32(-1)))[0].memory

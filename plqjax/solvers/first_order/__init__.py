@@ -12,16 +12,12 @@ All three alternate between the coefficients and the shape, and differ in how fa
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array
 
-from ...penalties.base import Penalty
-from ...problem.standard import Problem
 from ..driver import plain
-from . import shapes
-from .alternation import Alternating, State
-from .coefficients import Coefficients, Move, Pace, Tether
-from .shapes import Estimate, Loss
+from ..shape_step import ShapeEstimate
+from . import shape_rules
+from .alternation import Alternating
+from .shape_rules import ShapeProblem
 
 
 class PALM(Alternating):
@@ -35,13 +31,11 @@ class PALM(Alternating):
     `tol`, `max_steps`, `history` and `progress` are common to all solvers.
     """
 
-    def _reshape(
-        self, problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
-    ) -> Estimate:
+    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate:
         if not self.accelerate:
-            return shapes.linearised(problem, loss, start, residual)
+            return shape_rules.linearised(problem, start)
         # With the loss's own Hessian as its metric, Newton's first step on the prox is this one.
-        return shapes.minimise(problem, loss, start, goal, once=True)
+        return shape_rules.minimised(problem, start, steps=1)
 
     def _lag(self) -> float:
         return 1.0 if self.accelerate else super()._lag()
@@ -50,8 +44,8 @@ class PALM(Alternating):
 class PAM(Alternating):
     """Proximal alternating minimisation, for any penalty that is smooth in the residual.
 
-    A step minimises over the coefficients and then over the shape, each tethered to its last
-    value, so it takes fewer and dearer steps than `PALM`, on the same problems. `accelerate`
+    A step minimises over the coefficients and then over the shape, each with a proximal term,
+    so it takes fewer and dearer steps than `PALM`, on the same problems. `accelerate`
     applies to the gradient steps within the minimisation over the coefficients.
 
     `tol`, `max_steps`, `history` and `progress` are common to all solvers.
@@ -60,21 +54,10 @@ class PAM(Alternating):
     max_steps: int = eqx.field(default=1000, static=True, kw_only=True, converter=plain)
 
     _patience: ClassVar[int] = 20
+    _minimises: ClassVar[bool] = True
 
-    def _move(
-        self, block: Coefficients, state: State, penalty: Penalty, wanted: Array
-    ) -> tuple[Move, Pace]:
-        at = state.position
-        # A tether that slackens near the solution does not slow the last digits down.
-        weight = 0.1 * jnp.minimum(state.optimality, 1) * state.pace.stiffness
-        block = block._replace(tether=Tether(weight, at.x))
-        at, pace = block.minimise(at, state.pace, penalty, 0.03, jnp.where(wanted, 200, 0))
-        return Move(at.x, at.r, pace.stiffness, weight, 0 * weight), pace
-
-    def _reshape(
-        self, problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
-    ) -> Estimate:
-        return shapes.tethered(problem, loss, start, residual, goal)
+    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate:
+        return shape_rules.proximal(problem, start)
 
 
 class VariableProjection(Alternating):
@@ -85,7 +68,5 @@ class VariableProjection(Alternating):
     `tol`, `max_steps`, `history` and `progress` are common to all solvers.
     """
 
-    def _reshape(
-        self, problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
-    ) -> Estimate:
-        return shapes.minimise(problem, loss, start, goal)
+    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate:
+        return shape_rules.minimised(problem, start)

@@ -1,38 +1,79 @@
-"""What the three first-order solvers share: a step in the coefficients, then one in the shape."""
+"""Proximal alternating minimisation: a step in some block of variables, then one in the shape.
+
+Regression's block is the coefficients, and robust PCA's is the two factors.
+"""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from ...penalties.base import Penalty
-from ...penalties.prox import derivative
-from ...precision import epsilon
-from ...problem.standard import Problem
-from ...problem.task import Task
-from ...status import RUNNING, Status
+from ...core.control import Flag, when
+from ...core.precision import Scalar, epsilon
+from ...model.problem import Problem
+from ...model.task import Task
+from ...penalties import Penalty, ops
+from ...penalties.coordinates import Coordinates, Family
+from ...penalties.taylor import Expansion
 from ..base import Outcome, Solver, remedy
 from ..capacity import can_whiten
-from ..driver import iterate, plain, select
+from ..driver import Run, iterate, plain, stopped
+from ..shape_step import ShapeEstimate
 from ..starts import Point
-from . import faces
-from .coefficients import Coefficients, Move, Pace, Position
-from .frame import frame_at
-from .shapes import Estimate, Loss
+from .coefficient_block import CoefficientBlock
+from .shape_rules import ShapeProblem
+
+_ROUGH = 0.1  # the shape is never left further than this from optimal, however far the block is
+# A step makes progress if it lowers the objective by this many roundings, or the residual to this share.
+_ROUNDINGS, _PROGRESS = 16, 0.99
 
 
-class State(NamedTuple):
-    position: Position
-    pace: Pace
-    estimate: Estimate
-    objective: Array
-    optimality: Array
+class Measured(Protocol):
+    @property
+    def objective(self) -> Scalar: ...
+
+    @property
+    def optimality(self) -> Scalar: ...
+
+    @property
+    def collapsed(self) -> Flag | bool:
+        """Whether the likelihood is unbounded, so that the shape has no condition to meet."""
+
+
+At = TypeVar("At", bound=Measured)
+Moved = TypeVar("Moved")
+
+
+class Block(Protocol[At, Moved]):
+    """The variables other than the shape."""
+
+    @property
+    def family(self) -> Family: ...
+
+    def move(self, at: At, penalty: Penalty, wanted: Flag, optimality: Scalar) -> Moved:
+        """One step, if `wanted`. `optimality` is the whole problem's residual."""
+
+    def measure(self, moved: Moved, penalty: Penalty, cost: Scalar, reshaped: Flag) -> At:
+        """`cost` is the penalty's log n_c. `reshaped` says that it has changed since the move."""
+
+    def loss(self, moved: Moved, theta: Coordinates) -> Expansion: ...
+
+    def loss_gradient(self, moved: Moved, theta: Coordinates) -> Coordinates: ...
+
+    def cost(self, theta: Coordinates) -> Expansion:
+        """log n_c."""
+
+
+class Alternation(NamedTuple, Generic[At]):
+    at: At
+    shape: ShapeEstimate
+    objective: Scalar
+    optimality: Scalar
     status: Array
-    record: Array  # the lowest objective and optimality residual so far
+    record: Float[Array, "2"]  # the lowest objective and optimality residual so far
     idle: Array  # steps since either was beaten
 
 
@@ -41,93 +82,74 @@ class Alternating(Solver):
     accelerate: bool = eqx.field(default=True, static=True, kw_only=True, converter=plain)
 
     _patience: ClassVar[int] = 500  # idle steps that count as a stall
+    _minimises: ClassVar[bool] = False  # over the coefficients, rather than take one step
 
-    def _check(self, task: Task) -> None:
-        name, limits = type(self).__name__, task.restrictions
-        if not task.penalty._is_smooth():
+    @abc.abstractmethod
+    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate: ...
+
+    def _lag(self) -> float:
+        """The shape rests while its optimality residual is below this share of the block's."""
+        return 0.01
+
+    def check(self, task: Task) -> None:
+        name = type(self).__name__
+        if not ops.is_smooth(task.penalty):
             raise ValueError(
                 f"{name} needs a penalty that is smooth in the residual, and {task.penalty!r} has "
                 f"a kink. {remedy(task)}"
             )
-        if limits.constraints is not None:
+        if task.restrictions.constraints is not None:
             raise ValueError(f"{name} takes `bounds`, but not `constraints`. {remedy(task)}")
 
-    def _whitens(self, task: Task) -> bool:
+    def whitens(self, task: Task) -> bool:
         return can_whiten(task)
 
-    def _move(
-        self, block: Coefficients, state: State, penalty: Penalty, wanted: Array
-    ) -> tuple[Move, Pace | None]:
-        """The step in the coefficients, and the next pace if that is already known."""
-        return block.move(state.position, state.pace, penalty, wanted), None
-
-    @abc.abstractmethod
-    def _reshape(
-        self, problem: Problem, loss: Loss, start: Estimate, residual: Array, goal: Array
-    ) -> Estimate:
-        """The step in the shape. Its optimality residual is `residual`, and `goal` is enough."""
-
-    def _lag(self) -> float:
-        """The shape rests while its optimality residual is below this share of the other one."""
-        return 0.01
-
-    def _descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
-        shape, dtype = problem.shape, problem.y.dtype
-        frame, x = frame_at(problem, start.beta)
-        block = Coefficients(frame, self.accelerate, self._tolerance(dtype))
-
-        def step(state: State) -> State:
-            wanted = started = state.optimality < np.inf
-            if self.accelerate and problem.restrictions and problem.orthonormal:
-                state, settled = _settled(block, state)
-                wanted &= ~settled
-            before, estimate = state.position, state.estimate
-            move, pace = self._move(block, state, shape.penalty(estimate.theta), wanted)
-            residual, due = jnp.zeros((), dtype), jnp.array(False)
-            if shape.size:
-                loss = lambda theta: problem.loss(move.r, theta)
-                residual = estimate.optimality(problem, loss)
-                # A shape that ran far ahead would sharpen the loss into a kink at the wrong point.
-                behind = jnp.where(before.optimality > block.tol, before.optimality, 0)
-                goal = jnp.maximum(self._lag() * jnp.minimum(behind, 0.1), 0.5 * block.tol)
-                due = ~started | (residual > goal)
-
-                def reshape() -> tuple[Estimate, Array]:
-                    found = self._reshape(problem, loss, estimate, residual, goal)
-                    return found, found.optimality(problem, loss)
-
-                estimate, residual = jax.lax.cond(due, reshape, lambda: (estimate, residual))
-            after = block.measure(move.x, move.r, shape.penalty(estimate.theta))
-            pace = pace or block.next_pace(state.pace, move, before, after, due)
-            objective = after.value + estimate.cost[0]
-            optimality = jnp.maximum(after.optimality, residual)
-
-            marks = jnp.stack([objective + 16 * epsilon(dtype) * abs(objective), optimality / 0.99])
-            beaten = marks < state.record
-            record = jnp.where(beaten, jnp.stack([objective, optimality]), state.record)
-            idle = jnp.where(beaten.any(), 0, state.idle + 1)
-            stuck = (idle > self._patience) | ~jnp.isfinite(objective + optimality)
-            status = jnp.where(stuck, Status.STALLED, RUNNING).astype("int32")
-            pace = select(wanted, pace, state.pace)
-            return State(after, pace, estimate, objective, optimality, status, record, idle)
-
-        r, far = problem.residual(frame.beta(x)), jnp.array(np.inf, dtype)
-        position = Position(x, r, far, far, 0 * x, 0 * x, far)
-        pace = block.first_pace(r, shape.penalty(start.theta))
-        estimate, record = Estimate.unmeasured(start.theta), jnp.full(2, far)
-        state = State(position, pace, estimate, far, far, problem.status, record, jnp.int32(0))
-        state, run = iterate(step, state, self, primed=False)
-        theta = state.estimate.theta
-        slope = derivative(shape.penalty(theta)._value)(state.position.r)
-        beta = frame.beta(state.position.x)
+    def descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
+        tol = self.tolerance(problem.dtype)
+        block, at = CoefficientBlock.starting(problem, start, self.accelerate, self._minimises, tol)
+        state, run = self.alternate(block, at, start.theta, problem.status)
+        position, theta = state.at.position, state.shape.theta
+        slope = ops.slope(problem.family.penalty(theta), position.r)
+        beta = block.method.preconditioner.beta(position.x)
         return Outcome(beta, theta, slope, state.objective, state.optimality, run)
 
+    def alternate(
+        self, block: Block[At, Moved], at: At, theta: Coordinates, status: Array
+    ) -> tuple[Alternation[At], Run]:
+        """Solve from `at`, which has not been measured yet."""
+        family, tol = block.family, self.tolerance(theta.dtype)
 
-def _settled(block: Coefficients, state: State) -> tuple[State, Array]:
-    """The state after Newton steps on its face, and whether it was time for them."""
-    pace, penalty = state.pace, block.frame.problem.shape.penalty(state.estimate.theta)
-    due = pace.taken >= faces.period(len(state.position.x))
-    return state._replace(
-        position=faces.settle(block, state.position, penalty, due),
-        pace=pace._replace(taken=jnp.where(due, 0, pace.taken)),
-    ), due
+        def step(state: Alternation[At]) -> Alternation[At]:
+            started, shape = state.optimality < np.inf, state.shape
+            moved = block.move(state.at, family.penalty(shape.theta), started, state.optimality)
+            residual, due = jnp.zeros_like(state.optimality), ~started
+            if family.size:
+                residual_of = lambda s: s.residual(family, block.loss_gradient(moved, s.theta))
+                residual = residual_of(shape)
+                # A shape that ran far ahead would sharpen the loss into a kink at the wrong point.
+                behind = jnp.where(state.at.optimality > tol, state.at.optimality, 0)
+                goal = jnp.maximum(self._lag() * jnp.minimum(behind, _ROUGH), tol / 2)
+                due |= (residual > goal) & jnp.logical_not(state.at.collapsed)
+                loss = lambda theta: block.loss(moved, theta)
+                problem = ShapeProblem(family, loss, block.cost, residual, goal, started)
+                reshape = lambda: (found := self._reshape(problem, shape), residual_of(found))
+                shape, residual = when(due, reshape, (shape, residual))
+            at = block.measure(moved, family.penalty(shape.theta), shape.cost, due)
+            objective = at.objective
+            optimality = jnp.maximum(at.optimality, jnp.where(at.collapsed, 0, residual))
+
+            rounding = _ROUNDINGS * epsilon(theta.dtype) * abs(objective)
+            beaten = jnp.stack([objective + rounding, optimality / _PROGRESS]) < state.record
+            record = jnp.where(beaten, jnp.stack([objective, optimality]), state.record)
+            idle = jnp.where(beaten.any(), 0, state.idle + 1)
+            status = stopped(
+                (idle > self._patience) | ~jnp.isfinite(objective + optimality), state.status
+            )
+            return Alternation(at, shape, objective, optimality, status, record, idle)
+
+        zero, unknown = jnp.zeros((), theta.dtype), jnp.array(np.inf, theta.dtype)
+        shape = ShapeEstimate(
+            theta, zero if family.size else block.cost(theta).value, 0 * theta, zero
+        )
+        state = Alternation(at, shape, unknown, unknown, status, jnp.full(2, unknown), jnp.int32(0))
+        return iterate(step, state, self, measured=False)

@@ -7,19 +7,22 @@ coefficients are pinned but cannot settle the others. A few of these steps, now 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ...penalties.base import Penalty
-from ...penalties.prox import derivative
-from ...precision import epsilon
-from ...problem.design import Dense, factor, matmul, with_diagonal
-from ..driver import select
-from ..smooth import Moments
-from .coefficients import Coefficients, Position
-from .frame import Frame, Vector
+from ...core.control import Flag, select
+from ...core.precision import Scalar, root_epsilon
+from ...linalg.cholesky import factor, with_diagonal
+from ...linalg.design import Dense
+from ...model.task import Vector
+from ...penalties import Penalty, ops
+from ..line_search import backtrack
+from ..optimality import Moments
+from .preconditioner import Preconditioner
+from .proximal_gradient import Position, ProximalGradient
 
 _MOST_FACES = 8
-_MOST_TRIALS = 12
+_RETRY, _MOST_TRIALS = 0.25, 12
+_DAMPING = 0.01  # times the optimality residual, and at most
 
 
 def period(n: int) -> int:
@@ -27,65 +30,54 @@ def period(n: int) -> int:
     return 40 + n // 2
 
 
-def settle(block: Coefficients, start: Position, penalty: Penalty, wanted: Array) -> Position:
+def settle(method: ProximalGradient, start: Position, penalty: Penalty, wanted: Flag) -> Position:
     """Take Newton steps, if `wanted`, for as long as each ends by pinning one more coefficient."""
-    frame = block.frame
-    corners = _corners(frame)
+    space, limits = method.preconditioner, method.preconditioner.problem.restrictions
+    stops = jnp.stack(
+        [jnp.full_like(start.x, stop) for stop in [start.x + np.inf, *limits.stops()]]
+    )
 
-    def advance(carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
+    def advance(carry: tuple[Position, Flag, Array]) -> tuple[Position, Flag, Array]:
         at, _, count = carry
-        change = _direction(frame, at, penalty, jnp.any(corners == at.x[None], axis=0))
-        reach = (corners - at.x[None]) / change[None]
+        change = _direction(space, at, penalty, jnp.any(stops == at.x[None], axis=0))
+        reach = (stops - at.x[None]) / change[None]
         reach = jnp.where(reach > 0, reach, np.inf)
-        corner = jnp.take_along_axis(corners, jnp.argmin(reach, axis=0)[None], axis=0)[0]
+        stop = jnp.take_along_axis(stops, jnp.argmin(reach, axis=0)[None], axis=0)[0]
         reach = jnp.min(reach, axis=0)
 
-        def attempt(trial: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
-            length = jnp.minimum(jnp.min(reach), 1) * 0.25 ** trial[2].astype(at.x.dtype)
-            x = jnp.where(reach <= length, corner, at.x + length * change)
-            x = frame.problem.restrictions.clip(x)
-            found = block.measure(x, frame.problem.residual(frame.beta(x)), penalty)
-            level = (found.value <= at.value + at.noise) & (
-                (found.optimality < at.optimality) | jnp.any(reach <= length)
-            )
-            return found, level | (found.value < at.value - at.noise), trial[2] + 1
+        def trial(share: Scalar) -> tuple[Position, Scalar, float]:
+            length = jnp.minimum(jnp.min(reach), 1) * share
+            x = limits.clip(jnp.where(reach <= length, stop, at.x + length * change))
+            found = method.measure(x, space.problem.residual(space.beta(x)), penalty)
+            # A change within rounding counts as a fall only if the step gains something else.
+            gains = (found.optimality < at.optimality) | jnp.any(reach <= length)
+            return found, found.value - at.value + jnp.where(gains, -at.rounding, at.rounding), 0.0
 
-        trying = lambda trial: ~trial[1] & (trial[2] < _MOST_TRIALS)
-        found, fine, trials = jax.lax.while_loop(
-            trying, attempt, (at, jnp.array(False), jnp.int32(0))
+        found, share = backtrack(
+            trial, at.x.dtype, 0.0, shortest_retry=_RETRY, most_trials=_MOST_TRIALS
         )
-        return select(fine, found, at), fine & (trials == 1) & (jnp.min(reach) < 1), count + 1
+        return select(share > 0, found, at), (share == 1) & (jnp.min(reach) < 1), count + 1
 
     going = lambda carry: carry[1] & (carry[2] < _MOST_FACES)
     return jax.lax.while_loop(going, advance, (start, wanted, jnp.int32(0)))[0]
 
 
-def _corners(frame: Frame) -> Float[Array, "corners n"]:
-    """Each coefficient's bounds and kinks, padded with infinity."""
-    limits = frame.problem.restrictions
-    points = [np.inf, *(limits.bounds or ())]
-    for term in limits.regularizer._terms() if limits.regularizer is not None else ():
-        for point in () if term.penalty._is_smooth() else term.penalty.breakpoints():
-            kink = (point * term.penalty.scale - term.shift) / term.gain
-            points.append(jnp.where(term.strength > 0, kink, np.inf))
-    return jnp.stack([jnp.full_like(frame.offset, point) for point in points])
-
-
-def _direction(frame: Frame, at: Position, penalty: Penalty, pinned: Array) -> Vector:
+def _direction(space: Preconditioner, at: Position, penalty: Penalty, pinned: Array) -> Vector:
     """The Hessian in z is factored by QR: forming it would square the columns' condition number."""
-    problem, regularizer = frame.problem, frame.problem.restrictions.regularizer
-    assert isinstance(frame.mixing, Dense)
-    slope = derivative(penalty._value)
-    bend = jnp.maximum(derivative(slope)(at.r), 0)
-    level = Moments.of(problem.weight, at.r, slope(at.r), bend).reweighted + problem.mean(bend)
-    damping = level * jnp.clip(0.01 * at.optimality, epsilon(bend.dtype) ** 0.5, 0.01)
-    lower = factor(with_diagonal(problem.design.gram(problem.weight * bend), damping))
+    problem, regularizer = space.problem, space.problem.restrictions.regularizer
+    assert isinstance(space.mixing, Dense)
+    slope, curvature = ops.slope_and_curvature(penalty, at.r)
+    curvature = jnp.maximum(curvature, 0)
+    moments = Moments(*map(problem.mean, Moments.rows(at.r, slope, curvature)))
+    share = jnp.clip(_DAMPING * at.optimality, root_epsilon(slope.dtype), _DAMPING)
+    damping = share * (moments.reweighted + moments.steepness)
+    lower = factor(with_diagonal(problem.design.gram(problem.weight * curvature), damping))
 
     own = jnp.zeros_like(at.x)
     if regularizer is not None:
-        own = jnp.maximum(derivative(derivative(regularizer._value))(at.x), 0) / problem.count
-    rows = jnp.where(pinned[None], 0, matmul(frame.mixing.columns, lower).T)
-    diagonal = jnp.diag(jnp.where(pinned, 1, jnp.sqrt(own) / frame.stretch))
+        own = jnp.maximum(ops.slope_and_curvature(regularizer, at.x)[1], 0) / problem.total_weight
+    rows = jnp.where(pinned[None], 0, (space.mixing.columns @ lower).T)
+    diagonal = jnp.diag(jnp.where(pinned, 1, jnp.sqrt(own) / space.stretch))
     upper = jnp.linalg.qr(jnp.concatenate([rows, diagonal]), mode="r")
     change = jax.scipy.linalg.cho_solve((upper, False), jnp.where(pinned, 0, -at.excess))
-    return jnp.where(pinned, 0, change / frame.stretch)
+    return jnp.where(pinned, 0, change / space.stretch)

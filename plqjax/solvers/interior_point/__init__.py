@@ -4,16 +4,17 @@ from typing import Literal
 
 import equinox as eqx
 
-from ...problem.design import Design
-from ...problem.standard import Problem
-from ...problem.task import Task
+from ...linalg.design import Design
+from ...model.problem import Problem
+from ...model.task import Task
+from ...penalties import ops
 from ..base import Outcome, Solver, remedy
 from ..capacity import can_whiten, require_room
 from ..driver import plain
 from ..starts import Point
 from .conjugate_gradient import conjugate_gradient
+from .kkt import LinearSolver, cholesky
 from .method import Method
-from .system import LinearSolver, cholesky
 
 
 def linear_solver_for(problem: Problem) -> LinearSolver:
@@ -40,23 +41,23 @@ class InteriorPoint(Solver):
                 f'`linear_solver` must be "cholesky" or "cg", not {self.linear_solver!r}.'
             )
 
-    def _check(self, task: Task) -> None:
+    def check(self, task: Task) -> None:
         for role, penalty in (
             ("penalty", task.penalty),
             ("regularizer", task.restrictions.regularizer),
         ):
-            if penalty is not None and not penalty._is_plq():
+            if penalty is not None and not ops.is_plq(penalty):
                 raise ValueError(
                     f"InteriorPoint needs a piecewise linear-quadratic {role}, and {penalty!r} is "
                     f"not. {remedy(task)}"
                 )
-        if self._whitens(task) or self.linear_solver == "cholesky":
+        if self.whitens(task) or self.linear_solver == "cholesky":
             require_room(task, 'InteriorPoint(linear_solver="cg"), or PALM() for a smooth penalty')
 
-    def _whitens(self, task: Task) -> bool:
+    def whitens(self, task: Task) -> bool:
         return can_whiten(task) or not (self.linear_solver == "cg" or isinstance(task.A, Design))
 
-    def _descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
+    def descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
         named = {"cholesky": cholesky, "cg": conjugate_gradient, None: linear_solver_for(problem)}
-        tol = self._tolerance(problem.y.dtype)
+        tol = self.tolerance(problem.dtype)
         return Method(problem, start, tol, named[self.linear_solver]).solve(self, warm)

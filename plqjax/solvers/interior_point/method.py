@@ -1,171 +1,236 @@
 """The interior point iteration: its start, its safeguards and its test of convergence."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...penalties.shape import Coordinates
-from ...precision import epsilon
-from ...problem.standard import Problem
-from ...status import RUNNING, Status
+from ...core.control import Flag, select
+from ...core.precision import TINY, Scalar, epsilon, resolution, sliver
+from ...core.status import Status
+from ...linalg.rows import over_rows
+from ...model.certificate import OUTLIER
+from ...model.problem import Problem
+from ...model.task import Vector
+from ...penalties import ops
+from ...penalties.coordinates import Coordinates
+from ...penalties.taylor import Jet
 from ..base import Outcome
-from ..driver import Options, iterate, select
-from ..shape_step import saddle_residual, shape_residual, taylor
+from ..driver import Options, iterate, stopped
+from ..optimality import shape_residual
 from ..starts import Point
-from .blocks import blocks_of, centred_start
-from .optimality import balance, duality_gap, proves_infeasible, row_residual, shortfall
-from .rows import dot
-from .step import Bearings, aim, moved
-from .system import Iterate, LinearSolver, build, data_form, errors_at
+from .elimination import Duals, Form, dot, slacks
+from .kkt import Iterate, LinearSolver, errors_at, factorize_kkt, forms_at
+from .predictor_corrector import Progress, moved, search_direction
+from .residuals import dual_residual, proves_infeasible, row_residuals, shortfalls
+
+# The first μ, as a share of the loss per row. Past 1/2 the barrier problem of a self-tuning Huber
+# loss is unbounded.
+_COLD_MU, _WARM_MU, _LINEAR_MU = 0.3, 1e-3, 0.1
+# A linear program gains more from u = 0, which is feasible, than from a central start. So there the
+# products d∘q may spread over this factor.
+_LINEAR_SPREAD = 1e3
+_INFEASIBLE_MU = 3  # times the start's violation: the further out, the more room rows need to move
+# A failed step is retried with T₂'s diagonal shifted more, up to a share, and with a smaller radius.
+_LEAST_SHIFT, _MORE_SHIFT, _LESS_SHIFT, _MOST_SHIFT = 4, 100, 3, 0.1  # the first in roundings
+_FIRST_RADIUS, _GROWTH, _MOST_RADIUS, _AFTER_FAILURE = 0.5, 1.5, 1.5, 4
+_MARGIN = 0.02  # linear solves, and the least gap aimed at, are this share of what they must meet
 
 
-class Control(NamedTuple):
+class Safeguards(NamedTuple):
     """What one step learns for the next."""
 
-    shift: Array  # added to T₂'s diagonal, relatively
-    radius: Array  # of the step in θ
+    shift: Scalar  # added to T₂'s diagonal, relatively
+    radius: Scalar  # of the step in θ
     turn: Coordinates  # the last direction in θ
-    curvature: Array  # T₃'s least eigenvalue
+    saddle: Scalar  # how far T₃ was from positive semidefinite
 
 
-class State(NamedTuple):
+class PrimalDual(NamedTuple):
     z: Iterate
-    objective: Array
-    optimality: Array
+    objective: Scalar
+    optimality: Scalar
     status: Array
-    gap: Array  # the weighted sum of d∘q; infinite until first measured
-    level: Array  # the size of the objective, which makes the gap relative
-    infeasible: Array  # whether the multipliers have proved it
+    gap: Scalar  # the weighted sum of d∘q; infinite until first measured
+    level: Scalar  # the size of the objective, which makes the gap relative
+    infeasible: Flag  # whether the multipliers have proved it
     shape_gradient: Coordinates
     cost_hessian: Float[Array, "p p"]
-    control: Control
+    safeguards: Safeguards
 
 
 class Method:
-    """One solve. `linear` promises a fixed shape with M = 0 in every block: a linear program."""
+    """One solve. `linear` promises a fixed shape with M = 0 in every term: a linear program."""
 
     def __init__(
         self,
         problem: Problem,
         start: Point,
-        tol: Any,
+        tol: Scalar | float,
         linear_solver: LinearSolver,
         linear: bool = False,
     ) -> None:
         self.problem, self.start, self.tol = problem, start, tol
         self.linear_solver, self.linear = linear_solver, linear
-        self.shape, self.blocks = problem.shape, blocks_of(problem)
-        self.eps = epsilon(problem.y.dtype)
+        self.family, self.terms, self.dtype = problem.family, problem.terms, problem.dtype
         # The objective can vanish, so its size has a floor: a sliver of a unit residual's loss.
-        losses = self.shape.penalty(start.theta)._value(jnp.array([-1, 1], problem.y.dtype))
-        self.least_level = self.eps**0.25 * jnp.min(jnp.where(losses > 0, losses, 1), initial=1)
+        losses = ops.value(self.family.penalty(start.theta), jnp.array([-1, 1], self.dtype))
+        self.least_level = sliver(self.dtype) * jnp.min(jnp.where(losses > 0, losses, 1), initial=1)
 
-    def first_state(self, warm: bool) -> State:
-        beta, theta = self.start
-        r = self.residuals(beta)
-        level = self.level(beta, r[0], theta)
-        # A linear program gains more from u = 0, which is feasible, than from a central start.
-        mu, spread = (0.1 * level, 1e3) if self.linear else ((1e-3 if warm else 0.3) * level, 1.0)
-        for block, x in zip(self.blocks, r, strict=True):
-            if block.hard:
-                # The further the start is from feasible, the more room the rows need to move.
-                mu = jnp.maximum(mu, 3 * level * jnp.max(jnp.where(block.weight > 0, x, 0)))
-        forms = self.forms(theta)
-        duals = [centred_start(*x, mu, level, spread) for x in zip(forms, r, strict=True)]
-        one = jnp.ones_like(mu)
-        control = Control(4 * self.eps * one, one / 2, 0 * theta, 0 * one)
-        return State(
-            Iterate(beta, theta, r, duals), np.inf * one, np.inf * one, self.problem.status,
-            np.inf * one, level, jnp.array(False), 0 * theta, 0 * jnp.outer(theta, theta), control,
-        )  # fmt: skip
-
-    def solve(self, options: Options, warm: bool = False) -> Outcome:
-        state, run = iterate(self.step, self.first_state(warm), options, tol=self.tol, primed=False)
+    def solve(self, options: Options, warm: bool = False, slope: Array | None = None) -> Outcome:
+        """`slope` is a start for the multipliers of a check loss: inside its box, and in balance."""
+        first = self.first_state(warm, slope)
+        state, run = iterate(self.step, first, options, tol=self.tol, measured=False)
         refuted = state.infeasible & (run.status != Status.CONVERGED)
-        run = run._replace(status=jnp.where(refuted, Status.INFEASIBLE, run.status).astype("int32"))
+        run = run._replace(status=stopped(refuted, run.status, Status.INFEASIBLE))
         z = state.z
-        slope = dot(self.forms(z.theta)[0].B, z.duals[0].u)
+        slope = dot(forms_at(self.problem, z.theta)[0].form.B, z.duals[0].u)
         return Outcome(z.beta, z.theta, slope, state.objective, state.optimality, run)
 
-    def forms(self, theta: Coordinates) -> list[Any]:
-        return [data_form(self.shape, theta, 0)[0]] + [block.form for block in self.blocks[1:]]
+    def first_state(self, warm: bool, slope: Array | None) -> PrimalDual:
+        (beta, theta), mean = self.start, self.problem.mean
+        r, forms = self.residuals(beta), [jet.form for jet in forms_at(self.problem, theta)]
+        level = self.level(beta, mean(ops.value(self.family.penalty(theta), _capped(beta, r[0]))))
+        mu = level * (_LINEAR_MU if self.linear else _WARM_MU if warm else _COLD_MU)
+        for term, x in zip(self.terms, r, strict=True):
+            if term.hard:
+                violation = jnp.max(jnp.where(term.weight > 0, x, 0))
+                mu = jnp.maximum(mu, _INFEASIBLE_MU * level * violation)
+        most = mu * (_LINEAR_SPREAD if self.linear else 1)
+        if slope is not None:
+            gap = level - mean(slope * _capped(beta, r[0]))
+            mu = jnp.maximum(_COLD_MU * gap, _MARGIN * self.tol * level)
+            forms[0] = forms[0]._replace(c=slacks(forms[0], [slope]))
+        duals = [_centred(form, x, mu, most, level) for form, x in zip(forms, r, strict=True)]
+        if slope is not None:
+            # A row that is far from its kink keeps the multipliers that its residual asks for.
+            (u,), d, q = duals[0]
+            least = [mu / room for room in forms[0].c]
+            duals[0] = Duals(
+                [u + slope], d, [jnp.maximum(x - y, y) for x, y in zip(q, least, strict=True)]
+            )
+        zero, unknown = jnp.zeros_like(mu), jnp.full_like(mu, np.inf)
+        least_shift = zero + _LEAST_SHIFT * epsilon(self.dtype)
+        return PrimalDual(
+            Iterate(beta, theta, r, duals), unknown, unknown, self.problem.status, unknown, level,
+            jnp.array(False), jnp.zeros_like(theta), jnp.zeros((len(theta),) * 2, self.dtype),
+            Safeguards(least_shift, zero + _FIRST_RADIUS, jnp.zeros_like(theta), zero),
+        )  # fmt: skip
 
-    def residuals(self, beta: Array) -> list[Array]:
-        r = [block.offset - block.design.mv(beta) for block in self.blocks]
+    def residuals(self, beta: Vector) -> list[Array]:
+        r = [term.residual(beta) for term in self.terms]
         if self.linear:
             # Only its sign matters of a residual this far out, and its multiplier would overflow.
-            r[0] = jnp.clip(r[0], -(self.eps**-0.8), self.eps**-0.8)
+            r[0] = jnp.clip(r[0], -1 / resolution(self.dtype), 1 / resolution(self.dtype))
         return r
 
-    def level(self, beta: Array, r: Array, theta: Coordinates) -> Array:
-        """The size of the objective, with outliers capped so that they cannot loosen the test."""
-        if self.shape.scales.any():
-            return jnp.ones((), r.dtype)
-        cap = 100 * (1 + jnp.max(abs(beta)))
-        loss = self.problem.loss(jnp.clip(r, -cap, cap), theta)
-        size = abs(loss) + abs(self.problem.coef_cost(beta)) + (1 if self.shape.size else 0)
+    def level(self, beta: Vector, capped_loss: Scalar) -> Scalar:
+        if self.family.has_free_scale:
+            return jnp.ones((), self.dtype)
+        size = (
+            abs(capped_loss)
+            + jnp.abs(self.problem.coef_cost(beta))
+            + (1 if self.family.size else 0)
+        )
         return jnp.maximum(size, self.least_level)
 
-    def step(self, state: State) -> State:
-        first = state.gap == np.inf
-        z, control = jax.lax.cond(first, lambda s: (s.z, s.control), self.advance, state)
-        trial = self.measure(
-            state._replace(z=z._replace(r=self.residuals(z.beta)), control=control)
-        )
+    def step(self, state: PrimalDual) -> PrimalDual:
+        first, old = state.gap == np.inf, state.safeguards
+        z, safeguards = jax.lax.cond(first, lambda s: (s.z, s.safeguards), self.advance, state)
+        z = z._replace(r=self.residuals(z.beta))
+        trial = self.measure(state._replace(z=z, safeguards=safeguards))
         # A failed factorisation, or a θ with no density, shows as NaN or infinity: retry gently.
         sound = jnp.isfinite(trial.objective) & jnp.isfinite(trial.optimality)
-        old = state.control
-        cautious = old._replace(shift=100 * old.shift, radius=old.radius / 4)
-        status = jnp.where(first | (cautious.shift > 0.1), Status.STALLED, RUNNING).astype("int32")
-        return select(sound, trial, state._replace(control=cautious, status=status))
+        wary = old._replace(shift=_MORE_SHIFT * old.shift, radius=old.radius / _AFTER_FAILURE)
+        status = stopped(first | (wary.shift > _MOST_SHIFT), state.status)
+        return select(sound, trial, state._replace(safeguards=wary, status=status))
 
-    def advance(self, state: State) -> tuple[Iterate, Control]:
-        z, control = state.z, state.control
-        accuracy = 0.02 * jnp.minimum(state.gap, state.level * state.optimality)
-        system = build(self.shape, self.blocks, z, self.linear_solver, control.shift, accuracy)
-        least_gap = 0.02 * self.tol * state.level
-        at = Bearings(
-            state.gap, least_gap, state.shape_gradient, state.cost_hessian, control.radius
-        )
-        found = aim(self.shape, system, z, at, self.linear)
-        control = control._replace(shift=jnp.maximum(control.shift / 3, 4 * self.eps))
-        if self.shape.size:
-            # The radius halves when θ doubles back, and grows otherwise.
-            turn = found.change.theta / self.shape.unit(z.theta)
-            now, before = turn @ turn, control.turn @ control.turn
-            back = (turn @ control.turn < -0.5 * jnp.sqrt(now * before)) & (4 * now > before)
-            radius = jnp.where(back, control.radius / 2, jnp.minimum(1.5 * control.radius, 1.5))
-            control = control._replace(radius=radius, turn=turn, curvature=found.curvature)
-        return moved(z, found.change, *found.lengths), control
+    def advance(self, state: PrimalDual) -> tuple[Iterate, Safeguards]:
+        z, guards = state.z, state.safeguards
+        accuracy = _MARGIN * jnp.minimum(state.gap, state.level * state.optimality)
+        system = factorize_kkt(self.problem, z, self.linear_solver, guards.shift, accuracy)
+        least_gap = _MARGIN * self.tol * state.level
+        at = Progress(state.gap, least_gap, state.shape_gradient, state.cost_hessian, guards.radius)
+        found = search_direction(self.problem, system, z, at, self.linear)
+        shift = jnp.maximum(guards.shift / _LESS_SHIFT, _LEAST_SHIFT * epsilon(self.dtype))
+        guards = guards._replace(shift=shift)
+        if self.family.size:
+            # The radius halves if θ turns by over 120° and still moves half as far, and else grows.
+            turn = found.change.theta / self.family.unit(z.theta)
+            now, before = turn @ turn, guards.turn @ guards.turn
+            back = (turn @ guards.turn < -jnp.sqrt(now * before) / 2) & (4 * now > before)
+            grown = jnp.minimum(_GROWTH * guards.radius, _MOST_RADIUS)
+            guards = Safeguards(
+                shift, jnp.where(back, guards.radius / 2, grown), turn, found.saddle
+            )
+        return moved(z, found.change, *found.lengths), guards
 
-    def measure(self, state: State) -> State:
+    def measure(self, state: PrimalDual) -> PrimalDual:
         """Fill in the objective and the largest relative violation of the optimality conditions."""
-        problem, blocks, z = self.problem, self.blocks, state.z
-        errors = errors_at(self.shape, blocks, z)
-        level, gap = self.level(z.beta, z.r[0], z.theta), duality_gap(blocks, z.duals)
-        forces = [block.weight * error.slope for block, error in zip(blocks, errors, strict=True)]
-        pulls = [block.design.rmv(force) for block, force in zip(blocks, forces, strict=True)]
-        slope = problem.mean(abs(errors[0].slope)) + self.least_level * self.eps**-0.125
-        forms, penalty, reach = self.forms(z.theta), self.shape.penalty(z.theta), abs(z.beta).sum()
-        short = shortfall(blocks[0], penalty, forms[0], z.duals[0].u, z.r[0], reach)
-        residuals = [jnp.maximum(gap, short) / level, balance(blocks, forces, pulls, slope)]
-        for parts in zip(blocks, forms, errors, z.duals, z.r, strict=True):
-            residuals.append(row_residual(*parts, slope, reach))
+        problem, terms, z = self.problem, self.terms, state.z
+        jet, forms = Jet.at(self.family, z.theta), forms_at(problem, z.theta, order=1)
+        errors, r, reach = errors_at(forms, z), z.r[0], abs(z.beta).sum()
+        products = [dot(x.d, x.q, jnp.zeros_like(r)) for x, r in zip(z.duals, z.r, strict=True)]
+        by_row = [
+            ops.value(jet.penalty, r),
+            ops.value(jet.penalty, _capped(z.beta, r)),
+            abs(errors[0].slope),
+            shortfalls(terms[0], jet.penalty, forms[0].form, z.duals[0].u, r, reach),
+            products[0],
+        ]
+        loss, capped, slope, short, gap = over_rows([problem.weight * x for x in by_row])
+        gap += sum(term.weight @ x for term, x in zip(terms[1:], products[1:], strict=True))
+        level = self.level(z.beta, capped)
+        slope += self.least_level / sliver(self.dtype) ** 0.5
 
-        cost, gradient, hessian = taylor(problem.shape_cost, z.theta)
-        if self.shape.size:
-            gradient += jnp.array([problem.mean(row) for row in errors[0].shape_slope])
-            residuals.append(shape_residual(self.shape, z.theta, gradient))
-            residuals.append(saddle_residual(state.control.curvature))
+        forces = [term.weight * error.slope for term, error in zip(terms, errors, strict=True)]
+        gradients = [term.design.rmv(force) for term, force in zip(terms, forces, strict=True)]
+        residuals = [
+            jnp.maximum(gap, short) / level,
+            dual_residual(terms, forces, gradients, slope),
+        ]
+        for term, (form, *_), error, duals, x in zip(
+            terms, forms, errors, z.duals, z.r, strict=True
+        ):
+            residuals.append(jnp.max(row_residuals(term, form, error, duals, x, slope, reach)))
+        cost, gradient, hessian = problem.shape_cost(jet)
+        if self.family.size:
+            gradient += problem.mean(jnp.stack(errors[0].shape_slope))
+            residuals += [shape_residual(self.family, z.theta, gradient), state.safeguards.saddle]
         infeasible = state.infeasible
         if problem.restrictions.constraints is not None:
-            infeasible |= proves_infeasible(blocks, forces, pulls)
+            infeasible |= proves_infeasible(terms, forces, gradients)
         return state._replace(
-            objective=problem.loss(z.r[0], z.theta) + cost + problem.coef_cost(z.beta),
-            optimality=reduce(jnp.maximum, residuals), gap=gap, level=level, infeasible=infeasible,
+            objective=loss + cost + problem.coef_cost(z.beta), gap=gap, level=level,
+            optimality=reduce(jnp.maximum, residuals), infeasible=infeasible,
             shape_gradient=gradient, cost_hessian=hessian,
         )  # fmt: skip
+
+
+def _capped(beta: Vector, r: Array) -> Array:
+    cap = OUTLIER * (1 + jnp.max(abs(beta)))
+    return jnp.clip(r, -cap, cap)
+
+
+def _centred(form: Form, r: Array, mu: Scalar, most: Scalar, slope: Scalar) -> Duals:
+    """Slacks and multipliers that suit the residuals, with d∘q between `mu` and `most`.
+
+    A wide range leaves u at 0 for all but outliers. `slope` is a typical ρ′.
+    """
+    gradient = [B * r - b for B, b in zip(form.B, form.b, strict=True)]
+    widest = reduce(jnp.maximum, form.c) if form.c else slope
+    d, q, pushes = [], [], []
+    for j, c in enumerate(form.c):
+        normal = [row[j] for row in form.C]
+        length = jnp.maximum(dot(normal, normal), TINY)
+        curvature = dot(normal, [dot(row, normal) for row in form.M]) / length
+        # How hard the face must push to hold u back, if u moved straight towards it from 0.
+        push = jnp.maximum(dot(normal, gradient) - curvature * jnp.maximum(c, 0), 0) / length
+        room = jnp.where(c > 0, c, jnp.where(widest > 0, widest, slope))
+        q.append(push + mu / room)
+        d.append(jnp.minimum(most / q[-1], room))
+        pushes.append(jnp.where(push > 0, (c - d[-1]) / length, 0))
+    return Duals([dot(row, pushes, jnp.zeros_like(r)) for row in form.C], d, q)

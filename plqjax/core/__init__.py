@@ -1,0 +1,1 @@
+"""What every layer uses: input, precision, devices, control flow and compilation."""

@@ -1,0 +1,97 @@
+"""Why a solve stopped, and which edge of its family the shape reached."""
+
+from enum import IntEnum
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve on concrete arrays stopped before the optimality conditions held."""
+
+
+class Status(IntEnum):
+    """Why a solve stopped. Results hold it as an integer array, which compares with these."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE_INPUT = 3
+    INVALID_INPUT = 4
+    SINGULAR = 5
+    INFEASIBLE = 6
+
+
+class Limit(IntEnum):
+    """The edge of its family that an estimated shape ran to. A limit is a converged result."""
+
+    NONE = 0
+    LAPLACE = 1
+    GAUSSIAN = 2
+    GAUSSIAN_LEFT = 3
+    GAUSSIAN_RIGHT = 4
+    ONE_SIDED = 5
+    UNIFORM = 6
+    EXACT_FIT = 7
+    BOUNDARY = 8
+
+
+# The status of a loop that has not stopped. No result carries it.
+RUNNING = -1
+# The statuses of a problem that cannot be solved as it was posed.
+REFUSED = (Status.NONFINITE_INPUT, Status.INVALID_INPUT, Status.SINGULAR, Status.INFEASIBLE)
+
+_STATUS_TEXT = {
+    Status.CONVERGED: "Converged: the optimality conditions hold.",
+    Status.MAX_STEPS: (
+        "Not converged: the step limit was reached. Raise `max_steps`, which a named solver takes "
+        "in place of the call, or continue from this result with `init=`."
+    ),
+    Status.STALLED: (
+        "Not converged: no step made progress. Use float64, a looser `tol` or another solver, "
+        "or give some of the shape parameters."
+    ),
+    Status.NONFINITE_INPUT: "Not solved: the data hold NaN or infinity. Drop or fill those rows.",
+    Status.INVALID_INPUT: (
+        "Not solved: a parameter, weight or strength is outside its domain, or the penalty has no "
+        "density to estimate from. Call outside jit and vmap for an error that names it."
+    ),
+    Status.SINGULAR: (
+        "Not solved: the columns of A are linearly dependent. Drop one, or add a regularizer."
+    ),
+    Status.INFEASIBLE: "Not solved: nothing satisfies `bounds` and `constraints`. Relax them.",
+}
+
+_LIMIT_TEXT = {
+    Limit.LAPLACE: "the Laplace limit: the loss is two straight lines, as in quantile regression",
+    Limit.GAUSSIAN: "the Gaussian limit: the loss is least squares",
+    Limit.GAUSSIAN_LEFT: "the Gaussian limit on the left: no residual lies in that linear tail",
+    Limit.GAUSSIAN_RIGHT: "the Gaussian limit on the right: no residual lies in that linear tail",
+    Limit.ONE_SIDED: "the one-sided limit: all residuals have one sign, so the fit is an envelope",
+    Limit.UNIFORM: "the uniform limit: the fit minimises the largest residual",
+    Limit.EXACT_FIT: "the exact-fit limit: the scale collapsed, and the likelihood is unbounded",
+    Limit.BOUNDARY: "the boundary of a parameter's domain",
+}
+
+
+def describe(status: int, limit: int) -> str:
+    """One result's status as a sentence, with the remedy or the limit."""
+    text = _STATUS_TEXT[Status(status)]
+    if status == Status.CONVERGED and limit != Limit.NONE:
+        return f"{text} The shape is at {_LIMIT_TEXT[Limit(limit)]}."
+    return text
+
+
+def caution(status: int, limit: int, one_row: bool) -> str:
+    """What to add to the message of a regression that is optimal, but may not be what was meant."""
+    if status != Status.CONVERGED:
+        return ""
+    if one_row:
+        return (
+            " One row, an outlier, sets the estimated shape. Unless this is quantile regression at "
+            "a given level, it can also move the line far from the other rows. Check the largest "
+            "residual, or use plq.StudentT(), which discounts it."
+        )
+    if limit == Limit.ONE_SIDED:
+        return (
+            " The line rests on a few extreme rows. For one through the middle of the data, give "
+            "`tau`, as in plq.QuantileHuber(tau=0.5), or use plq.StudentT()."
+        )
+    return ""

@@ -1,0 +1,23 @@
+"""Whether JAX is running code or tracing it."""
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PyTree
+
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = get_opaque_trace_state()
+
+
+def at_top_level() -> bool:
+    """Whether this call is outside every jit, vmap and grad."""
+    return get_opaque_trace_state() == _TOP_LEVEL
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_eager(tree: PyTree) -> bool:
+    """Whether computing on `tree` gives concrete values; under jit even constants do not."""
+    return not is_traced((tree, None if at_top_level() else jax.device_put(np.int32(0))))

@@ -1,0 +1,1 @@
+"""Designs, reductions over their rows, factorisations and whitening."""

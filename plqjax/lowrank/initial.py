@@ -1,0 +1,66 @@
+"""Starting factors that gross errors cannot capture.
+
+A plain SVD spends its components on the largest errors, and a local method never gets them back.
+So the start is built up from 0 by truncated SVDs of the fit plus its clipped residuals.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.control import select, when
+from ..penalties import ops
+from .dense import Left, Right, orthonormal, outer_rows, product, solve, typical, whitener
+from .observed import Observed
+
+_ROUNDS = 6
+_SPARE = 4  # extra directions, which speed up the subspace iteration
+_CLIP = 2.5  # typical residuals
+_LONGEST_STRIDE = 1.5  # makes up for missing entries, short of overshooting
+_REWEIGHTINGS = 6
+
+
+def initial_factors(problem: Observed, rank: int) -> tuple[Left, Right]:
+    """U, and V with orthonormal rows."""
+    (m, n), dtype = problem.Y.shape, problem.Y.dtype
+    width = min(rank + _SPARE, m, n)
+    # Least squares is meant to follow the large entries.
+    some = problem.family.penalty(problem.family.usual()[0])
+    reach = np.inf if ops.is_plq(some) and not len(some.breakpoints()) else _CLIP
+    stride = jnp.minimum(float(m * n) / problem.count, _LONGEST_STRIDE)
+
+    def refine(index: int, carry: tuple[Left, Right]) -> tuple[Left, Right]:
+        U, directions = carry
+        V = directions[:rank]
+        R = problem.residual(U, V)
+        level = jnp.maximum(typical(R), jnp.finfo(dtype).tiny)
+        trial = index == _ROUNDS
+        push = jnp.where(trial, R, stride * jnp.clip(R, -reach * level, reach * level))
+        P = orthonormal(orthonormal(U @ (V @ directions.T) + push @ directions.T))
+        left, values, directions = jnp.linalg.svd((P.T @ U) @ V + P.T @ push, full_matrices=False)
+        # Components that noise of this level could have made wait until the level has fallen.
+        noise = jnp.where(index < _ROUNDS - 2, level * (m**0.5 + n**0.5), 0)
+        values = jnp.where(values >= jnp.minimum(noise, values[0]), values, 0)
+        U = P @ (left * values[None])[:, :rank]
+        # One last round goes without clipping, and is kept only if Y has exactly this rank.
+        exact = lambda: problem.fits(problem.residual(U, directions[:rank]))
+        return select(when(jnp.asarray(trial), exact, jnp.array(True)), (U, directions), carry)
+
+    directions = np.linalg.qr(np.random.default_rng(0).standard_normal((n, width)))[0].T
+    start = jnp.zeros((m, rank), dtype), jnp.asarray(directions, dtype)
+    U, directions = jax.lax.fori_loop(0, _ROUNDS + 1, refine, start)
+    return U, directions[:rank]
+
+
+def initial_coefficients(problem: Observed, V: Right) -> Left:
+    """U for a fixed V, by reweighted least squares from 0."""
+    m, k = len(problem.Y), len(V)
+
+    def reweight(_: int, U: Left) -> Left:
+        R = problem.Y - product(U, V)
+        level = typical(R)
+        weights = problem.observed(jnp.where(abs(R) > level, level / abs(R), 1))
+        T = whitener((weights @ outer_rows(V.T, V.T)).reshape(m, k, k))
+        return U + solve(T, problem.observed(weights * R) @ V.T)
+
+    return jax.lax.fori_loop(0, _REWEIGHTINGS, reweight, jnp.zeros((m, k), V.dtype))

@@ -1,0 +1,136 @@
+"""The data of one robust PCA, and the measures of optimality that all its methods share.
+
+With residuals R = Y − UV, the factors are stationary if some matrix Λ of subgradients of the
+penalty at R has ΛVᵀ = 0 and UᵀΛ = 0. At a kink Λ is not a function of R, so methods carry an
+estimate of it, and the two halves of the condition are measured apart: see `Pairing`, `imbalance`.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from ..core.control import when
+from ..core.precision import Scalar, epsilon, is_double, resolution
+from ..linalg.rows import fused
+from ..penalties import Penalty, ops
+from ..penalties.coordinates import Coordinates, Family
+from ..solvers.driver import Run
+from . import smoothing
+from .dense import CAP, Left, Matrix, Right, orthonormal, product, ratio
+
+_ROUNDINGS = 60  # in a residual: they must stay below a tolerance's share of the yardstick
+_PLAINLY_INEXACT = 1e3  # times the resolution
+_MOSTLY_ZERO = 100  # the typical size is at least the mean size over this
+
+
+def finest_tolerance(dtype: DTypeLike) -> float:
+    """The least default `tol` in this dtype."""
+    return 1e-6 if is_double(dtype) else 1e-4
+
+
+class Ending(NamedTuple):
+    """Where a method stopped, but for the low-rank part."""
+
+    theta: Coordinates
+    objective: Scalar  # per entry
+    optimality: Scalar
+    run: Run
+
+
+class Observed(eqx.Module):
+    """Y in units of its typical entry, with NaN where it is missing, and the penalty's family."""
+
+    Y: Matrix
+    family: Family
+    count: Scalar  # of the observed entries
+
+    def observed(self, x: Matrix) -> Matrix:
+        """x, with 0 where Y is missing."""
+        return jnp.where(jnp.isnan(self.Y), 0, x)
+
+    def residual(self, U: Left, V: Right) -> Matrix:
+        return self.observed(self.Y - product(U, V))
+
+    def means(self, *terms: Matrix) -> Float[Array, " terms"]:
+        """The mean of each term over the observed entries."""
+        return (
+            jnp.stack([s.sum() for s in fused(list(map(self.observed, terms)), axis=1)])
+            / self.count
+        )
+
+    def misfit(self, R: Matrix) -> Matrix:
+        """Each residual over the rounding error that its entry may have."""
+        return abs(R) / (1 + abs(self.Y)) * (2 / resolution(R.dtype))
+
+    def fits(self, R: Matrix) -> Bool[Array, ""]:
+        return self.means(self.misfit(R))[0] <= 1
+
+
+class Sizes(NamedTuple):
+    """What a method needs to know of the residuals, to scale its steps and its tests."""
+
+    residual: Scalar  # their typical size, or 1% of `mean` if most of them vanish
+    mean: Scalar  # their mean size, each capped at that of a large entry of Y
+    slope: Scalar  # the mean size of the penalty's slope at them
+    exact: Bool[Array, ""]  # they are all rounding errors
+    lossless: Bool[Array, ""]  # to within rounding, they all minimise the penalty
+
+    @property
+    def yardstick(self) -> Scalar:
+        """The typical size, raised until rounding errors are small beside a tolerance's share."""
+        dtype = self.residual.dtype
+        return jnp.maximum(self.residual, _ROUNDINGS * epsilon(dtype) / finest_tolerance(dtype))
+
+    @property
+    def gamma(self) -> Scalar:
+        """The step that turns a typical slope into a typical residual."""
+        return jnp.where(self.slope > 0, ratio(self.yardstick, self.slope), 1)
+
+
+def sizes(problem: Observed, penalty: Penalty, R: Matrix, before: Scalar) -> Sizes:
+    """`before` is an earlier typical size, which one pass brings up to date."""
+    knots = ops.knots(penalty)
+    heights = penalty.rho(knots)
+    floor = jnp.where(heights <= heights.min(), knots * penalty.scale, jnp.nan)
+    low, high = jnp.nanmin(floor), jnp.nanmax(floor)
+    residual, mean, slope = problem.means(
+        jnp.minimum(abs(R), CAP * before), jnp.minimum(abs(R), CAP), abs(ops.slope(penalty, R))
+    )
+    # This pass is spared where the answer is plain.
+    exact, lossless = when(
+        ~(mean > _PLAINLY_INEXACT * resolution(R.dtype)) | (low != 0) | (high != 0),
+        lambda: problem.means(problem.misfit(R), problem.misfit(R - jnp.clip(R, low, high))) <= 1,
+        jnp.zeros(2, bool),
+    )
+    mean = jnp.maximum(mean, resolution(R.dtype))
+    return Sizes(jnp.maximum(residual, mean / _MOSTLY_ZERO), mean, slope, exact, lossless)
+
+
+class Pairing(NamedTuple):
+    """Exact subgradients at residuals near the true ones."""
+
+    dual: Matrix
+    slope: Scalar  # their mean size
+    gap: Scalar  # the mean distance between the two, over the residuals' size
+
+
+def pair(problem: Observed, penalty: Penalty, R: Matrix, dual: Matrix, size: Sizes) -> Pairing:
+    move, dual = smoothing.onto_graph(penalty, R, dual, size.gamma)
+    gap, slope = problem.means(abs(move), abs(dual))
+    return Pairing(problem.observed(dual), slope, gap / size.yardstick)
+
+
+def imbalance(coordinates: Left, length: int, slope: Scalar) -> Scalar:
+    """The share of Λ's rows that lies in a subspace, from their orthonormal coordinates in it."""
+    relative = ratio(coordinates, slope)
+    return jnp.mean(jnp.sqrt(jnp.sum(relative**2, axis=1) / length))
+
+
+def factor_imbalance(dual: Matrix, slope: Scalar, U: Left, V: Right) -> Scalar:
+    """How far ΛVᵀ and UᵀΛ are from 0, whatever the scaling of the factors."""
+    m, n = dual.shape
+    rows = imbalance(dual @ orthonormal(V.T), n, slope)
+    return jnp.maximum(rows, imbalance((orthonormal(U).T @ dual).T, m, slope))

@@ -1,0 +1,119 @@
+"""The first fit, which the standard form is centred on and takes its unit from."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.control import Flag, repeat, select, together
+from ..core.precision import Scalar, epsilon, sliver
+from ..linalg.cholesky import factor, solve_factored, with_diagonal
+from ..linalg.design import Dense
+from ..linalg.rows import fused, over_rows
+from ..linalg.whitening import Whitened
+from .task import Restrictions, Vector
+
+_MEDIAN_ROWS = 128
+# Least squares is swamped if it makes the typical residual this many times that of a zero fit.
+_SWAMPED = 30
+_CLIP = 4  # typical residuals: where the steps that then replace it clip
+# Passes go on while each leaves less than this share of the typical residual, up to so many.
+_PLAIN_SHARE, _PLAIN_PASSES = 0.01, 2
+_CLIPPED_SHARE, _CLIPPED_PASSES = 0.9, 30
+_ROUNDINGS = 8  # in a sum over the columns
+# The ridge on regularized columns of length 1: faint if there are rows enough without it.
+_FAINT_RIDGE, _ROWS_PER_COLUMN = 1e-4, 2
+_CG_TOLERANCE, _CG_STEPS = 1e-6, 50  # only the centre depends on these, not the answer
+
+
+class FirstFit(NamedTuple):
+    coef: Vector
+    residual: Float[Array, " m"]
+    unit: Scalar
+    rounding: Scalar  # the error in a residual, once coefficients are in the user's units
+    exact: Flag  # whether that is all that the residuals are
+
+
+class _Refinement(NamedTuple):
+    beta: Vector
+    r: Float[Array, " m"]
+    size: Scalar
+    clipped: Flag
+    passes: Array
+    going: Flag
+
+
+def typical(r: Float[Array, " m"], weight: Float[Array, " m"], rows: Array | int) -> Scalar:
+    """The median |r| over some spread-out rows among the first `rows`, or the mean if that is 0."""
+    stride = -(-jnp.asarray(rows, "int32") // _MEDIAN_ROWS) | 1  # odd, so it misses short cycles
+    index = stride * jnp.arange(min(_MEDIAN_ROWS, len(r)), dtype="int32")
+    pick = lambda values: values.at[index].get(mode="clip")
+    size, live = together(abs(pick(r)), ((pick(weight) > 0) & (index < len(r))).astype(r.dtype))
+    # Counting is cheaper than sorting at this size, to run and to compile.
+    each = jnp.broadcast_to(live[:, None], (len(size),) * 2)
+    rank, count = fused([jnp.where(size[:, None] <= size[None], each, 0), each])
+    median = jnp.min(jnp.where((live > 0) & (2 * rank > count), size, np.inf))
+    return jnp.where((median > 0) & (median < np.inf), median, jnp.sum(weight * abs(r)))
+
+
+def first_fit(
+    whitened: Whitened, y: Array, weight: Array, restrictions: Restrictions, extent: Array
+) -> FirstFit:
+    """Least squares, refined while it cancels most of y.
+
+    If outliers are so large that they would swamp the other rows' digits, it is replaced by steps
+    on clipped residuals.
+    """
+    design, basis, norms, _ = whitened
+    project = _projector(whitened, weight, restrictions, extent)
+    start = typical(y, weight, extent[0])
+    most = 1 if restrictions.regularizer is not None else _PLAIN_PASSES
+
+    def refine(last: _Refinement) -> _Refinement:
+        reach = jnp.where(last.clipped, _CLIP * last.size, np.inf)
+        beta = last.beta + project(jnp.clip(last.r, -reach, reach))
+        r = y - design.mv(beta)
+        size = typical(r, weight, extent[0])
+        swamped = ~last.clipped & (size > _SWAMPED * start)
+        shrunk = size < jnp.where(last.clipped, _CLIPPED_SHARE, _PLAIN_SHARE) * last.size
+        clipped, passes = last.clipped | swamped, last.passes + 1
+        going = (swamped | shrunk) & (passes < jnp.where(clipped, _CLIPPED_PASSES, most))
+        return _Refinement(*select(swamped, last[:3], (beta, r, size)), clipped, passes, going)
+
+    untouched = jnp.zeros_like(norms), y, start, jnp.array(False), jnp.int32(0), jnp.array(True)
+    beta, r, size, *_ = repeat(refine, _Refinement(*untouched))
+    coef = basis.mv(beta)
+    rounding = _ROUNDINGS * epsilon(y.dtype) * (jnp.sum(abs(coef) * norms) + start)
+    if restrictions:
+        # A restriction can hold the fit far from least squares, however well that does.
+        spread = jnp.minimum(typical(y - jnp.sum(weight * y), weight, extent[0]), start)
+        size = jnp.maximum(size, sliver(y.dtype) * spread)
+    mean, largest = over_rows([weight * abs(r)], [jnp.where(weight > 0, abs(r), 0)])
+    # A median at rounding level means that most rows fit exactly; the others set the unit.
+    size, exact = jnp.where(size > rounding, size, mean), largest <= rounding
+    unit = jnp.where(exact & (size <= rounding), jnp.where(start > 0, start, 1), size)
+    return FirstFit(coef, r, unit, rounding, exact)
+
+
+def _projector(
+    whitened: Whitened, weight: Array, restrictions: Restrictions, extent: Array
+) -> Callable[[Array], Vector]:
+    """r ↦ the β that fits it by least squares, with a ridge on regularized coefficients."""
+    design, basis, norms, _ = whitened
+    onto_columns = lambda r: design.rmv(weight * r)
+    if isinstance(basis, Dense) and restrictions.regularizer is None:
+        return onto_columns
+    n, (rows, columns) = len(norms), extent
+    ridge = jnp.where(rows > _ROWS_PER_COLUMN * columns, _FAINT_RIDGE * norms**2, norms**2)
+    ridge = jnp.where(restrictions.regularized(n), ridge, 0)
+    if isinstance(basis, Dense):
+        matrix = basis.gram(ridge)
+        shift = _ROUNDINGS * n * epsilon(weight.dtype) * jnp.diag(matrix)
+        lower = factor(with_diagonal(matrix, 1 + shift))
+        return lambda r: solve_factored(lower, onto_columns(r))
+    normal = lambda v: onto_columns(design.mv(v)) + basis.gram_diagonal(ridge) * v
+    cg = jax.scipy.sparse.linalg.cg
+    return lambda r: cg(normal, onto_columns(r), tol=_CG_TOLERANCE, maxiter=_CG_STEPS)[0]

@@ -1,0 +1,56 @@
+"""Small concrete tasks in one of a few shapes, so that they share compiled programs.
+
+The extra rows have weight 0. The extra columns are zero, and nothing acts on their coefficients,
+so every solver leaves those at 0. Whatever depends on the task's size reads it from `extent`.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from ..core.buckets import COLUMNS, MOST_ROWS, ROWS, bucket, padded
+from ..core.programs import SMALL
+from ..core.stages import can_stage
+from ..core.tracing import at_top_level
+from ..linalg.design import Design
+from ..penalties.algebra import extended
+from .solution import Solution
+from .task import Restrictions, Start, Task
+
+
+def is_small(task: Task) -> bool:
+    return not isinstance(task.A, Design) and task.A.size <= SMALL
+
+
+def can_pad(task: Task, start: Start) -> bool:
+    """Arrays that are placed on other devices have to stay there."""
+    placed = any(isinstance(x, jax.Array) for x in jax.tree.leaves((task, start)))
+    movable = can_stage((task, start)) if placed else at_top_level()
+    return movable and is_small(task) and len(task.y) <= MOST_ROWS
+
+
+def pad(task: Task, start: Start) -> tuple[Task, Start]:
+    assert not isinstance(task.A, Design)
+    m, n = task.A.shape
+    rows, columns = bucket(m, ROWS), bucket(n, COLUMNS)
+    limits = task.restrictions
+    regularizer, bounds, constraints = limits.regularizer, limits.bounds, limits.constraints
+    if regularizer is not None:
+        regularizer = extended(regularizer, n, columns - n)
+    if bounds is not None:
+        bounds = padded(bounds[0], (columns,), -np.inf), padded(bounds[1], (columns,), np.inf)
+    if constraints is not None:
+        constraints = padded(constraints[0], (len(constraints[0]), columns)), constraints[1]
+    task = task.replace(
+        A=padded(task.A, (rows, columns)),
+        y=padded(task.y, (rows,)),
+        weights=padded(np.ones(m) if task.weights is None else task.weights, (rows,)),
+        restrictions=Restrictions(regularizer, bounds, constraints),
+        extent=np.array([m, n], float),
+    )
+    return task, start and (padded(start[0], (columns,)), start[1])  # type: ignore[return-value]
+
+
+def trim(solution: Solution, n: int) -> Solution:
+    return dataclasses.replace(solution, coef=jax.device_put(np.array(solution.coef)[:n]))

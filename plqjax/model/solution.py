@@ -1,0 +1,111 @@
+"""What a solve returns."""
+
+from enum import IntFlag
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core.arrays import show
+from ..core.status import Limit, Status, caution, describe
+from ..core.tracing import is_traced
+from ..penalties import Penalty
+
+
+class Posed(IntFlag):
+    """What a fit had beside data and a penalty. Stored results hold these values."""
+
+    REGULARIZED = 1
+    CONSTRAINED = 2
+    MARGINAL = 4
+    ONE_ROW = 8  # an outlier that sets the scale
+
+
+class History(eqx.Module):
+    """Entry k is the state after step k + 1. Entries past the last step are NaN."""
+
+    objective: Float[Array, " max_steps"]
+    optimality: Float[Array, " max_steps"]
+
+
+class Result(eqx.Module):
+    """The fields that the results of regression and of robust PCA share."""
+
+    penalty: Penalty
+    objective: Float[Array, ""]
+    status: Int[Array, ""]
+    limit: Int[Array, ""]
+    steps: Int[Array, ""]
+    optimality: Float[Array, ""]
+    history: History | None
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the optimality conditions were checked and hold to the tolerance."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> Any:
+        """The status and the limit in words; for a batch, an array of strings."""
+        if is_traced(self.status):
+            raise ValueError("`message` is text, so read it outside jit and vmap; or use `status`.")
+        text = np.vectorize(describe, otypes=[object])(
+            np.asarray(self.status), np.asarray(self.limit)
+        )
+        return text[()]
+
+    def _estimates(self) -> dict[str, str]:
+        return {}
+
+    def __repr__(self) -> str:
+        rows = {
+            **self._estimates(),
+            "penalty": repr(self.penalty),
+            "objective": show(self.objective),
+            "status": _names(Status, self.status),
+            "limit": _names(Limit, self.limit),
+            "steps": show(self.steps),
+            "optimality": show(self.optimality),
+        }
+        body = "".join(f"  {name}={text},\n" for name, text in rows.items())
+        return f"{type(self).__name__}(\n{body})"
+
+
+class Solution(Result):
+    """The result of `fit`: a pytree, so it can be returned from jit and vmap.
+
+    - `coef`, `penalty`: the estimates, with every parameter of the penalty filled in.
+    - `objective`: Σ wᵢ·penalty(rᵢ) + (Σ wᵢ)·log_normalizer + regularizer, at the estimates.
+    - `converged`, `status`, `message`: whether the optimality conditions hold, and if not, why.
+    - `limit`: the edge of its family that the shape ran to, as a `Limit`.
+    - `steps`, `optimality`, `history`: the work done, and the final residual of the conditions.
+    """
+
+    coef: Float[Array, " n"]
+    # How the problem was posed, for `summary`. These are bit sets in leaves, not static fields, so
+    # that differently posed fits can share a stack or a scan.
+    _estimated: Int[Array, ""]  # bit k: the penalty's k-th parameter was left out
+    _posed: Int[Array, ""]  # a `Posed`
+
+    @property
+    def message(self) -> Any:
+        """The status and the limit in words, with any caution; for a batch, an array of strings."""
+        text, one_row = super().message, np.asarray(self._posed) & int(Posed.ONE_ROW)
+        cautions = np.vectorize(caution, otypes=[object])(
+            *jax.device_get((self.status, self.limit)), one_row
+        )
+        return text + cautions[()]
+
+    def _estimates(self) -> dict[str, str]:
+        return {"coef": show(self.coef)}
+
+
+def _names(kind: type[Status] | type[Limit], codes: Array) -> str:
+    if is_traced(codes) or not eqx.is_array(codes) or codes.dtype.kind != "i":
+        return repr(codes)
+    if codes.ndim == 0:
+        return kind(int(codes)).name
+    found = zip(*np.unique(np.asarray(codes), return_counts=True), strict=True)
+    return "{" + ", ".join(f"{kind(code).name}: {count}" for code, count in found) + "}"

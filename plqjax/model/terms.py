@@ -1,0 +1,80 @@
+"""The terms of a problem: each is a weighted sum of one function of some residuals.
+
+The data are one term, and so is each summand of the regularizer. So are bounds and constraints:
+r ≤ 0 is the supremum of u·r over u ≥ 0.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..linalg.design import Dense, Design, Explicit
+from ..penalties import ops
+from ..penalties.conjugate import ConjugateForm, box_form
+from .standard_form import StandardForm
+from .task import Restrictions, Vector
+
+
+class Term(NamedTuple):
+    """Σ weight · ρ(offset − design @ β)."""
+
+    design: Design
+    offset: Float[Array, " rows"]
+    weight: Float[Array, " rows"]
+    # The conjugate form of ρ, with any trailing axis over the rows. It is None for the data, whose
+    # ρ is a member of the problem's family.
+    form: ConjugateForm | None = None
+    hard: bool = False  # whether ρ is infinite above 0
+
+    def residual(self, beta: Vector) -> Float[Array, " rows"]:
+        return self.offset - self.design.mv(beta)
+
+
+def restriction_terms(limits: Restrictions, form: StandardForm, origin: Vector) -> list[Term]:
+    """None for a regularizer with no conjugate form: only proximal steps can take one."""
+    if limits.regularizer is not None and not ops.is_plq(limits.regularizer):
+        return []
+    basis, (m, n), terms = form.basis, form.extent, []
+    for strength, gain, shift, penalty in limits.summands():
+        strength, gain = (jnp.broadcast_to(a, origin.shape) for a in (strength, gain))
+        term, length = _unit_rows(
+            basis.scale_rows(-gain), gain * origin + shift, strength > 0, m * n
+        )
+        live, conjugate = term.weight > 0, ops.conjugate(penalty)
+        factor = jnp.where(
+            live, strength / (form.total_weight * jnp.where(live, term.weight, 1)), 1
+        )
+        per_row = lambda a, b, conjugate=conjugate: conjugate.stretched(1 / a).times(b)
+        terms.append(term._replace(form=jax.vmap(per_row, out_axes=-1)(length, factor)))
+
+    def inequalities(rows: Explicit, offset: Array, count: Array | int) -> Term:
+        term = _unit_rows(rows, offset, offset > -np.inf, m * count)[0]
+        return term._replace(form=box_form(offset.dtype, (1, 0, 0, 0, None)), hard=True)
+
+    if limits.bounds is not None:
+        lower, upper = limits.bounds
+        terms.append(inequalities(basis, lower - origin, n))
+        terms.append(inequalities(basis.scale_rows(-jnp.ones_like(origin)), origin - upper, n))
+    if limits.constraints is not None:
+        R, h = limits.constraints
+        terms.append(
+            inequalities(Dense(-jax.vmap(basis.rmv, out_axes=1)(R)), R @ origin - h, len(h))
+        )
+    return terms
+
+
+def _unit_rows(rows: Explicit, offset: Array, live: Array, pairs: Array) -> tuple[Term, Array]:
+    """A term whose rows have length 1, and their former lengths. Rows that are not `live` vanish.
+
+    On the central path a row's share of the duality gap is its weight. That of a data row would
+    centre this term poorly, and an equal share for the term would blur exact zeros. So the weight is
+    the geometric mean of the two: `pairs` is the term's rows times the data's.
+    """
+    length = rows.row_norms()
+    live &= length > 0
+    length = jnp.where(live, length, 1)
+    rows, offset = rows.scale_rows(jnp.where(live, 1 / length, 0)), offset / length
+    return Term(rows, jnp.where(live, offset, -1), jnp.where(live, pairs**-0.5, 0)), length

@@ -1,1 +1,0 @@
-"""What is being minimised: checked inputs, their standard form, and the way back from it."""

@@ -1,0 +1,100 @@
+"""`fit`, the way in to regression."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from ..core import entry
+from ..core.labels import column_names
+from ..core.precision import cast
+from ..core.stages import before_compiling
+from ..core.status import REFUSED, Status
+from ..linalg.design import Design
+from ..model.diagnosis import check_values, refuse, refuse_early
+from ..model.inputs import as_start, as_task
+from ..model.padding import can_pad, is_small, pad, trim
+from ..model.solution import Solution
+from ..model.task import Task
+from ..penalties import Penalty, QuantileHuber
+from ..solvers.base import Solver
+from ..strategies.default import default_solver
+from .solve import solve
+
+DEFAULT_PENALTY = QuantileHuber()
+
+
+def fit(
+    A: Any,
+    y: Any,
+    penalty: Penalty = DEFAULT_PENALTY,
+    *,
+    solver: Solver | None = None,
+    weights: Any = None,
+    regularizer: Penalty | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    constraints: tuple[Any, Any] | None = None,
+    criterion: Literal["joint", "marginal"] = "joint",
+    init: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Fit y ≈ A @ coef, and every parameter of `penalty` that is left out, by maximum likelihood.
+
+    Args:
+        A: the m×n design, used as given: no intercept is added. An array, DataFrame, nested list,
+            sparse matrix or lineax operator.
+        y: the m responses.
+        penalty: the loss on y − A @ coef. Parameters that it gives are held.
+        solver: None picks a method and guards against poor local minima. A named solver makes one
+            descent from one start.
+        weights: frequency weights: 2 equals a repeated row, 0 a dropped one.
+        regularizer: a penalty on the coefficients, such as `strength * L1()`. The strength may
+            have one entry per coefficient.
+        bounds: (lower, upper) on the coefficients; scalars or vectors, infinities allowed.
+        constraints: (R, h), for R @ coef <= h.
+        criterion: "marginal" corrects the shape for the coefficients having been fitted.
+        init: an earlier solution, or just coefficients, to start from.
+        tol, max_steps, progress: for the default solver; a named one takes its own. `max_steps`
+            limits each of the descents that the default makes.
+
+    On concrete arrays, bad input raises ValueError and non-convergence warns. Under jit or vmap,
+    each problem's `status` says so instead.
+    """
+    task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion)
+    start, method = as_start(init, task, A), as_solver(solver, task, tol, max_steps, progress)
+    names = column_names(A)
+
+    def compute(dtype: np.dtype) -> Solution:
+        padded = can_pad(task, start)
+        posed, first = pad(task, start) if padded else (task, start)
+        early = lambda: refuse_early(task, dtype, names, method.whitens(task))
+        with before_compiling(early if is_small(task) else None):
+            solution = solve(posed.astype(dtype), method, cast(first, dtype))
+        return trim(solution, task.A.shape[1]) if padded else solution
+
+    def check() -> None:
+        # Large dense data are not scanned: the solve finds a bad value too, at no extra cost.
+        if is_small(task) or isinstance(task.A, Design):
+            check_values(task, names)
+
+    def review(solution: Solution, dtype: np.dtype) -> str | None:
+        if (status := Status(int(solution.status))) in REFUSED:
+            refuse(task, dtype, status, names)
+        return None if status == Status.CONVERGED else solution.message
+
+    return entry.run(compute, (task, start), task.data(), review, check)
+
+
+def as_solver(
+    solver: Any, task: Task, tol: float | None, max_steps: int | None, progress: bool
+) -> Solver:
+    """The solver to use, if it can take the task."""
+    if solver is None:
+        solver = default_solver(task, tol, max_steps, progress)
+    elif not isinstance(solver, Solver):
+        raise ValueError(f"`solver` must be None or one such as plq.PALM(), not {solver!r}.")
+    elif tol is not None or max_steps is not None or progress:
+        raise ValueError("With a `solver`, give `tol`, `max_steps` and `progress` to it.")
+    solver.check(task)
+    return solver

@@ -1,0 +1,167 @@
+"""One regression, from a checked task: prepare, solve, and return to the user's units."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..autodiff.implicit import solution_tangent
+from ..core import progress
+from ..core.control import Flag, do_while, select
+from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
+from ..core.precision import epsilon
+from ..core.stages import can_stage, stage
+from ..core.status import REFUSED, Limit, Status
+from ..core.tracing import at_top_level
+from ..model.certificate import Certificate
+from ..model.problem import Problem, collapses, pose
+from ..model.restore import restored
+from ..model.solution import History, Posed, Solution
+from ..model.standard_form import StandardForm, prepare
+from ..model.task import Start, Task, Vector
+from ..penalties import density, ops
+from ..solvers.base import Outcome, Solver
+from ..solvers.driver import stopped
+from ..solvers.starts import warm_start
+
+# If an answer does not survive the return to the user's units, it is solved again about itself.
+_ATTEMPTS = 2
+_FINEST_TOLERANCE = 16  # roundings
+# A row is said to set the scale if it has this share of the sum that the scale's equation fixes,
+_DOMINANT = 0.25
+_IMPLAUSIBLE = 10  # and exceeds by this many nats the largest of as many exponential draws.
+
+# A solution, and the slope of the penalty at each residual, which derivatives need.
+Solved = tuple[Solution, Float[Array, " m"]]
+
+
+class _Centre(NamedTuple):
+    origin: Vector
+    y: Float[Array, " m"]
+    attempts: Array
+
+
+def solve(
+    task: Task, solver: Solver, start: Start = None, form: StandardForm | None = None
+) -> Solution:
+    """The solution of a task in one dtype. `form` saves preparing its data again."""
+    if can_stage((task, start, form)) and not solver.progress:
+        A, y, weights = map(handed_over, (task.A, task.y, task.weights))
+        return _solve(task.replace(A=A, y=y, weights=weights), solver, start, form)[0]
+    return _in_one_program(task, solver, start, form)
+
+
+@stage
+def _in_one_program(
+    task: Task, solver: Solver, start: Start, form: StandardForm | None
+) -> Solution:
+    return on_any_mesh(_differentiable, task, solver, start, form)[0]
+
+
+@eqx.filter_custom_jvp
+def _differentiable(task: Task, solver: Solver, start: Start, form: StandardForm | None) -> Solved:
+    return mapped_on_cpu(_solve, task, solver, start, form)
+
+
+@_differentiable.def_jvp
+def _tangents(primals: PyTree, tangents: PyTree) -> tuple[Solved, PyTree]:
+    solved = _differentiable(*primals)
+    return solved, solution_tangent(primals[0], tangents[0], *solved)
+
+
+def _solve(task: Task, solver: Solver, start: Start, form: StandardForm | None) -> Solved:
+    if not at_top_level():
+        # If the caller's jit closes over the data, XLA would spend seconds folding them.
+        A, y = jax.lax.optimization_barrier((task.A, task.y))
+        task = task.replace(A=A, y=y)
+    data = prepare(task, solver.whitens(task)) if form is None else form
+    tol = max(solver.tolerance(task.y.dtype), _FINEST_TOLERANCE * epsilon(task.y.dtype))
+
+    def attempt(centre: _Centre) -> tuple[_Centre, Solved, Flag]:
+        problem = pose(task, data, centre.origin, centre.y)
+        outcome = solver.solve(problem, start and warm_start(problem, data.unit, *start))
+        return _conclude(task, data, problem, outcome, tol, centre.attempts)
+
+    run = lambda: do_while(attempt, _Centre(data.origin, data.y, np.int32(0)))  # type: ignore[arg-type]
+    return progress.shown(run, *solver.caption()) if solver.progress else run()
+
+
+@stage
+def _conclude(
+    task: Task, form: StandardForm, problem: Problem, outcome: Outcome, tol: float, attempts: Array
+) -> tuple[_Centre, Solved, Flag]:
+    """The solver's answer, which has converged only if the point to be returned is optimal too."""
+    exact = collapses(task, form) & (problem.status == Status.STALLED)
+    outcome = _unless_exact(problem, form, outcome, exact)
+    r, slope = problem.residual(outcome.beta), outcome.slope / form.unit
+    penalty, limit = problem.family.concluded(outcome.theta, *problem.extremes(r), problem.rows)
+    limit = stopped(exact, limit, Limit.EXACT_FIT)
+    # Given parameters are returned as they came, not by way of the standard units.
+    fitted = ops.rescaled(penalty, form.unit)
+    penalty = eqx.combine(task.penalty, fitted)
+    answer = Certificate(task, form, penalty, problem.coef(outcome.beta), r * form.unit, slope, tol)
+    coef, residual, violation = restored(answer)
+    objective = task.row_weights() @ ops.value(penalty, residual) + task.restrictions.cost(coef)
+    objective += form.total_weight * density.normalizing_term(penalty)
+
+    # An unbounded likelihood has no gap to measure.
+    spoiled = outcome.converged & ~(violation <= tol) & (limit != Limit.EXACT_FIT)
+    status, steps, history = outcome.unless(spoiled | jnp.isnan(objective)).run
+    if history is not None:
+        offset = objective - form.total_weight * outcome.objective
+        history = History(form.total_weight * history.objective + offset, history.optimality)
+    refused = jnp.isin(status, np.array(REFUSED, "int32"))
+    blank = lambda tree: jax.tree.map(lambda x: jnp.where(refused, np.nan, x), tree)
+    solution = Solution(
+        coef=blank(coef),
+        penalty=eqx.combine(task.penalty, blank(fitted)),
+        objective=blank(objective),
+        status=status,
+        limit=jnp.where(status == Status.CONVERGED, limit, np.int32(Limit.NONE)),
+        steps=steps,
+        optimality=jnp.where(spoiled, violation, outcome.optimality),
+        history=history,
+        _estimated=jnp.int32(_left_out(task)),
+        _posed=jnp.int32(_posed(task)) + _one_row(problem, slope * residual, limit),
+    )
+    centre = _Centre(coef, residual / form.unit, attempts + 1)
+    return centre, (solution, slope), spoiled & (centre.attempts < _ATTEMPTS)
+
+
+def _unless_exact(problem: Problem, form: StandardForm, outcome: Outcome, exact: Flag) -> Outcome:
+    """If least squares fits exactly, that is the answer, with the scale at rounding level."""
+    family = problem.family
+    if not family.has_free_scale:
+        return outcome
+    theta = family.usual()[0] + family.scales * jnp.log(form.rounding + epsilon(problem.dtype))
+    run = outcome.run._replace(status=jnp.int32(Status.CONVERGED))
+    nothing = jax.tree.map(jnp.zeros_like, outcome)._replace(theta=theta, run=run)
+    return select(exact, nothing, outcome)
+
+
+def _one_row(problem: Problem, work: Float[Array, " m"], limit: Array) -> Int[Array, ""]:
+    """`Posed.ONE_ROW` if a single row sets the scale. The mean of `work`, ρ′(r)·r, is then 1."""
+    if not problem.family.has_free_scale:
+        return jnp.int32(0)
+    largest = jnp.max(jnp.where(problem.weight * work > _DOMINANT, work, 0))
+    # Against the wall of a uniform density, the few rows that touch it have all of that sum.
+    regular = (limit != Limit.UNIFORM) & (limit != Limit.EXACT_FIT)
+    alone = regular & (largest > jnp.log(problem.rows) + _IMPLAUSIBLE)
+    return jnp.where(alone, jnp.int32(Posed.ONE_ROW), jnp.int32(0))
+
+
+def _left_out(task: Task) -> int:
+    bits = np.iinfo("int32").bits - 1
+    return sum(1 << k for k, p in enumerate(ops.parameters(task.penalty)[:bits]) if p.value is None)
+
+
+def _posed(task: Task) -> int:
+    limits = task.restrictions
+    return (
+        Posed.REGULARIZED * (limits.regularizer is not None)
+        + Posed.CONSTRAINED * (limits.bounds is not None or limits.constraints is not None)
+        + Posed.MARGINAL * task.marginal
+    )
