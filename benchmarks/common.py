@@ -4,6 +4,7 @@ import argparse
 import datetime
 import importlib.metadata
 import json
+import math
 import os
 import platform
 import resource
@@ -50,8 +51,10 @@ class Timing(NamedTuple):
         return max(self.first - self.warm, 0.0)
 
 
-def measure(call: Callable[[], Any], repeats: int = 5, budget: float = 10.0) -> Timing:
-    """Time `call` once cold, then up to `repeats` times warm: at least once, within `budget` s."""
+def measure(
+    call: Callable[[], Any], repeats: int = 5, budget: float = 10.0, slow: float = math.inf
+) -> Timing:
+    """Time `call` once cold and, unless that was `slow`, up to `repeats` times in `budget` s."""
 
     def once() -> tuple[Any, float]:
         start = time.perf_counter()
@@ -60,7 +63,7 @@ def measure(call: Callable[[], Any], repeats: int = 5, budget: float = 10.0) -> 
 
     result, first = once()
     times: list[float] = []
-    while len(times) < repeats and sum(times) < budget:
+    while first < slow and len(times) < repeats and sum(times) < budget:
         times.append(once()[1])
     return Timing(result, first, statistics.median(times) if times else first)
 

@@ -1,6 +1,6 @@
 # Times one R fit. Usage: Rscript peers.R METHOD TAU ROWS COLUMNS FOLDER
 # Reads FOLDER/y.bin and FOLDER/A.bin (by columns), or the triplets of a sparse matrix for "sfn".
-# Writes the seconds of the first call, the median seconds of the later ones, and the coefficients.
+# Writes the median seconds of the calls after the first, 1 if the fit converged, and the coefficients.
 args <- commandArgs(trailingOnly = TRUE)
 method <- args[1]
 tau <- as.numeric(args[2])
@@ -23,18 +23,32 @@ if (method == "sfn") {
   predictors <- A[, -1, drop = FALSE]  # conquer adds the intercept itself
 }
 set.seed(1)
+converged <- TRUE
 fit <- switch(method,
   fn = function() rq.fit(A, y, tau, method = "fn")$coefficients,
   pfn = function() rq.fit(A, y, tau, method = "pfn")$coefficients,
-  sfn = function() rq.fit.sfn(A, y, tau, control = room)$coefficients,
-  conquer = function() conquer(predictors, y, tau)$coeff
+  sfn = function() {
+    found <- rq.fit.sfn(A, y, tau, control = room)
+    converged <<- found$ierr == 0
+    found$coefficients
+  },
+  conquer = function() {
+    found <- conquer(predictors, y, tau, iteMax = 5000)
+    converged <<- found$ite < 5000
+    found$coeff
+  }
 )
+# quantreg reports a failure by a warning. pfn also warns when it takes a larger sample, which is none.
+note <- function(warning) {
+  if (!grepl("fixups", conditionMessage(warning))) converged <<- FALSE
+  invokeRestart("muffleWarning")
+}
 
 times <- c()
-while (length(times) < 10 && sum(times) < 15) {
+while (length(times) < 2 && sum(times) < 5 || length(times) < 4 && sum(times) < 1) {
   start <- Sys.time()
-  coef <- suppressWarnings(fit())
+  coef <- withCallingHandlers(fit(), warning = note)
   times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
 }
 warm <- if (length(times) > 1) median(times[-1]) else times
-writeBin(c(times[1], warm, as.numeric(coef)), file.path(args[5], "result.bin"))
+writeBin(c(warm, as.numeric(converged), as.numeric(coef)), file.path(args[5], "result.bin"))

@@ -1,4 +1,4 @@
-"""Other packages' fits, each returning its coefficients and timing."""
+"""Other packages' fits. Each is timed warm, with its imports and the reading of data left out."""
 
 import shutil
 import subprocess
@@ -6,19 +6,26 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .common import Timing, measure
+from .common import measure
+
+SLOW = 5.0  # seconds: a fit that takes this long gains nothing from being warm, and is run once
 
 
 class Skipped(Exception):
     """The peer is not installed, or gave no answer."""
 
 
-def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 240) -> Timing:
-    """Timed inside R, so that neither start-up nor reading the data counts."""
+class Trial(NamedTuple):
+    coef: np.ndarray
+    seconds: float
+    converged: bool  # by the package's own account
+
+
+def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 240) -> Trial:
     if not shutil.which("Rscript"):
         raise Skipped("R is not installed")
     if method == "sfn":
@@ -38,8 +45,8 @@ def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 240) -
                 "its R package is not installed" if run.returncode == 3 else run.stderr.decode()
             )
             raise Skipped(reason.strip())
-        first, warm, *coef = np.fromfile(f"{folder}/result.bin")
-    return Timing(np.array(coef), first, warm)
+        seconds, converged, *coef = np.fromfile(f"{folder}/result.bin")
+    return Trial(np.array(coef), seconds, bool(converged))
 
 
 def _huber_regressor(A: np.ndarray, y: np.ndarray, tau: float) -> Callable[[], np.ndarray]:
@@ -80,13 +87,15 @@ _IN_PYTHON = {
 }
 
 
-def run(name: str, A: Any, y: np.ndarray, tau: float) -> Timing:
+def run(name: str, A: Any, y: np.ndarray, tau: float) -> Trial:
     if name not in _IN_PYTHON:
         return in_r(name.split()[-1], A, y, tau)
     try:
         fit = _IN_PYTHON[name](A, y, tau)
     except ImportError as error:
         raise Skipped(f"{error.name} is not installed") from None
-    with warnings.catch_warnings(action="ignore"):
-        first = measure(fit, repeats=0)
-        return first if first.first > 5 else measure(fit, budget=3)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        timing = measure(fit, repeats=3, budget=1, slow=SLOW)
+    failures = ("ConvergenceWarning", "IterationLimitWarning")
+    converged = not any(warning.category.__name__ in failures for warning in caught)
+    return Trial(timing.result, timing.warm, converged)
