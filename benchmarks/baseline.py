@@ -33,6 +33,7 @@ PENALTIES = {
     "τ given": plq.Quantile(problems.TAU),
 }
 REPLICATES = 16
+SAME = 0.002  # nats: the accuracy of the search over τ
 Row = dict[str, Any]
 Measured = tuple[float, list[float]]  # seconds, and each fit's objective; NaN unless it converged
 Ask = Callable[..., Measured]
@@ -126,6 +127,8 @@ def row(job: str, ours: list[Measured], theirs: list[Measured]) -> Row:
         "other": statistics.median(seconds[1]),
         "ratio": statistics.median(a / b for a, b in zip(*seconds, strict=True)),
         "not converged": f"{np.isnan(mine).sum()}, {np.isnan(others).sum()}",
+        "fits": len(mine),
+        "worse, better": f"{np.sum(mine > others + SAME)}, {np.sum(mine < others - SAME)}",
         "worse by": float(np.nanmax(mine - others, initial=0)),
     }
     print(found, file=sys.stderr, flush=True)

@@ -86,7 +86,9 @@ def run(number: int, case: Case, args: argparse.Namespace) -> list[dict[str, Any
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--replicates", type=int, default=1000, help="slow cases run a share")
+    parser.add_argument(
+        "--replicates", type=int, default=1000, help="times the effort of each case"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases", type=int, nargs="+", help="their numbers (default: all)")
     args = parser.parse_args()

@@ -71,7 +71,7 @@ class Case(NamedTuple):
     weights: str = ""  # "uniform", "lognormal" or "informative"; all are sampling weights
     model: bool = False  # whether to try model-based errors too
     shape: bool = False  # whether to judge the shape's intervals too
-    effort: float = 1.0  # the share of the replicates to run
+    effort: float = 1.0  # its number of replicates, over the usual one
 
     def covariances(self) -> list[Literal["sandwich", "model"]]:
         return ["sandwich", "model"] if self.model else ["sandwich"]
@@ -136,7 +136,7 @@ def cases() -> list[Case]:
         own(default, plq.QuantileHuber(0.1, 1.0, scale=1.0)),
         own(quantile(), quantile(0.3, scale=1.0)),
         own(student, plq.StudentT(4.0, scale=1.0)),
-        Case(default, Layout(1000, clusters=100), "t3", "by column", effort=0.4),
+        Case(default, Layout(1000, clusters=100), "t3", "by column"),
         # Extreme levels, and many columns.
         Case(quantile(0.95), large, "t3", "by column", effort=0.6),
         Case(quantile(0.05), medium, "skewed"),
@@ -146,7 +146,7 @@ def cases() -> list[Case]:
         Case(quantile(0.5), small, "Gaussian"),
         Case(quantile(0.25), small, "skewed"),
         Case(quantile(0.9), small, "t3", "by column"),
-        Case(default, small, "Gaussian", effort=0.6),
+        Case(default, small, "Gaussian", effort=2),
         # Panels.
         Case(quantile(0.5), panel(25, 8), "Gaussian"),
         Case(quantile(0.9), panel(25, 8), "t3"),

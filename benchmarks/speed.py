@@ -53,7 +53,7 @@ def trial(name: str, A: Any, y: np.ndarray) -> Trial:
 def compare(
     make: Callable[[str, int], tuple[Any, np.ndarray]], names: list[str], args: argparse.Namespace
 ) -> Rows:
-    """The gap is a fit's check loss over the least found, at worst; it is blank for other losses."""
+    """The gap is a fit's check loss over the least found, at worst; blank for other losses."""
     trials: dict[str, list[tuple[Trial, float]]] = {name: [] for name in names}
     skipped: Rows = []
     for seed in range(args.seeds):

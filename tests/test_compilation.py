@@ -120,17 +120,25 @@ print(json.dumps([sol.coef.tolist(), sum("backend_compile" in event for event in
 """
 
 
-def test_a_second_process_compiles_nothing_and_gets_the_same_digits(tmp_path):
-    def run():
-        env = os.environ | {cache.VARIABLE: str(tmp_path)}
-        done = subprocess.run([sys.executable, "-c", SCRIPT], env=env, capture_output=True)
-        assert done.returncode == 0, done.stderr.decode()
-        return json.loads(done.stdout)
+def in_new_process(folder, **settings):
+    """The script's coefficients, and how many programs it compiled."""
+    env = os.environ | {cache.VARIABLE: str(folder)} | settings
+    done = subprocess.run([sys.executable, "-c", SCRIPT], env=env, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    return json.loads(done.stdout)
 
-    (coef, compiled), (again, recompiled) = run(), run()
-    x = np.linspace(0, 1, 30)
+
+def test_later_processes_get_the_same_digits_from_either_cache(tmp_path):
+    of_jax = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    x, (coef, compiled) = np.linspace(0, 1, 30), in_new_process(tmp_path / "first", **of_jax)
     np.testing.assert_allclose(coef, np.linalg.lstsq(np.c_[x, x**2], np.sin(9 * x))[0])
-    assert compiled > 0 and recompiled == 0 and again == coef
+    assert compiled > 0 and in_new_process(tmp_path / "first") == [coef, 0]
+    # What JAX's cache hands back cannot be stored again.
+    assert in_new_process(tmp_path / "second", **of_jax)[0] == coef
+    assert not list((tmp_path / "second").rglob("*.program"))
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ _COLUMNS_AT_ONCE = 32
 
 
 def solution_tangent(task: Task, tangent: PyTree, solution: Solution, slope: Array) -> PyTree:
-    """How the solution and the slopes change as the task does. Only estimates and objective move."""
+    """How the solution and the slopes change with the task. Only estimates and objective do."""
     n = task.A.shape[1]
     if _SQUARE_COPIES * n * n * task.y.dtype.itemsize > device_bytes():
         raise ValueError(

@@ -11,7 +11,7 @@ import pickle
 import platform
 import sys
 import types
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -28,6 +28,7 @@ from . import cache
 SMALL = 500_000
 # An argument of more entries, if it is returned as it came, is passed round the program uncopied.
 _PASSED_ROUND = 1024
+_FROM_JAX_CACHE = "/jax/compilation_cache/cache_hits"
 _PACKAGE = __name__.partition(".")[0]
 
 
@@ -47,8 +48,10 @@ class _Slot:
 
 
 class Program:
-    def __init__(self, executable: jax.stages.Compiled, outline: PyTree, pure: bool = True) -> None:
-        self.executable, self.outline, self.pure = executable, outline, pure
+    def __init__(
+        self, executable: jax.stages.Compiled, outline: PyTree, storable: bool = False
+    ) -> None:
+        self.executable, self.outline, self.storable = executable, outline, storable
         self.leaves, self.structure = jax.tree.flatten(outline)
 
     def __call__(self, arrays: list[Array]) -> PyTree:
@@ -82,8 +85,12 @@ class Program:
         canonical = jax.dtypes.canonicalize_dtype
         shapes = [jax.ShapeDtypeStruct(x.shape, canonical(x.dtype, True)) for x in specs]
         traced = jax.jit(flat).trace(*shapes)
-        executable = traced.lower().compile(_compiler_options(specs))
-        return cls(executable, outlines[0], pure=not traced.jaxpr.effects)
+        with _events() as events:
+            executable = traced.lower().compile(_compiler_options(specs))
+        # A callback, as for a progress bar, is into this process. An executable that came from
+        # JAX's own cache is serialised without its kernels, and fails only when it is run.
+        storable = not traced.jaxpr.effects and _FROM_JAX_CACHE not in events
+        return cls(executable, outlines[0], storable)
 
     @classmethod
     def loaded(cls, key: bytes) -> Self | None:
@@ -97,11 +104,24 @@ class Program:
         return None
 
     def save(self, key: bytes) -> None:
-        """A program that calls back into this process, as for a progress bar, is not kept."""
         with contextlib.suppress(Exception):
-            if self.pure and cache.folder() is not None:
+            if self.storable and cache.folder() is not None:
                 executable = serialize_executable.serialize(self.executable)
                 cache.save(key, pickle.dumps((executable, self.outline)))
+
+
+@contextlib.contextmanager
+def _events() -> Iterator[list[str]]:
+    events: list[str] = []
+
+    def note(event: str, **_: str | int) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_listener(note)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_listener(note)
 
 
 def _compiler_options(specs: Sequence[ArraySpec]) -> dict[str, int | bool]:

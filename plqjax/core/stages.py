@@ -51,7 +51,7 @@ def can_stage(tree: PyTree) -> bool:
 
 
 def stage(function: Function) -> Function:
-    """Like `eqx.filter_jit`, for positional arguments: arrays are traced, and the rest is static."""
+    """Like `eqx.filter_jit`, for positional arguments: arrays are traced, and the rest static."""
 
     @functools.wraps(function)
     def precise(*args: PyTree) -> PyTree:

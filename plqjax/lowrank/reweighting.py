@@ -25,7 +25,7 @@ from .dense import Left, Matrix, Right, principal, product, ratio, typical
 from .direction import Direction, newton_direction
 from .observed import Ending, Observed, Sizes, factor_imbalance, imbalance, pair, sizes
 
-# The rounding's width starts at a share of a typical residual, and ends at a share of a tolerance's.
+# The rounding's first width, over a typical residual; its factor; and its last, over `tol` of one.
 _FIRST_WIDTH, _NARROWING, _FINEST_WIDTH = 0.3, 0.2, 0.01
 # It narrows once a step promises less than this share of what it costs, or near the end, this one.
 _PATIENCE, _PATIENCE_AT_END = 0.3, 1e-5

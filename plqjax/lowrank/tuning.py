@@ -29,7 +29,8 @@ _TIE, _PAST_FACE = 30, 100  # roundings: between objectives; by which a step can
 _SAME_SHAPE = 1e-3
 # θ is tuned in rounds of a few steps, for as long as a round moves it this far.
 _ROUND_STEPS, _FAR, _MOST_ROUNDS = 3, 0.3, 24
-# It is tuned once its residual is this share of the factors', and then to a lesser share, in a range.
+# It is due when its residual is a share of the factors'. It is then tuned to a lesser share of
+# that, though not past a share of `tol`, and at least to a rough figure.
 _LAGGING, _LEADING, _WITHIN_TOLERANCE, _ROUGH = 0.5, 0.03, 0.1, 1e-2
 
 
@@ -146,7 +147,7 @@ def tune(
     unsettled: Scalar,
     tol: float,
 ) -> Coordinates:
-    """Descend in θ until it leads the low-rank part, whose residual is `unsettled`, or for a time."""
+    """Descend in θ until it leads the low-rank part, whose residual is `unsettled`."""
     family, loss = problem.family, paired_loss(problem.family, R, dual, size)
     goal = jnp.clip(_LEADING * unsettled, _WITHIN_TOLERANCE * tol, _ROUGH)
     objectives = lambda t: expansion(problem, loss, t), lambda t: cost(family, t)

@@ -70,8 +70,8 @@ def _unit_rows(rows: Explicit, offset: Array, live: Array, pairs: Array) -> tupl
     """A term whose rows have length 1, and their former lengths. Rows that are not `live` vanish.
 
     On the central path a row's share of the duality gap is its weight. That of a data row would
-    centre this term poorly, and an equal share for the term would blur exact zeros. So the weight is
-    the geometric mean of the two: `pairs` is the term's rows times the data's.
+    centre this term poorly, and an equal share for the term would blur exact zeros. So the weight
+    is the geometric mean of the two: `pairs` is the term's rows times the data's.
     """
     length = rows.row_norms()
     live &= length > 0

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..core.precision import edge
 
 # A parameter with a closed end goes as far as edge^−0.88 the other way. Its reciprocal is the
-# probability of a tail, and this stops it where rounding costs about as much as going on would gain.
+# probability of a tail, and there rounding costs about as much as going on would gain.
 CLOSED_REACH = 0.88
 _WALL_ROUNDINGS = 8  # nor past this many times 1/nearest, if the residuals are coarse
 _POLYHEDRON_ROUNDING = 1e-6  # a given θ may be outside by this share, as a float32 copy can be
@@ -129,7 +129,7 @@ class Polyhedron(NamedTuple):
         return "the set S.T @ theta <= s"
 
     def contains(self, value: Array | np.ndarray) -> ArrayLike:
-        rounding = _POLYHEDRON_ROUNDING * (abs(self.s) + abs(value) @ abs(self.S))
+        rounding = _POLYHEDRON_ROUNDING * (abs(self.s) + abs(value) @ abs(self.S))  # type: ignore[operator]
         return (value @ self.S <= self.s + rounding).all()
 
     def value(self, coordinate: Float[Array, " p"]) -> Float[Array, " p"]:

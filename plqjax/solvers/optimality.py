@@ -14,7 +14,7 @@ _FINEST_TOLERANCE = 1e-12  # a finer `tol` does not make rounding any more forgi
 
 
 def forgiving(size: Array, rounding: Array, tol: float) -> Array:
-    """What to divide a gradient of this `size` by, so that `rounding` ε alone stays within `tol`."""
+    """What to divide a gradient of this `size` by, so that ε·`rounding` stays within `tol`."""
     return size + _ROUNDINGS * epsilon(size.dtype) * rounding / max(tol, _FINEST_TOLERANCE) + TINY
 
 

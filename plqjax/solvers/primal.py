@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..core.control import Flag, when
 from ..core.precision import TINY, Scalar, epsilon
 from ..linalg.cholesky import Square, factor, gram_rounding, solve_factored, with_diagonal
-from ..linalg.rows import Cut, sum_in_blocks
+from ..linalg.rows import Cut, over_rows, sum_in_blocks
 from ..model.problem import Problem
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
@@ -91,10 +91,11 @@ def primal_newton(
         (beta, theta), (r, entries, total), memory = state.point, found, state.memory
         jet = Jet(family, entries)
 
-        def means(cut: Cut, weight: Array) -> tuple[Array, Coordinates]:
+        def means(cut: Cut, weight: Array) -> tuple[list[Array], Coordinates]:
             slope, curvature, reweighting = _derivatives(jet.penalty, cut(r))
-            rows = jnp.stack([curvature, reweighting, *Moments.rows(cut(r), slope, curvature)])
-            return rows @ weight, _mixed(jet, cut(r)) @ weight if lagged else 0 * theta
+            rows = curvature, reweighting, *Moments.rows(cut(r), slope, curvature)
+            mixed = _mixed(jet, cut(r)) @ weight if lagged else 0 * theta
+            return over_rows([weight * x for x in rows]), mixed
 
         (curvature, reweighting, *moments), mixed = sum_in_blocks(means, problem.weight, _BLOCK)
         descent = design.rmv(problem.weight * ops.slope(jet.penalty, r))

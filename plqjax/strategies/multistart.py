@@ -18,7 +18,7 @@ from ..solvers.base import Outcome, better, unsolved
 from ..solvers.starts import Point, with_matched_scale
 from .resistant import resistant_start
 
-_SAME_SHAPE = 0.15  # in θ, where a step is up to 1
+_SAME_SHAPE = 0.1  # in θ, where a step is up to 1
 _REMEMBERED = 32  # points
 
 

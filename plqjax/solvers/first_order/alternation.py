@@ -27,7 +27,7 @@ from .coefficient_block import CoefficientBlock
 from .shape_rules import ShapeProblem
 
 _ROUGH = 0.1  # the shape is never left further than this from optimal, however far the block is
-# A step makes progress if it lowers the objective by this many roundings, or the residual to this share.
+# Progress is a fall in the objective by this many roundings, or in the residual to this share.
 _ROUNDINGS, _PROGRESS = 16, 0.99
 
 

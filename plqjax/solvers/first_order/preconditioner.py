@@ -103,7 +103,7 @@ class Preconditioner(NamedTuple):
     def optimality(
         self, gradient: Vector, force: Vector, size: Scalar, slope: Scalar, tol: float
     ) -> Scalar:
-        """The gradient in β, relative to its terms. The loss's `gradient` has a term of this `size`.
+        """The gradient in β, relative to its terms. The loss's is `gradient`, of this `size`.
 
         In z, nearly dependent restricted columns would hide a large error behind a small gradient.
         """

@@ -34,7 +34,7 @@ _COLD_MU, _WARM_MU, _LINEAR_MU = 0.3, 1e-3, 0.1
 # products d∘q may spread over this factor.
 _LINEAR_SPREAD = 1e3
 _INFEASIBLE_MU = 3  # times the start's violation: the further out, the more room rows need to move
-# A failed step is retried with T₂'s diagonal shifted more, up to a share, and with a smaller radius.
+# A failed step is retried with T₂'s diagonal shifted more, up to a share, and a smaller radius.
 _LEAST_SHIFT, _MORE_SHIFT, _LESS_SHIFT, _MOST_SHIFT = 4, 100, 3, 0.1  # the first in roundings
 _FIRST_RADIUS, _GROWTH, _MOST_RADIUS, _AFTER_FAILURE = 0.5, 1.5, 1.5, 4
 _MARGIN = 0.02  # linear solves, and the least gap aimed at, are this share of what they must meet
@@ -81,7 +81,7 @@ class Method:
         self.least_level = sliver(self.dtype) * jnp.min(jnp.where(losses > 0, losses, 1), initial=1)
 
     def solve(self, options: Options, warm: bool = False, slope: Array | None = None) -> Outcome:
-        """`slope` is a start for the multipliers of a check loss: inside its box, and in balance."""
+        """`slope` starts the multipliers of a check loss. It is inside their box, and balanced."""
         first = self.first_state(warm, slope)
         state, run = iterate(self.step, first, options, tol=self.tol, measured=False)
         refuted = state.infeasible & (run.status != Status.CONVERGED)

@@ -23,12 +23,12 @@ _PINNED, _PINNED_PER_GAP = 10, 1e5
 # While θ has far to go, rows must stay free to change sides. So the gap is held at this share of
 # what the step in θ gains, and may grow by this factor to get there.
 _GAP_PER_GAIN, _MOST_GROWTH = 0.3, 2
-# A step stops short of the boundary by this share of the factor by which the gap shrinks, in a range.
+# A step stops short of the boundary by a share of the gap's shrinkage, within a range.
 _SHORT_BY, _LEAST_SHORT, _MOST_SHORT = 0.1, 2e-4, 0.01
 
 
 class SearchDirection(NamedTuple):
-    """A direction, and the centering parameters that it suggests for the next from the same iterate."""
+    """A direction, and the centering parameters that it suggests for its corrector."""
 
     change: Iterate
     lengths: tuple[Scalar, Scalar]
