@@ -28,7 +28,7 @@ from .model.inputs import as_regularizer, as_vector, require_same_coefficients
 from .penalties import Huber, Penalty, QuantileHuber, ops
 from .penalties.algebra import extended
 from .regression.fit import fit
-from .solvers.base import Solver
+from .solvers.protocol import Solver
 
 __all__ = ["PLQRegressor", "RobustPCA"]
 

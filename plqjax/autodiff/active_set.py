@@ -67,10 +67,8 @@ class ActiveSet(NamedTuple):
 
     def point(self, task: Task, z: Array) -> tuple[Array, Penalty]:
         """The coefficients and the penalty at z."""
-        n, family = (
-            len(self.coef),
-            self.family._replace(template=ops.rescaled(task.penalty, 1 / self.unit)),
-        )
+        n = len(self.coef)
+        family = self.family._replace(template=ops.rescaled(task.penalty, 1 / self.unit))
         theta = self.theta + self.family.unit(self.theta) * z[n:]
         return self.coef + self.basis @ z[:n], family.penalty(theta)
 

@@ -24,7 +24,7 @@ from ..model.task import Task
 from ..penalties import Penalty
 from ..regression.fit import DEFAULT_PENALTY, as_solver
 from ..regression.solve import solve
-from ..solvers.base import Solver
+from ..solvers.protocol import Solver
 from .lost_levels import Reference, pinned
 from .sample import cluster_numbers
 

@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 
 # One running sum over more rows than this is slow, and in float32 loses too many digits.
 _LONGEST_RUN = 2048
-_FEWEST_BLOCKS = 4
+_FEWEST_BLOCKS = 4  # fewer do not repay a loop
 
 
 class Cut(Protocol):

@@ -122,6 +122,5 @@ def _conjugate_gradients(
     z = precondition(b)
     first = jnp.vdot(b, z)
     unfinished = lambda c: (c[3] > accuracy**2 * first) & (c[4] < _MOST_ITERATIONS)
-    return jax.lax.while_loop(unfinished, advance, (jnp.zeros_like(b), b, z, first, jnp.int32(0)))[
-        0
-    ]
+    start = jnp.zeros_like(b), b, z, first, jnp.int32(0)
+    return jax.lax.while_loop(unfinished, advance, start)[0]

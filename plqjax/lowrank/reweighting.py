@@ -30,12 +30,13 @@ _FIRST_WIDTH, _NARROWING, _FINEST_WIDTH = 0.3, 0.2, 0.01
 # It narrows once a step promises less than this share of what it costs, or near the end, this one.
 _PATIENCE, _PATIENCE_AT_END = 0.3, 1e-5
 _ROUGH = 1e-2  # θ waits while steps promise more than this
-_LONGEST_WAIT = 12
+_LONGEST_WAIT = 12  # steps
 _DAMPING = 0.3  # the first; its factor after a full step; and its least, over the relative width
 # The direction's accuracy is this many times the optimality residual, in a range.
 _ACCURACY, _FINEST_ACCURACY, _ROUGHEST_ACCURACY = 200, 0.003, 0.02
 _SHORT_STEP, _MOST_TRIALS = 0.2, 11  # a row's shorter step; halvings of the step in V
-_HUGE, _ROUNDINGS = 1e3, 4
+_HUGE = 1e3  # a residual this many times a change in it would round that change off
+_ROUNDINGS = 4  # in a residual, and in its loss
 
 
 class Reweighted(NamedTuple):
@@ -142,9 +143,8 @@ def _measure(problem: Observed, state: Reweighted, tol: float, move_V: bool) -> 
     # Narrowing unsettles the dual. So it waits for the rounded problem to be nearly solved, longer
     # while the dual is off by more than the width, and near the end until nothing else would help.
     ready = jnp.minimum(ratio(_PATIENCE * state.width, unbalanced * size.residual), 1) ** 4
-    patience = jnp.where(paired.gap > tol / 2, _PATIENCE, _PATIENCE_AT_END) * jnp.where(
-        unbalanced > 0, ready, 1
-    )
+    patience = jnp.where(paired.gap > tol / 2, _PATIENCE, _PATIENCE_AT_END)
+    patience *= jnp.where(unbalanced > 0, ready, 1)
     narrow = state.promise <= patience * paired.gap
     finest = jnp.maximum(_FINEST_WIDTH * tol * size.residual, _ROUNDINGS * epsilon(R.dtype))
     return state._replace(

@@ -75,10 +75,8 @@ class Layout(NamedTuple):
         span = jnp.sum(weight, axis=1, keepdims=True)
         some = span > _NO_LENGTH * epsilon(z.dtype) * abs(start)
         inverse = 1 / jnp.where(some, span, 1)
-        along, share = (
-            jnp.where(some, (z - start) * inverse, x),
-            jnp.where(some, weight * inverse, w),
-        )
+        along = jnp.where(some, (z - start) * inverse, x)
+        share = jnp.where(some, weight * inverse, w)
         low, high = (shift[:, None] for shift in self._shifts(knots))
         return z + low + along * (high - low), weight + share * (high - low)
 

@@ -16,7 +16,7 @@ from ..model.padding import can_pad, is_small, pad, trim
 from ..model.solution import Solution
 from ..model.task import Task
 from ..penalties import Penalty, QuantileHuber
-from ..solvers.base import Solver
+from ..solvers.protocol import Solver
 from ..strategies.default import default_solver
 from .solve import solve
 

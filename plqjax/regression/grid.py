@@ -22,7 +22,7 @@ from ..model.solution import Solution
 from ..model.standard_form import prepare
 from ..model.task import Task
 from ..penalties import Penalty, as_penalty, density, ops
-from ..solvers.base import Solver
+from ..solvers.protocol import Solver
 from .fit import as_solver, fit
 from .solve import solve
 
@@ -147,10 +147,8 @@ def _search(
     task: Task, points: Points, sizes: tuple[int, ...], solver: Solver, progress: bool
 ) -> GridSearch:
     # Weights split the rows, since slicing would gather a sharded matrix.
-    scored, form = (
-        1 - task.row_weights(),
-        prepare(jax.lax.stop_gradient(task), solver.whitens(task)),
-    )
+    scored = 1 - task.row_weights()
+    form = prepare(jax.lax.stop_gradient(task), solver.whitens(task))
 
     def attempt(point: Points) -> tuple[Solution, Scalar]:
         solution = solve(

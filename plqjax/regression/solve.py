@@ -23,8 +23,8 @@ from ..model.solution import History, Posed, Solution
 from ..model.standard_form import StandardForm, prepare
 from ..model.task import Start, Task, Vector
 from ..penalties import density, ops
-from ..solvers.base import Outcome, Solver
 from ..solvers.driver import stopped
+from ..solvers.protocol import Outcome, Solver
 from ..solvers.starts import warm_start
 
 # If an answer does not survive the return to the user's units, it is solved again about itself.

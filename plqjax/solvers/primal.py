@@ -14,10 +14,10 @@ from ..model.problem import Problem
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
 from ..penalties.taylor import Expansion, Jet
-from .base import Outcome
 from .driver import Options, iterate, stopped
 from .newton import NewtonState, newton_step, unmeasured
 from .optimality import Moments, shape_residual
+from .protocol import Outcome
 from .shape_step import Spectrum, shape_step
 from .starts import Point
 
@@ -32,6 +32,7 @@ _TOWARDS_LIMIT, _MOST_EXTRAPOLATION = 1e-3, 4
 # A step is slow if it leaves this share of the residual. A Gram matrix costs as much as one step
 # for each so many columns.
 _SLOW, _COLUMNS_PER_STEP = 0.3, 7
+_ROUNDINGS, _PER_ROOT_ROW = 16, 1 / 8  # in the objective: of its terms, and of their sum
 
 
 class Hessian(NamedTuple):
@@ -130,10 +131,8 @@ def primal_newton(
             optimality = jnp.maximum(optimality, saddle)
         if memory.monitor is not None:
             monitor, abandon = memory.monitor.seen(theta, jet.penalty, state.objective)
-            state, memory = (
-                state._replace(status=stopped(abandon, state.status)),
-                memory._replace(monitor=monitor),
-            )
+            state = state._replace(status=stopped(abandon, state.status))
+            memory = memory._replace(monitor=monitor)
         return state._replace(
             optimality=optimality,
             direction=Point(dbeta, dtheta),
@@ -142,7 +141,7 @@ def primal_newton(
         )
 
     def step(state: _State) -> _State:
-        roundings = 16 + m**0.5 / 8  # in a sum over the rows
+        roundings = _ROUNDINGS + _PER_ROOT_ROW * m**0.5
         size = abs(state.objective) + (1 if p else 0)
         return newton_step(evaluate, direct, state, roundings * epsilon(dtype) * size)
 

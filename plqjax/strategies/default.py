@@ -14,12 +14,12 @@ from ..core.status import RUNNING
 from ..model.problem import Problem
 from ..model.task import Task
 from ..penalties import check_loss, ops
-from ..solvers.base import Outcome, Solver, better, is_plq, is_smooth, remedy
 from ..solvers.capacity import can_whiten
 from ..solvers.driver import Options
 from ..solvers.first_order import PALM
 from ..solvers.interior_point import InteriorPoint
 from ..solvers.primal import primal_newton
+from ..solvers.protocol import Outcome, Solver, better, is_plq, is_smooth, remedy
 from ..solvers.starts import Point
 from .huber_families import huber_fit
 from .multistart import Trail, multistart

@@ -21,13 +21,14 @@ from ..core.status import Limit
 from ..model.problem import Problem
 from ..model.task import Vector
 from ..penalties import check_loss
-from ..solvers.base import Outcome, better, unsolved
 from ..solvers.driver import Options
 from ..solvers.primal import primal_newton
+from ..solvers.protocol import Outcome, better, unsolved
 from ..solvers.starts import Point, objective_at
+from .laplace import check_loss_objective
 from .multistart import Trail, multistart
 from .subsampling import ROUGH, sample_size, subsample
-from .tau_search import check_loss_fit, check_loss_objective
+from .tau_search import check_loss_fit
 
 # n residuals can be put in the quadratic piece at will. Where it expects under this share of n, the
 # objective only falls on the way to the limit. On a sample, a piece this thin tells nothing either.
@@ -131,9 +132,8 @@ def _on_all_rows(
         return when(hope < best.to_beat, descend, carry), None
 
     candidates = jax.tree.map(lambda *x: jnp.stack(x), *starts), jnp.array(hopes, problem.dtype)
-    found = jax.lax.scan(follow, (unsolved(problem, family.size), _trail(problem)), candidates)[0][
-        0
-    ]
+    nothing = unsolved(problem, family.size), _trail(problem)
+    (found, _), _ = jax.lax.scan(follow, nothing, candidates)
 
     core = check_loss.core_probability(family.penalty(found.theta))
     gain = problem.rows * core**3

@@ -22,11 +22,11 @@ from ..model.problem import Problem
 from ..model.task import Vector
 from ..penalties import Quantile, QuantileHuber
 from ..penalties.prox import bisect
-from ..solvers.base import Outcome
 from ..solvers.driver import Options
 from ..solvers.interior_point import linear_solver_for
 from ..solvers.interior_point.method import Method
 from ..solvers.primal import primal_newton
+from ..solvers.protocol import Outcome
 from ..solvers.starts import Point
 from .subsampling import pick, sample_size
 

@@ -14,7 +14,7 @@ from ..model.problem import Problem
 from ..model.task import Vector
 from ..penalties import Penalty, check_loss, ops
 from ..penalties.coordinates import Coordinates, Family
-from ..solvers.base import Outcome, better, unsolved
+from ..solvers.protocol import Outcome, better, unsolved
 from ..solvers.starts import Point, with_matched_scale
 from .resistant import resistant_start
 

@@ -1,10 +1,9 @@
 """The best asymmetric Laplace fit, by branch and bound over τ.
 
-Coefficients enter this likelihood only through the weighted means P and N of the residuals'
-positive and negative parts, as the check loss τP + (1 − τ)N. Any coefficients give an upper bound
-on its minimum L(τ), and any multipliers of its linear program a lower one. L is concave, so it lies
-above every chord between lower bounds. The τ at which the chords leave most to gain is probed next,
-and its program is solved only until the duality gap is a small part of that gain.
+Any coefficients give an upper bound on the least check loss L(τ), and any multipliers of its linear
+program a lower one. L is concave, so it lies above every chord between lower bounds. The τ at which
+the chords leave most to gain is probed next, and its program is solved only until the duality gap
+is a small part of that gain.
 """
 
 from typing import NamedTuple
@@ -24,8 +23,9 @@ from ..linalg.rows import fused
 from ..model.problem import Problem
 from ..model.task import Vector
 from ..penalties import check_loss
-from ..solvers.base import Outcome, unsolved
 from ..solvers.driver import Options
+from ..solvers.protocol import Outcome, unsolved
+from .laplace import Likelihood, parts
 from .linear_program import quantile_fit
 from .subsampling import sample_size
 
@@ -37,56 +37,8 @@ _GAP_SHARE, _FIRST_TOLERANCE, _TIGHTENING = 0.3, 0.1, 0.7
 # The chord to τ = 0 or 1 is least at that end, where a probe would tell little. So the probe goes
 # this share of the way from there.
 _FROM_THE_END = 0.25
+_NOWHERE = 2  # stands for a τ, or a distance between two, where there is none
 _INSIDE = 0.3  # times the tolerance: how far a start's multipliers are drawn inside their box
-
-
-class Likelihood(NamedTuple):
-    """The objective per unit of weight, as a function of τ and the check loss."""
-
-    scale: Scalar | None  # σ in check(r)/σ, or None to take the best
-    share: Scalar | float  # n/m under the marginal criterion, whose information is τ(1 − τ)/σ²
-    floor: Scalar
-    range: tuple[Scalar, Scalar]  # of τ
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Likelihood":
-        family, share = (
-            problem.family,
-            0.0 if problem.fitted_share is None else problem.fitted_share,
-        )
-        level = check_loss.level(family.template)
-        ends = (family.nearest, 1 - family.nearest) if level is None else (level, level)
-        low, high = (jnp.asarray(end, problem.dtype) for end in ends)
-        return cls(
-            check_loss.sigma(family.template), share, family.floor * family.nearest, (low, high)
-        )
-
-    def sigma(self, loss: Array) -> Array:
-        return (
-            jnp.maximum(loss / (1 - self.share), self.floor) if self.scale is None else self.scale
-        )
-
-    def value(self, tau: Array, above: Array, below: Array) -> Array:
-        loss = tau * above + (1 - tau) * below
-        sigma = self.sigma(loss)
-        barrier = (1 - self.share / 2) * jnp.log(tau * (1 - tau))
-        return loss / sigma + (1 - self.share) * jnp.log(sigma) - barrier
-
-    def best_tau(self, above: Array, below: Array) -> Array:
-        """The stationary point in τ, which solves a quadratic equation."""
-        a, difference = 1 - self.share / 2, above - below
-        if self.scale is not None:
-            c = difference / self.scale
-            return self._within(2 * a / (2 * a + c + jnp.hypot(2 * a, c)))
-        # For the odds t = τ/(1 − τ): P t² + (share/2)(N − P) t/a − N = 0.
-        above, below = ((x + TINY) / (above + below + 2 * TINY) for x in (above, below))
-        b = -self.share / 2 * (above - below) / a
-        root = jnp.sqrt(b * b + 4 * above * below)
-        top, bottom = jnp.where(b > 0, 2 * below, root - b), jnp.where(b > 0, root + b, 2 * above)
-        return self._within(top / (top + bottom))
-
-    def _within(self, tau: Array) -> Array:
-        return jnp.clip(tau, *self.range)
 
 
 class _Goal(NamedTuple):
@@ -108,18 +60,6 @@ class _Search(NamedTuple):
     tau: Scalar  # to probe next
     tol: Scalar
     going: Flag
-
-
-def parts(problem: Problem, beta: Vector) -> Float[Array, "2"]:
-    """P and N."""
-    r = problem.residual(beta)
-    return problem.mean(jnp.maximum(jnp.stack([r, -r]), 0))
-
-
-def check_loss_objective(problem: Problem, beta: Vector) -> Scalar:
-    """That of the best multiple of the check loss, at these coefficients."""
-    likelihood, (above, below) = Likelihood.of(problem), parts(problem, beta)
-    return likelihood.value(likelihood.best_tau(above, below), above, below)
 
 
 def check_loss_fit(
@@ -174,11 +114,14 @@ def _start(search: _Search) -> tuple[Vector, Array | None]:
     taus, tau, n = search.taus[::-1], search.tau, len(search.best.beta)  # so ties go to the latest
     known = jnp.arange(len(taus), dtype="int32")[::-1] <= search.probes
     away = jnp.stack(
-        [jnp.where(taus <= tau, tau - taus, 2), jnp.where(known & (taus > tau), taus - tau, 2)]
+        [
+            jnp.where(taus <= tau, tau - taus, _NOWHERE),
+            jnp.where(known & (taus > tau), taus - tau, _NOWHERE),
+        ]
     )
     index, gaps = len(taus) - 1 - jnp.argmin(away, axis=1), jnp.min(away, axis=1)
     # At τ = 0 and 1 the multipliers are 0, and any coefficients will do.
-    probed, gaps = (index > 0) & (gaps < 2), jnp.minimum(gaps, 1 - jnp.stack([0, tau]))
+    probed, gaps = (index > 0) & (gaps < _NOWHERE), jnp.minimum(gaps, 1 - jnp.stack([0, tau]))
     shares = jnp.where(probed, gaps[::-1] / jnp.sum(gaps), 0)
     mixed = jnp.sum(shares[:, None] * search.solutions[index], axis=0)
     beta = jnp.where(probed.any(), mixed[:n] / jnp.sum(shares), search.best.beta)
@@ -214,22 +157,10 @@ def _begin(
     best = unsolved(problem, 0)._replace(beta=jnp.where(jnp.isfinite(beta), beta, 0))
     kept = isinstance(problem.design, Dense) and sample_size(problem) is None
     solutions = jnp.zeros((len(taus), sum(problem.design.shape)), problem.dtype) if kept else None
-    loose, going = (
-        number(max(_FIRST_TOLERANCE, tol) if level is None else tol),
-        problem.status == RUNNING,
-    )
-    return goal, _Search(
-        taus,
-        jnp.zeros_like(taus),
-        solutions,
-        jnp.int32(0),
-        best,
-        -first,
-        first,
-        first,
-        loose,
-        going,
-    )
+    loose = number(max(_FIRST_TOLERANCE, tol) if level is None else tol)
+    going = problem.status == RUNNING
+    nothing = taus, jnp.zeros_like(taus), solutions, jnp.int32(0), best
+    return goal, _Search(*nothing, wanted=-first, loss=first, tau=first, tol=loose, going=going)
 
 
 @stage
@@ -291,9 +222,7 @@ def _most_promising(goal: _Goal, taus: Array, bounds: Array) -> tuple[Scalar, Sc
     """The least objective that the chords allow, and where to probe for it."""
     # Each probe's right-hand neighbour. Of several at one τ, the highest bound counts.
     at = lambda places: jnp.where(taus[:, None] == places[None], bounds[:, None], 0)
-    (right,) = (
-        -x for x in fused(maxima=[jnp.where(taus[:, None] > taus[None], -taus[:, None], -2)])
-    )
+    right = jnp.min(jnp.where(taus[:, None] > taus[None], taus[:, None], _NOWHERE), axis=0)
     own, high = fused(maxima=[at(taus), at(right)])
     rise = (high - own) / (right - taus)
     above, below = jnp.maximum(high + rise * (1 - right), 0), jnp.maximum(own - rise * taus, 0)

@@ -18,9 +18,9 @@ from ...model.task import Task
 from ...penalties import Penalty, ops
 from ...penalties.coordinates import Coordinates, Family
 from ...penalties.taylor import Expansion
-from ..base import Outcome, Solver, remedy
 from ..capacity import can_whiten
 from ..driver import Run, iterate, plain, stopped
+from ..protocol import Outcome, Solver, remedy
 from ..shape_step import ShapeEstimate
 from ..starts import Point
 from .coefficient_block import CoefficientBlock

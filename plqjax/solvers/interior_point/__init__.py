@@ -8,9 +8,9 @@ from ...linalg.design import Design
 from ...model.problem import Problem
 from ...model.task import Task
 from ...penalties import ops
-from ..base import Outcome, Solver, remedy
 from ..capacity import can_whiten, require_room
 from ..driver import plain
+from ..protocol import Outcome, Solver, remedy
 from ..starts import Point
 from .conjugate_gradient import conjugate_gradient
 from .kkt import LinearSolver, cholesky

@@ -3,12 +3,11 @@
 from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.control import Flag, select
+from ...core.control import Flag, select, when
 from ...core.precision import TINY, Scalar, epsilon, resolution, sliver
 from ...core.status import Status
 from ...linalg.rows import over_rows
@@ -18,9 +17,9 @@ from ...model.task import Vector
 from ...penalties import ops
 from ...penalties.coordinates import Coordinates
 from ...penalties.taylor import Jet
-from ..base import Outcome
 from ..driver import Options, iterate, stopped
 from ..optimality import shape_residual
+from ..protocol import Outcome
 from ..starts import Point
 from .elimination import Duals, Form, dot, slacks
 from .kkt import Iterate, LinearSolver, errors_at, factorize_kkt, forms_at
@@ -139,7 +138,7 @@ class Method:
 
     def step(self, state: PrimalDual) -> PrimalDual:
         first, old = state.gap == np.inf, state.safeguards
-        z, safeguards = jax.lax.cond(first, lambda s: (s.z, s.safeguards), self.advance, state)
+        z, safeguards = when(~first, lambda: self.advance(state), (state.z, old))
         z = z._replace(r=self.residuals(z.beta))
         trial = self.measure(state._replace(z=z, safeguards=safeguards))
         # A failed factorisation, or a θ with no density, shows as NaN or infinity: retry gently.

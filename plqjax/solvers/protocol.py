@@ -50,10 +50,8 @@ class Outcome(NamedTuple):
 
 def unsolved(problem: Problem, p: int) -> Outcome:
     """The outcome that any other beats."""
-    worst, status = (
-        jnp.array(np.inf, problem.dtype),
-        stopped(problem.status == RUNNING, problem.status),
-    )
+    worst = jnp.array(np.inf, problem.dtype)
+    status = stopped(problem.status == RUNNING, problem.status)
     beta, theta, slope = (
         jnp.zeros(k, problem.dtype) for k in (len(problem.origin), p, len(problem.y))
     )
