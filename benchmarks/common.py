@@ -77,10 +77,10 @@ def peak_bytes() -> int:
     )
 
 
-def table(title: str, rows: Sequence[dict[str, Any]]) -> None:
+def table(title: str, rows: Sequence[dict[str, Any]], digits: int = 3) -> None:
     """Print rows as a Markdown table."""
     names = list(dict.fromkeys(name for row in rows for name in row))
-    cell = lambda value: f"{value:.3g}" if isinstance(value, float) else str(value)
+    cell = lambda value: f"{value:.{digits}g}" if isinstance(value, float) else str(value)
     lines = [names, *([cell(row.get(name, "")) for name in names] for row in rows)]
     widths = [max(len(line[j]) for line in lines) for j in range(len(names))]
     lines.insert(1, ["-" * width for width in widths])

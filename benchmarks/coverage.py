@@ -14,7 +14,7 @@ import numpy as np
 import plqjax as plq
 
 from . import common
-from .coverage_cases import Case, cases
+from .coverage_cases import SKEWED, Case, cases
 
 LOWEST, HIGHEST = 92.0, 98.0
 MOST_LISTED = 3  # more slopes than this are averaged
@@ -28,7 +28,7 @@ def hits(case: Case, replicates: int, seed: list[int], dtype: str) -> dict[str, 
     for _ in range(replicates):
         A, y, truth, weights, clusters = case.draw(rng, ppf)
         A, y = A.astype(dtype), y.astype(dtype)
-        solution = plq.fit(A, y, case.penalty, weights=weights)
+        solution = case.fit(A, y, weights)
         options: dict[str, Any] = {"weights": weights, "clusters": clusters}
         for kind, rows in found.items():
             table = plq.summary(A, y, solution, covariance=kind, weighting="sampling", **options)
@@ -37,7 +37,7 @@ def hits(case: Case, replicates: int, seed: list[int], dtype: str) -> dict[str, 
                 limits = np.concatenate([limits, table.shape_conf_int()])
                 true = np.append(truth, [getattr(case.noise, name) for name in table.shape_names])
             low, high = limits.T
-            rows.append(np.where(np.isnan(low), np.nan, (low <= true) & (true <= high)))
+            rows.append(np.where(np.isnan(low + true), np.nan, (low <= true) & (true <= high)))
     return {kind: np.array(rows) for kind, rows in found.items()}
 
 
@@ -65,10 +65,13 @@ def run(number: int, case: Case, args: argparse.Namespace) -> list[dict[str, Any
             percent(column[:, None], judged) for column in parts[name].T
         )
         missing = {name: np.isnan(part).mean() for name, part in parts.items() if part.size}
+        if case.robust and case.noise in SKEWED:
+            del missing["intercept"]
         rows.append(
             {
                 "Case": number,
-                "Fit": f"`{case.penalty!r}`" + ", model" * (kind == "model"),
+                "Fit": ("`fit_robust`" if case.robust else f"`{case.penalty!r}`")
+                + ", model" * (kind == "model"),
                 "Design": str(case.layout),
                 "Noise": case.noise_name(),
                 "Runs": replicates,

@@ -8,6 +8,9 @@ from scipy import stats
 
 import plqjax as plq
 
+from .accuracy_cases import NOISES
+
+SKEWED = ("Gumbel", "lognormal")
 LAWS = {
     "Gaussian": stats.norm(),
     "t3": stats.t(3),
@@ -72,6 +75,10 @@ class Case(NamedTuple):
     model: bool = False  # whether to try model-based errors too
     shape: bool = False  # whether to judge the shape's intervals too
     effort: float = 1.0  # its number of replicates, over the usual one
+    robust: bool = False  # whether to use `fit_robust`
+
+    def fit(self, A: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> plq.Solution:
+        return (plq.fit_robust if self.robust else plq.fit)(A, y, self.penalty, weights=weights)
 
     def covariances(self) -> list[Literal["sandwich", "model"]]:
         return ["sandwich", "model"] if self.model else ["sandwich"]
@@ -85,6 +92,10 @@ class Case(NamedTuple):
         """The noise's, moved so that the population's fit to it is 0."""
         if not isinstance(self.noise, str):
             return lambda level: np.asarray(self.noise.icdf(level))
+        if self.robust:
+            # No two samples tune to one loss, so only a symmetric noise has a true intercept.
+            draws = np.sort(NOISES[self.noise](np.random.default_rng(0), 10**6))
+            return lambda level: draws[(level * len(draws)).astype(int)]
         law, centre = LAWS[self.noise], 0.0
         if isinstance(self.penalty, plq.Quantile) and self.penalty.tau is not None:
             centre = law.ppf(self.penalty.tau)
@@ -116,7 +127,10 @@ class Case(NamedTuple):
         elif self.spread == "by unit":
             noise *= np.repeat(rng.uniform(0.5, 1.5, m // layout.periods), layout.periods)
         coef = np.resize([1.0, 2.0, -1.0, 0.5], A.shape[1])
-        return Draw(A, A @ coef + noise, coef, weights, clusters)
+        y = A @ coef + noise
+        if self.robust and self.noise in SKEWED:
+            coef[0] = np.nan
+        return Draw(A, y, coef, weights, clusters)
 
 
 def panel(units: int, periods: int, intercept: bool = False) -> Layout:
@@ -165,4 +179,10 @@ def cases() -> list[Case]:
         Case(squares, few(5), "Gaussian"),
         Case(quantile(0.5), few(6), "Gaussian"),
         Case(quantile(0.8), few(10, uneven=True), "t3", "by column"),
+        # `fit_robust`.
+        *(
+            Case(plq.SkewT(), layout, noise, effort=effort, robust=True)
+            for layout, effort in ((small, 1.0), (Layout(250, 5), 0.4))
+            for noise in NOISES
+        ),
     ]

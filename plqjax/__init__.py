@@ -2,6 +2,7 @@
 
 from .adaptive import AdaptiveLoss
 from .core.status import ConvergenceWarning, Limit, Status
+from .formula import regress
 from .inference.report import Summary
 from .inference.resampling import bootstrap
 from .inference.summarise import summary
@@ -10,6 +11,7 @@ from .model.solution import Solution
 from .penalties import (
     L1,
     PLQ,
+    Bisquare,
     ElasticNet,
     Hinge,
     Huber,
@@ -17,12 +19,14 @@ from .penalties import (
     Quadratic,
     Quantile,
     QuantileHuber,
+    SkewT,
     SmoothInsensitive,
     StudentT,
     Vapnik,
 )
 from .regression.fit import fit
 from .regression.grid import grid_search, value_function
+from .regression.robust import fit_robust
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
 from .storage import _restore
@@ -30,6 +34,7 @@ from .storage import _restore
 __all__ = [
     "L1",
     "PLQ",
+    "Bisquare",
     "ConvergenceWarning",
     "ElasticNet",
     "Hinge",
@@ -39,6 +44,7 @@ __all__ = [
     "Quadratic",
     "Quantile",
     "QuantileHuber",
+    "SkewT",
     "SmoothInsensitive",
     "Status",
     "StudentT",
@@ -48,6 +54,8 @@ __all__ = [
     "bootstrap",
     "summary",
     "fit",
+    "fit_robust",
+    "regress",
     "grid_search",
     "value_function",
     "rpca",

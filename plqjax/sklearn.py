@@ -65,7 +65,7 @@ class _Estimator(BaseEstimator):
         return array
 
     def _record_features(self, X: Any, array: Any, reset: bool) -> None:
-        named = X if hasattr(X, "columns") and not hasattr(X, "collect") else array
+        named = X if not hasattr(X, "collect") and hasattr(X, "columns") else array
         validate_data(self, named, reset=reset, skip_check_array=True)
 
 

@@ -7,8 +7,10 @@ so each that has moved has an alias.
 """
 
 import copyreg
+import importlib
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +32,13 @@ from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
 
 FORMAT = 2
+Kind = TypeVar("Kind", bound=type)
 
 # The names are part of the format: a class may be renamed or moved, but its key may not.
 KINDS: dict[str, Any] = {
     "AdaptiveLoss": AdaptiveLoss,
     "Affine": algebra.Affine,
+    "Bisquare": families.Bisquare,
     "ConjugateForm": ConjugateForm,
     "Decomposition": Decomposition,
     "ElasticNet": families.ElasticNet,
@@ -53,6 +57,7 @@ KINDS: dict[str, Any] = {
     "Quadratic": families.Quadratic,
     "Quantile": families.Quantile,
     "QuantileHuber": huber.QuantileHuber,
+    "SkewT": families.SkewT,
     "SmoothInsensitive": families.SmoothInsensitive,
     "Solution": Solution,
     "StudentT": families.StudentT,
@@ -61,18 +66,33 @@ KINDS: dict[str, Any] = {
     "Vapnik": families.Vapnik,
     "VariableProjection": VariableProjection,
 }
-_NAMES = {kind: name for name, kind in KINDS.items()}
+_NAMES: dict[type, str] = {}
+# The kinds of `regress` need pandas, so they are declared with `stored` once it is imported.
+_OF_FORMULAS = ("Model", "Noise", "Scope", "Terms", "WaldTest")
 
 
-def _reduce(stored: Any) -> tuple[Any, tuple[Any, ...]]:
-    fields = dict(stored._asdict() if hasattr(stored, "_asdict") else stored.__getstate__())
+def stored(name: str) -> Callable[[Kind], Kind]:
+    """A decorator that has a class pickled as this kind."""
+
+    def register(kind: Kind) -> Kind:
+        KINDS[name], _NAMES[kind] = kind, name
+        copyreg.pickle(kind, _reduce)
+        return kind
+
+    return register
+
+
+def _reduce(value: Any) -> tuple[Any, tuple[Any, ...]]:
+    fields = dict(value._asdict() if hasattr(value, "_asdict") else value.__getstate__())
     in_jax = [name for name, x in fields.items() if isinstance(x, jax.Array) and not is_traced(x)]
     fields |= {name: np.asarray(fields[name]) for name in in_jax}
-    return _restore, (FORMAT, _NAMES[type(stored)], fields, in_jax)
+    return _restore, (FORMAT, _NAMES[type(value)], fields, in_jax)
 
 
 def _restore(version: int, name: str, fields: dict[str, Any], in_jax: list[str]) -> Any:
     """The object that a pickle describes. Pickles name this function, so it cannot change."""
+    if name in _OF_FORMULAS:
+        importlib.import_module(f"{__package__}.formula.model")
     if version > FORMAT or name not in KINDS:
         raise ValueError(f"This {name} was stored by a newer plqjax. Upgrade to open it.")
     for field in in_jax:
@@ -90,5 +110,5 @@ def _restore(version: int, name: str, fields: dict[str, Any], in_jax: list[str])
 for _name, _module in {"baselines": grid, "solution": solution, "status": status}.items():
     sys.modules[f"{__package__}.{_name}"] = _module
 
-for _kind in _NAMES:
-    copyreg.pickle(_kind, _reduce)
+for _name, _kind in list(KINDS.items()):
+    stored(_name)(_kind)

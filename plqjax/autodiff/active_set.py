@@ -104,10 +104,11 @@ class ActiveSet(NamedTuple):
         return value / self.total, self.gap_weights * jnp.concatenate(gaps)
 
     def correction(self, task: Task, penalty: Penalty) -> Array | float:
-        """What the marginal criterion adds to the objective."""
+        """What the marginal criterion and any priors add to the objective."""
         if not (task.marginal and len(self.theta)):
             return 0.0
-        return len(self.coef) / 2 * density.log_information(penalty)
+        prior = ops.prior_cost(penalty, task.penalty) if task.robust else 0.0
+        return len(self.coef) / 2 * density.log_information(penalty) + prior
 
 
 def active_set(task: Task, solution: Solution, slope: Float[Array, " m"]) -> ActiveSet:

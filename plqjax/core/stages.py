@@ -14,7 +14,6 @@ from typing import TypeVar, cast
 
 import equinox as eqx
 import jax
-from jax.sharding import SingleDeviceSharding
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -46,7 +45,7 @@ def can_stage(tree: PyTree) -> bool:
         and on_one_cpu()
         and not any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans"))
         and jax.sharding.get_abstract_mesh().empty
-        and all(isinstance(x.sharding, SingleDeviceSharding) for x in placed)
+        and not any(isinstance(x.sharding, jax.sharding.NamedSharding) for x in placed)
     )
 
 

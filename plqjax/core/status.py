@@ -1,6 +1,6 @@
 """Why a solve stopped, and which edge of its family the shape reached."""
 
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 
 
 class ConvergenceWarning(UserWarning):
@@ -32,6 +32,19 @@ class Limit(IntEnum):
     EXACT_FIT = 7
     BOUNDARY = 8
 
+
+class Remark(IntFlag):
+    """What `fit_robust` found. Stored results hold these values, beside those of `Posed`."""
+
+    CODED = 32  # one value of y is a code
+    TIED = 64  # it fell back, since y has many equal values
+    MISFIT = 128  # it fell back, since no one noise suits all the rows
+
+
+FELL_BACK = Remark.TIED | Remark.MISFIT
+# The κ of the Huber loss that it falls back to. Stored results rely on these. A narrow quadratic
+# piece keeps near to the median; ties take a wide one, or they would hold the line flat.
+FALLBACK_KAPPA = {Remark.TIED: 1.345, Remark.MISFIT: 0.8}
 
 # The status of a loop that has not stopped. No result carries it.
 RUNNING = -1
@@ -69,6 +82,27 @@ _LIMIT_TEXT = {
     Limit.EXACT_FIT: "the exact-fit limit: the scale collapsed, and the likelihood is unbounded",
     Limit.BOUNDARY: "the boundary of a parameter's domain",
 }
+
+
+_REMARK_TEXT = {
+    Remark.CODED: (
+        "One value of y is far commoner than any other, whatever the predictors, as a code for "
+        "missing data would be. Its rows were set aside."
+    ),
+    Remark.TIED: (
+        "y has many equal values (ties), onto which a self-tuning loss would collapse. So the fit "
+        f"fell back to Huber({FALLBACK_KAPPA[Remark.TIED]}), which cannot."
+    ),
+    Remark.MISFIT: (
+        "The noise is not alike in all rows, or the relation is not straight, so a self-tuning "
+        f"loss would follow only part of the data. The fit fell back to "
+        f"Huber({FALLBACK_KAPPA[Remark.MISFIT]})."
+    ),
+}
+
+
+def remarks(bits: int) -> list[str]:
+    return [text for remark, text in _REMARK_TEXT.items() if bits & remark]
 
 
 def describe(status: int, limit: int) -> str:

@@ -71,6 +71,13 @@ def read_column(value: Any) -> Column:
     return Column(series.to_numpy(), series.dtype in (nw.Categorical, nw.Enum))
 
 
+def categories_of(value: Any) -> Any:
+    """The levels of a categorical series, if it gives them an order of its own; else None."""
+    if is_a(value, "pandas", "Series", "Index", "Categorical"):
+        return getattr(value.dtype, "categories", None)
+    return getattr(_through_narwhals(value).dtype, "categories", None)
+
+
 def row_labels(value: Any) -> Any:
     """The pandas Index along the first axis, or None."""
     if is_a(value, "pandas", "Series", "DataFrame"):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Int
 
-from ..core.status import Limit, Status
+from ..core.status import Limit, Status, remarks
 from ..model.solution import Solution
 from . import scores
 from .sample import Sample
@@ -13,11 +13,14 @@ from .scores import Model
 
 # A row dominates if dropping it would move the scale by about this many of its standard errors.
 _DOMINANT = 4
-_ROWS_NAMED = 3
+BY_POSITION = ", counting from 0"
+_ROWS_NAMED, _SET_ASIDE_NAMED = 3, 12
 
 
 def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> list[str]:
-    notes = []
+    notes = remarks(int(sol._posed))
+    if sol.set_aside is not None and len(aside := np.flatnonzero(np.asarray(sol.set_aside))):
+        notes.append(set_aside(aside.tolist(), BY_POSITION))
     if int(sol.limit) == Limit.ONE_SIDED:
         notes.append(
             "The fit is one-sided: it is an envelope of the data, with every residual of one sign, "
@@ -25,8 +28,7 @@ def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> li
             "Quantile(0.5), or use StudentT()."
         )
     if len(rows := dominant_rows(sample, sol, model, simplest)):
-        named = ", ".join(map(str, rows[:_ROWS_NAMED]))
-        named += f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
+        named = listed(rows.tolist(), _ROWS_NAMED)
         subject, it = ("a single row", "it") if len(rows) == 1 else ("a few rows", "them")
         notes.append(
             f"The shape rests on {subject} far from the rest (row{'s' * (len(rows) > 1)} {named}, "
@@ -40,12 +42,25 @@ def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> li
             'relative weights, pass weighting="sampling".'
         )
     rescaled = not math.isclose(sample.given_weight, sample.observations, rel_tol=1e-3)
-    if sample.sampling and model.marginal and rescaled:
+    if sample.sampling and model.marginal and rescaled and not model.priors:
         notes.append(
             'criterion="marginal" takes the sum of the weights for the number of rows. Refit with '
             "weights whose mean is 1."
         )
     return notes
+
+
+def listed(labels: list[object], most: int) -> str:
+    more = f" and {len(labels) - most} more" if len(labels) > most else ""
+    return ", ".join(map(str, labels[:most])) + more
+
+
+def set_aside(labels: list[object], how: str = "") -> str:
+    rows = "1 row was" if len(labels) == 1 else f"{len(labels)} rows were"
+    return (
+        f"{rows} set aside, as too far from the fit to belong with the rest: "
+        f"{listed(labels, _SET_ASIDE_NAMED)}{how}. Everything here describes the other rows."
+    )
 
 
 def dominant_rows(

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from ..core.arrays import require_finite
 from ..core.labels import column_names
-from ..linalg.design import Design, Predictors, on_host
+from ..linalg.design import dense
 from ..model.inputs import as_matrix
 from ..penalties import Penalty
 from ..penalties.domains import Interval
@@ -19,7 +19,6 @@ from ..penalties.domains import Interval
 Vector = Float[np.ndarray, " entries"]
 Intervals = Float[np.ndarray, "entries 2"]
 
-_MOST_ENTRIES = 200_000_000
 _LEAST_LEVEL = 0.5  # people ask for 50% intervals, but a level below that is most likely an alpha
 
 
@@ -61,10 +60,15 @@ class Summary:
     def stderr(self) -> Vector:
         return np.sqrt(np.diag(self.cov))
 
+    @property
+    def _degrees(self) -> Vector:
+        """Of freedom, for each coefficient."""
+        own = self._coef_freedom
+        return np.full(len(self.coef), float(self._freedom)) if own is None else own
+
     def conf_int(self, level: float = 0.95) -> Intervals:
         """Lower and upper confidence limits for each coefficient."""
-        freedom = self._freedom if self._coef_freedom is None else self._coef_freedom
-        return self.coef[:, None] + self.stderr[:, None] * _critical(level, freedom)
+        return self.coef[:, None] + self.stderr[:, None] * _critical(level, self._degrees)
 
     def shape_conf_int(self, level: float = 0.95) -> Intervals:
         """The same for the shape. They keep to each parameter's domain, so are not symmetric."""
@@ -150,12 +154,3 @@ def _within(domain: Interval, value: float, change: np.ndarray) -> np.ndarray:
         if below == np.inf:
             return domain.upper - above / odds
         return domain.lower + (below + above) / (1 + above / (below * odds))
-
-
-def dense(A: Predictors) -> Float[np.ndarray, "m n"]:
-    if isinstance(A, Design) and A.shape[0] * A.shape[1] > _MOST_ENTRIES:
-        raise ValueError(
-            f"This needs `A` as a dense matrix, and shape {A.shape} is too large for that. Use "
-            "plq.bootstrap for standard errors."
-        )
-    return on_host(A)

@@ -19,10 +19,11 @@ from ..core.status import REFUSED, Status
 from ..core.tracing import is_eager, is_traced
 from ..model.diagnosis import check_values, refuse
 from ..model.inputs import as_task
-from ..model.solution import Solution
+from ..model.solution import Posed, Solution, as_posed
 from ..model.task import Task
 from ..penalties import Penalty
 from ..regression.fit import DEFAULT_PENALTY, as_solver
+from ..regression.robust import Method, as_robust, solve_robust
 from ..regression.solve import solve
 from ..solvers.protocol import Solver
 from .lost_levels import Reference, pinned
@@ -34,7 +35,7 @@ _BATCH_ENTRIES = 2**26  # of A, over the replicates that an accelerator solves a
 def bootstrap(
     A: Any,
     y: Any,
-    penalty: Penalty = DEFAULT_PENALTY,
+    penalty: Penalty | Solution = DEFAULT_PENALTY,
     *,
     key: PRNGKeyArray,
     replicates: int = 200,
@@ -52,6 +53,7 @@ def bootstrap(
     """Fit `replicates` resamples of the rows. Every field of the result gains a leading axis.
 
     Args:
+        penalty: as in `fit`; or the result of `fit` or `fit_robust`, to have that fit repeated.
         key: a JAX random key, such as `jax.random.key(0)`.
         clusters: a label for each row. Whole clusters are then drawn, and keep their weights.
         weights: frequencies. Without `clusters` they must be whole numbers: a row of weight 2 is
@@ -67,8 +69,23 @@ def bootstrap(
     if not eqx.is_array(key):
         raise ValueError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
+    posed = Posed(0)
+    if isinstance(penalty, Solution):
+        penalty, posed = _to_repeat(penalty)
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion)
-    method = as_solver(solver, task, tol, max_steps, progress=False)
+    task = task.replace(marginal=task.marginal or Posed.MARGINAL in posed)
+    if bool(posed & (Posed.REGULARIZED | Posed.CONSTRAINED)) > bool(task.restrictions):
+        raise ValueError("Pass the `regularizer`, `bounds` and `constraints` of that fit again.")
+    method: Solver | Method
+    if Posed.ROBUST not in posed:
+        method = as_solver(solver, task, tol, max_steps, progress=False)
+    elif task.restrictions or solver is not None:
+        raise ValueError(
+            "`fit_robust` takes no `solver`, `regularizer`, `bounds` or `constraints`."
+        )
+    else:
+        task = as_robust(task)
+        method = Method.of(task, tol, max_steps, progress=False)
     if clusters is not None:
         clusters = cluster_numbers(clusters, len(task.y))
         if not clusters.any():
@@ -76,11 +93,11 @@ def bootstrap(
     groups = None if clusters is None else int(clusters.max()) + 1
 
     def compute(dtype: np.dtype) -> Solution:
-        posed, keys = task.astype(dtype), jax.random.split(key, int(replicates))
+        typed, keys = task.astype(dtype), jax.random.split(key, int(replicates))
         pin = _may_lose_levels(task) and (
-            not is_eager((task, key)) or bool(on_any_mesh(_lose_any, posed, keys, clusters, groups))
+            not is_eager((task, key)) or bool(on_any_mesh(_lose_any, typed, keys, clusters, groups))
         )
-        return on_any_mesh(_refit, posed, method, keys, clusters, groups, pin, bool(progress))
+        return on_any_mesh(_refit, typed, method, keys, clusters, groups, pin, bool(progress))
 
     def check() -> None:
         check_values(task, column_names(A))
@@ -106,6 +123,12 @@ def bootstrap(
     return entry.run(compute, (task, key), task.data(), review, check)
 
 
+def _to_repeat(solution: Solution) -> tuple[Penalty, Posed]:
+    if is_traced(solution) or solution.coef.ndim != 1:
+        raise ValueError("To repeat a fit, pass one concrete result. Under jit, close over it.")
+    return as_posed(solution), Posed(int(solution._posed))
+
+
 def _may_lose_levels(task: Task) -> bool:
     """False if a regularizer is known to act on every coefficient, and so to determine them all."""
     strengths = [summand.strength for summand in task.restrictions.summands()]
@@ -122,7 +145,7 @@ def _lose_any(task: Task, keys: Array, clusters: Array | None, groups: int | Non
 @stage
 def _refit(
     task: Task,
-    solver: Solver,
+    method: Solver | Method,
     keys: Array,
     clusters: Array | None,
     groups: int | None,
@@ -131,14 +154,19 @@ def _refit(
 ) -> Solution:
     reference = Reference.of(task) if pin else None
 
+    def solved(task: Task) -> Solution:
+        return solve_robust(task, method) if isinstance(method, Method) else solve(task, method)
+
     def one(key: Array) -> Solution:
         weights = _resampled(task, key, clusters, groups)
         if reference is None:
-            return solve(task.replace(weights=weights), solver)
+            return solved(task.replace(weights=weights))
         loss = reference.loss(weights)
         A, y, weights = pinned(task, weights, loss)
-        found = solve(task.replace(A=A, y=y, weights=weights), solver)
-        return dataclasses.replace(found, coef=jnp.where(loss.undetermined, np.nan, found.coef))
+        found = solved(task.replace(A=A, y=y, weights=weights))
+        aside = None if found.set_aside is None else found.set_aside[: len(task.y)]
+        coef = jnp.where(loss.undetermined, np.nan, found.coef)
+        return dataclasses.replace(found, coef=coef, set_aside=aside)
 
     m, n = task.A.shape
     together = None if on_one_cpu() else min(max(_BATCH_ENTRIES // (m * n), 1), len(keys))

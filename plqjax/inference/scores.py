@@ -37,6 +37,7 @@ class Model(NamedTuple):
     jacobian: Float[np.ndarray, "p p"]  # of those, in θ
     marginal: bool
     at_limit: bool
+    priors: bool = False
 
     @classmethod
     def of(cls, template: Penalty, penalty: Penalty, marginal: bool, at_limit: bool) -> "Model":
@@ -112,8 +113,9 @@ def observe(sample: Sample, model: Model) -> Rows:
     if not scores[:, 0].any():
         raise Unavailable("the penalty is flat at every residual, so the rows show no noise")
     if len(theta):
-        share = np.array(sample.Q.shape[1] / sample.given_weight) if model.marginal else None
-        _, gradient, hessian = _cost_terms(family, theta, share)
+        count = max(sample.given_weight, len(r) * model.priors)
+        shares = np.array(sample.Q.shape[1] / count), np.array(1 / count)
+        _, gradient, hessian = _cost_terms(family, theta, *shares, model.marginal, model.priors)
         scores[:, 1:] += np.asarray(gradient)
         hessians[:, 1:, 1:] += np.asarray(hessian)
     return rows
@@ -211,8 +213,12 @@ def _row_terms(family: Family, theta: Coordinates, r: Array) -> tuple[Array, Arr
 
 
 @stage
-def _cost_terms(family: Family, theta: Coordinates, share: np.ndarray | None) -> Expansion:
-    return shape_cost(Jet.at(family, theta), None if share is None else jnp.asarray(share))
+def _cost_terms(
+    family: Family, theta: Coordinates, fitted: Array, prior: Array, marginal: bool, priors: bool
+) -> Expansion:
+    return shape_cost(
+        Jet.at(family, theta), fitted if marginal else None, prior if priors else None
+    )
 
 
 @stage

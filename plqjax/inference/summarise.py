@@ -7,21 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..core.buckets import elementwise
 from ..core.labels import column_names, require_same_rows
 from ..core.precision import cast, edge, epsilon
 from ..core.stages import stage
 from ..core.status import Limit, Status
 from ..core.tracing import is_eager
+from ..linalg.design import dense
 from ..model.diagnosis import check_values
 from ..model.inputs import as_task
-from ..model.solution import Posed, Solution
+from ..model.solution import Posed, Solution, as_fitted, as_posed
 from ..penalties import Penalty, Quadratic, density, ops
 from ..penalties.coordinates import slots
 from ..penalties.domains import Interval
 from . import standard_errors, thin_piece
 from .cautions import cautions
-from .report import Predictor, Summary, dense
+from .report import Predictor, Summary
 from .sample import Sample, cluster_numbers
 from .scores import Model
 
@@ -29,7 +29,7 @@ _ROUNDINGS = 8  # in a residual, relative to its terms
 _USUAL = 0.75  # the quantile of the residuals that is their usual size, even if half of them are 0
 _SUM_POWER = 0.6  # the fit's own objective is good to ε to this power
 
-_values, _normalizing_term = stage(ops.value), stage(density.normalizing_term)
+_normalizing_term = stage(density.normalizing_term)
 
 
 def summary(
@@ -45,7 +45,7 @@ def summary(
     """Standard errors, intervals, AIC and BIC for a fit, allowing for its estimated shape.
 
     Args:
-        A, y, weights: the data that `sol` was fitted to.
+        A, y, weights: the data that `sol` was fitted to, with any rows that it set aside.
         covariance: "sandwich" holds for any independent noise. "model" takes the fitted density to
             be the noise's, in every row.
         clusters: a label for each row. The sandwich then lets rows with one label be dependent.
@@ -55,12 +55,7 @@ def summary(
     A figure that would not be valid is NaN, and the result's `notes` say why. This runs on concrete
     arrays, in float64.
     """
-    if covariance not in ("sandwich", "model"):
-        raise ValueError(f'`covariance` must be "sandwich" or "model", not {covariance!r}.')
-    if weighting not in ("frequency", "sampling"):
-        raise ValueError(f'`weighting` must be "frequency" or "sampling", not {weighting!r}.')
-    if clusters is not None and covariance == "model":
-        raise ValueError('`clusters` needs covariance="sandwich": the model has independent rows.')
+    check_options(covariance, weighting, clusters)
     if not isinstance(sol, Solution):
         raise ValueError(f"`sol` must be the Solution of a fit, not {type(sol).__name__}.")
     if not is_eager((A, y, sol, weights, clusters)):
@@ -70,10 +65,20 @@ def summary(
     if not np.isfinite(np.asarray(sol.coef)).all():
         raise ValueError(f"`sol` holds no fit. {sol.message}")
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
+    sol = as_fitted(sol)
     with jax.enable_x64(True):
         penalty = cast(jax.device_get(ops.converted(sol.penalty)), np.float64)
         sample = _sample(A, y, weights, clusters, sol, penalty, weighting == "sampling")
         return _summarise(sample, sol, penalty, covariance == "sandwich", column_names(A))
+
+
+def check_options(covariance: Any, weighting: Any, clusters: Any) -> None:
+    if covariance not in ("sandwich", "model"):
+        raise ValueError(f'`covariance` must be "sandwich" or "model", not {covariance!r}.')
+    if weighting not in ("frequency", "sampling"):
+        raise ValueError(f'`weighting` must be "frequency" or "sampling", not {weighting!r}.')
+    if clusters is not None and covariance == "model":
+        raise ValueError('`clusters` needs covariance="sandwich": the model has independent rows.')
 
 
 def _sample(
@@ -86,6 +91,10 @@ def _sample(
     if n != len(coef):
         raise ValueError(f"`A` has {n} columns, but `sol` has {len(coef)} coefficients.")
     weights = np.ones(m) if task.weights is None else np.asarray(task.weights, np.float64)
+    if sol.set_aside is not None:
+        if len(sol.set_aside) != m:
+            raise ValueError(f"`A` has {m} rows, but `sol` was fitted to {len(sol.set_aside)}.")
+        weights = np.where(np.asarray(sol.set_aside), 0, weights)
     live = weights > 0
     if clusters is not None:
         clusters = np.unique(cluster_numbers(clusters, m)[live], return_inverse=True)[1]
@@ -103,7 +112,7 @@ def _sample(
     # Copies within a cluster are no new evidence. Only CR1 for least squares counts them.
     counted = not sampling and (clusters is None or ops.is_quadratic(penalty))
     ones = np.ones(len(y))
-    copies, factor = (weights, ones) if counted else (ones, _effective(weights))
+    copies, factor = (weights, ones) if counted else (ones, effective_weights(weights))
     Q, basis = A, np.eye(n)
     if not regularized:
         objective, slack = _objective(penalty, r, weights, rounding)
@@ -124,7 +133,7 @@ def _sample(
     )
 
 
-def _effective(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+def effective_weights(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
     """Sampling weights in the units that make their sum Kish's effective number of rows."""
     relative = weights / weights.max()
     return relative * (relative.sum() / (relative @ relative))
@@ -134,9 +143,7 @@ def _objective(
     penalty: Penalty, r: np.ndarray, weights: np.ndarray, rounding: np.ndarray
 ) -> tuple[float, float]:
     """The objective, and how far rounding in the residuals can move it."""
-    value, *sides = (
-        elementwise(lambda r: _values(penalty, r), r + k * rounding) for k in (0, -1, 1)
-    )
+    value, *sides = (ops.on_host(ops.value, penalty, r + k * rounding) for k in (0, -1, 1))
     slack = sum(abs(side - value) for side in sides)
     return weights @ (value + float(_normalizing_term(penalty))), weights @ slack
 
@@ -145,8 +152,9 @@ def _summarise(
     sample: Sample, sol: Solution, penalty: Penalty, robust: bool, columns: list[str] | None
 ) -> Summary:
     n, posed, limit = len(sol.coef), Posed(int(sol._posed)), int(sol.limit)
-    template = _as_posed(penalty, int(sol._estimated))
+    template = cast(jax.device_get(as_posed(sol)), np.float64)
     model = Model.of(template, penalty, Posed.MARGINAL in posed, limit != Limit.NONE)
+    model = model._replace(priors=Posed.ROBUST in posed)
     (names, domains), jacobian = _parameters(template), model.jacobian
     has_density = bool(ops.is_coercive(penalty) or density.has_density(penalty))
     unfit = None if has_density else "the penalty has no density"
@@ -163,6 +171,8 @@ def _summarise(
     uncounted = unfit or (standard_errors.SHRUNK if Posed.REGULARIZED in posed else None)
     count = sample.count if sample.sampling else sample.given_weight
     deviance = np.nan if uncounted else 2 * float(sol.objective) * (count / sample.given_weight)
+    if sol.set_aside is not None and np.any(sol.set_aside) and not uncounted:
+        notes.append("AIC and BIC cover only the rows that were kept.")
     notes += [f"No AIC or BIC: {uncounted}."] if uncounted else []
     error = None
     if not uncounted and limit not in standard_errors.IRREGULAR:
@@ -196,16 +206,6 @@ def _method(sample: Sample, robust: bool, corrected: bool) -> str:
     kind = "sandwich" if robust else "model-based"
     kind = f"clustered ({sample.groups} clusters)" if sample.groups else kind
     return f"{rows}, {kind} standard errors{', corrected for small samples' * corrected}"
-
-
-def _as_posed(penalty: Penalty, estimated: int) -> Penalty:
-    """`penalty` without the parameters that were left out of it."""
-    blanks: list[dict[str, None]] = [{} for _ in ops.components(penalty)]
-    for k, parameter in enumerate(ops.parameters(penalty)):
-        if estimated >> k & 1:
-            blanks[parameter.component][parameter.name] = None
-    each = iter(blanks)
-    return ops.map_components(lambda part: ops.replaced(part, **next(each)), penalty)
 
 
 def _parameters(template: Penalty) -> tuple[tuple[str, ...], tuple[Interval, ...]]:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _CHUNK = 80_000  # matrix entries per piece of a Gram matrix: they stay in the L2 cache
 _BATCH = 8  # on one CPU, XLA shares a batch of products among threads, but not a single one
 _WORTH_SHARING = 10**6  # multiplications
+_MOST_ENTRIES = 200_000_000  # of a matrix that is made dense
 _PROBES = 16  # random vectors for an estimate of a diagonal: good enough to scale by
 
 
@@ -263,6 +264,22 @@ Predictors = Array | Design
 
 def as_design(A: Predictors) -> Design:
     return A if isinstance(A, Design) else Dense(A.T)
+
+
+def as_dense(design: Design, dtype: np.dtype) -> Dense:
+    if isinstance(design, Dense):
+        return design
+    return Dense(jax.lax.map(design.mv, jnp.eye(design.shape[1], dtype=dtype)))
+
+
+def dense(A: Predictors) -> Float[np.ndarray, "m n"]:
+    """`on_host`, unless that would be too large."""
+    if isinstance(A, Design) and A.shape[0] * A.shape[1] > _MOST_ENTRIES:
+        raise ValueError(
+            f"This needs `A` as a dense matrix, and shape {A.shape} is too large for that. "
+            "plq.fit keeps it as it is, and so does plq.bootstrap, for standard errors."
+        )
+    return on_host(A)
 
 
 def on_host(A: Predictors) -> Float[np.ndarray, "m n"]:

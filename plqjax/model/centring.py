@@ -46,17 +46,29 @@ class _Refinement(NamedTuple):
     going: Flag
 
 
-def typical(r: Float[Array, " m"], weight: Float[Array, " m"], rows: Array | int) -> Scalar:
-    """The median |r| over some spread-out rows among the first `rows`, or the mean if that is 0."""
+def median(
+    values: Float[Array, " m"],
+    weight: Float[Array, " m"],
+    rows: Array | int,
+    of: Callable[[Array], Array] = lambda x: x,
+) -> Scalar:
+    """That `of` some spread-out rows that have weight, among the first `rows`; or 0 if none has."""
     stride = -(-jnp.asarray(rows, "int32") // _MEDIAN_ROWS) | 1  # odd, so it misses short cycles
-    index = stride * jnp.arange(min(_MEDIAN_ROWS, len(r)), dtype="int32")
+    index = stride * jnp.arange(min(_MEDIAN_ROWS, len(values)), dtype="int32")
     pick = lambda values: values.at[index].get(mode="clip")
-    size, live = together(abs(pick(r)), ((pick(weight) > 0) & (index < len(r))).astype(r.dtype))
+    live = ((pick(weight) > 0) & (index < len(values))).astype(values.dtype)
+    size, live = together(of(pick(values)), live)
     # Counting is cheaper than sorting at this size, to run and to compile.
     each = jnp.broadcast_to(live[:, None], (len(size),) * 2)
     rank, count = fused([jnp.where(size[:, None] <= size[None], each, 0), each])
-    median = jnp.min(jnp.where((live > 0) & (2 * rank > count), size, np.inf))
-    return jnp.where((median > 0) & (median < np.inf), median, jnp.sum(weight * abs(r)))
+    found = jnp.min(jnp.where((live > 0) & (2 * rank > count), size, np.inf))
+    return jnp.where(found < np.inf, found, 0)
+
+
+def typical(r: Float[Array, " m"], weight: Float[Array, " m"], rows: Array | int) -> Scalar:
+    """The `median` of |r|, or its mean if that is 0."""
+    found = median(r, weight, rows, abs)
+    return jnp.where(found > 0, found, jnp.sum(weight * abs(r)))
 
 
 def first_fit(

@@ -63,7 +63,7 @@ def check_values(task: Task, names: Names) -> None:
 
 def refuse_early(task: Task, dtype: DTypeLike, names: Names, whitened: bool) -> None:
     """Raise for a small task that its solver is sure to refuse."""
-    if ops.missing(task.penalty) and ops.is_coercive(task.penalty) is False:
+    if ops.missing(task.penalty) and ops.is_coercive(task.penalty) is False and not task.is_mm:
         refuse(task, dtype, Status.INVALID_INPUT, names)
     if _is_infeasible(task.restrictions):
         refuse(task, dtype, Status.INFEASIBLE, names)
@@ -91,10 +91,11 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
             "Relax or remove one."
         )
     if status == Status.INVALID_INPUT and (missing := ops.missing(task.penalty)):
+        instead = ", or use `fit_robust`" * task.replace(robust=True).is_mm
         raise ValueError(
             f"`penalty` is not coercive, so {task.penalty!r} has no density and its "
             f"{' and '.join(f'`{name}`' for name in missing)} cannot be estimated. Give every "
-            "parameter, such as scale=1.0."
+            f"parameter, such as scale=1.0{instead}."
         )
     raise ValueError(describe(status, Limit.NONE))
 

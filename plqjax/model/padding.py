@@ -52,5 +52,8 @@ def pad(task: Task, start: Start) -> tuple[Task, Start]:
     return task, start and (padded(start[0], (columns,)), start[1])  # type: ignore[return-value]
 
 
-def trim(solution: Solution, n: int) -> Solution:
-    return dataclasses.replace(solution, coef=jax.device_put(np.array(solution.coef)[:n]))
+def trim(solution: Solution, m: int, n: int) -> Solution:
+    cut = lambda x, size: None if x is None else jax.device_put(np.array(x)[..., :size])
+    return dataclasses.replace(
+        solution, coef=cut(solution.coef, n), set_aside=cut(solution.set_aside, m)
+    )

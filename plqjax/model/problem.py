@@ -37,6 +37,7 @@ class Problem(NamedTuple):
     fitted_share: Scalar | None  # n/m under the marginal criterion, and None under the joint one
     # RUNNING, or why there is nothing to solve. Solvers start from it, and then take no step.
     status: Int[Array, ""]
+    prior_share: Scalar | None = None  # 1/m, if the shape has priors
 
     @property
     def design(self) -> Design:
@@ -62,11 +63,11 @@ class Problem(NamedTuple):
         return self._replace(terms=(Term(design, y, weight), *self.terms[1:]))
 
     def with_penalty(self, penalty: Penalty) -> "Problem":
-        return self._replace(family=family_of(penalty, self.dtype), fitted_share=None)
+        return self.without_penalty()._replace(family=family_of(penalty, self.dtype))
 
     def without_penalty(self) -> "Problem":
         """The same for every family, so that they share the stages that set their own."""
-        return self._replace(family=None, fitted_share=None)  # type: ignore[arg-type]
+        return self._replace(family=None, fitted_share=None, prior_share=None)  # type: ignore[arg-type]
 
     def coef(self, beta: Vector) -> Vector:
         return self.origin + self.basis.mv(beta)
@@ -89,7 +90,7 @@ class Problem(NamedTuple):
         """With no parameter free, it is left out of the objective."""
         if not self.family.size:
             return jet.expand(lambda _: jnp.zeros((), self.dtype))
-        return shape_cost(jet, self.fitted_share)
+        return shape_cost(jet, self.fitted_share, self.prior_share)
 
     def coef_cost(self, beta: Vector) -> Scalar | float:
         if self.restrictions.regularizer is None:
@@ -101,8 +102,8 @@ class Problem(NamedTuple):
         return -low, high
 
 
-def shape_cost(jet: Jet, fitted_share: Scalar | None) -> Expansion:
-    """log n_c, plus the marginal correction if there is a share."""
+def shape_cost(jet: Jet, fitted_share: Scalar | None, prior_share: Scalar | None) -> Expansion:
+    """log n_c, plus the marginal correction and the priors if they have a share."""
     integrator = Integrator.of(jet.penalty)
 
     def cost(penalty: Penalty) -> Scalar:
@@ -112,6 +113,8 @@ def shape_cost(jet: Jet, fitted_share: Scalar | None) -> Expansion:
         value = integrator.log_normalizer(penalty, rule)
         if fitted_share is None:
             return value
+        if prior_share is not None:
+            value += prior_share * ops.prior_cost(penalty, jet.family.template)
         return value + fitted_share / 2 * integrator.log_information(penalty, rule)
 
     return jet.expand(cost)
@@ -147,4 +150,5 @@ def pose(task: Task, form: StandardForm, origin: Vector, y: Float[Array, " m"]) 
         status=jnp.where(
             (status == RUNNING) & collapses(task, form), jnp.int32(Status.STALLED), status
         ),
+        prior_share=1 / form.total_weight if task.marginal and task.robust else None,
     )

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 from enum import IntFlag
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import show
-from ..core.status import Limit, Status, caution, describe
+from ..core.status import FALLBACK_KAPPA, FELL_BACK, Limit, Status, caution, describe, remarks
 from ..core.tracing import is_traced
-from ..penalties import Penalty
+from ..penalties import Huber, Penalty, ops
 
 
 class Posed(IntFlag):
@@ -21,6 +22,7 @@ class Posed(IntFlag):
     CONSTRAINED = 2
     MARGINAL = 4
     ONE_ROW = 8  # an outlier that sets the scale
+    ROBUST = 16  # by `fit_robust`; the higher bits are its `Remark`s
 
 
 class History(eqx.Module):
@@ -81,6 +83,7 @@ class Solution(Result):
     - `converged`, `status`, `message`: whether the optimality conditions hold, and if not, why.
     - `limit`: the edge of its family that the shape ran to, as a `Limit`.
     - `steps`, `optimality`, `history`: the work done, and the final residual of the conditions.
+    - `set_aside`: for `fit_robust`, whether each row was left out as an outlier; otherwise None.
     """
 
     coef: Float[Array, " n"]
@@ -88,6 +91,12 @@ class Solution(Result):
     # that differently posed fits can share a stack or a scan.
     _estimated: Int[Array, ""]  # bit k: the penalty's k-th parameter was left out
     _posed: Int[Array, ""]  # a `Posed`
+    set_aside: Bool[Array, " m"] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles lack the fields that have defaults."""
+        blank = {f.name: None for f in dataclasses.fields(self) if f.default is None}
+        vars(self).update(blank | state)
 
     @property
     def message(self) -> Any:
@@ -96,10 +105,20 @@ class Solution(Result):
         cautions = np.vectorize(caution, otypes=[object])(
             *jax.device_get((self.status, self.limit)), one_row
         )
-        return text + cautions[()]
+        found = np.vectorize(lambda bits: " ".join(["", *remarks(bits)]), otypes=[object])
+        return text + cautions[()] + found(np.asarray(self._posed))[()] + self._set_aside_text()
+
+    def _set_aside_text(self) -> Any:
+        if self.set_aside is None:
+            return ""
+        say = lambda k: f" {k} {'row was' if k == 1 else 'rows were'} set aside." if k else ""
+        return np.vectorize(say, otypes=[object])(np.sum(np.asarray(self.set_aside), axis=-1))[()]
 
     def _estimates(self) -> dict[str, str]:
-        return {"coef": show(self.coef)}
+        rows = {"coef": show(self.coef)}
+        if isinstance(self.set_aside, jax.Array | np.ndarray) and not is_traced(self.set_aside):
+            rows["set_aside"] = f"<{show(np.sum(np.asarray(self.set_aside), axis=-1))} rows>"
+        return rows
 
 
 def _names(kind: type[Status] | type[Limit], codes: Array) -> str:
@@ -109,3 +128,34 @@ def _names(kind: type[Status] | type[Limit], codes: Array) -> str:
         return kind(int(codes)).name
     found = zip(*np.unique(np.asarray(codes), return_counts=True), strict=True)
     return "{" + ", ".join(f"{kind(code).name}: {count}" for code, count in found) + "}"
+
+
+def as_posed(solution: Solution) -> Penalty:
+    """The penalty of one concrete fit, without the parameters that were left out of it."""
+    penalty = ops.converted(solution.penalty)
+    blanks: list[dict[str, None]] = [{} for _ in ops.components(penalty)]
+    for k, parameter in enumerate(ops.parameters(penalty)):
+        if int(solution._estimated) >> k & 1:
+            blanks[parameter.component][parameter.name] = None
+    each = iter(blanks)
+    return ops.map_components(lambda part: ops.replaced(part, **next(each)), penalty)
+
+
+def as_fitted(solution: Solution) -> Solution:
+    """One concrete fit, with the loss that its coefficients minimise and what its likelihood chose.
+
+    The result of `fit_robust` has one structure whatever happens, so its penalty may be a stand-in.
+    """
+    penalty, estimated = solution.penalty, solution._estimated
+    if reason := FELL_BACK & int(solution._posed):
+        huber = Huber(FALLBACK_KAPPA[reason])
+        penalty = ops.replaced(huber, scale=ops.components(penalty)[0].scale)
+        estimated = np.int32(estimated_bits(huber))  # type: ignore[assignment]
+    elif ops.is_bounded(penalty):
+        estimated = np.int32(0)  # type: ignore[assignment]
+    return dataclasses.replace(solution, penalty=penalty, _estimated=estimated)
+
+
+def estimated_bits(template: Penalty) -> int:
+    bits = np.iinfo("int32").bits - 1
+    return sum(1 << k for k, p in enumerate(ops.parameters(template)[:bits]) if p.value is None)

@@ -81,6 +81,8 @@ class Task:
     restrictions: Restrictions
     marginal: bool = dataclasses.field(metadata={"static": True})
     extent: Float[Array, "2"] | None = None  # the shape of A before any padding
+    # Whether it is for `fit_robust`, whose marginal criterion has priors on the shape.
+    robust: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -101,7 +103,18 @@ class Task:
         )
         penalty, regularizer = cast((self.penalty, limits.regularizer), dtype)
         limits = Restrictions(regularizer, bounds, constraints)
-        return Task(A, y, weights, penalty, limits, self.marginal, extent)
+        return Task(A, y, weights, penalty, limits, self.marginal, extent, self.robust)
+
+    @property
+    def is_mm(self) -> bool:
+        """Whether the scale is to be an S-estimate's, since there is no likelihood to give it."""
+        return (
+            self.robust and ops.is_bounded(self.penalty) and ops.missing(self.penalty) == ["scale"]
+        )
+
+    def size(self) -> Float[Array, "2"]:
+        """The numbers of rows and columns, without any padding."""
+        return jnp.array(self.A.shape, self.y.dtype) if self.extent is None else self.extent
 
     def row_weights(self) -> Float[Array, " m"]:
         return jnp.ones_like(self.y) if self.weights is None else self.weights

@@ -4,10 +4,12 @@ from .admission import as_penalty
 from .base import Penalty
 from .families import (
     L1,
+    Bisquare,
     ElasticNet,
     Hinge,
     Quadratic,
     Quantile,
+    SkewT,
     SmoothInsensitive,
     StudentT,
     Vapnik,
@@ -18,6 +20,7 @@ from .huber import Huber, QuantileHuber
 __all__ = [
     "L1",
     "PLQ",
+    "Bisquare",
     "ElasticNet",
     "Hinge",
     "Huber",
@@ -25,6 +28,7 @@ __all__ = [
     "Quadratic",
     "Quantile",
     "QuantileHuber",
+    "SkewT",
     "SmoothInsensitive",
     "StudentT",
     "Vapnik",

@@ -143,6 +143,7 @@ class Penalty(eqx.Module):
 
     _coercive: ClassVar[bool | None] = None  # for all parameters, if that is known
     _quadratic: ClassVar[bool] = False
+    _bounded: ClassVar[bool] = False
     # The shapes that the default fit descends from, if not every combination of usual values.
     _starts: ClassVar[Sequence[Mapping[str, float]]] = ()
 
@@ -178,6 +179,10 @@ class Penalty(eqx.Module):
     def _moderated(self) -> "Penalty":
         """A like shape, far enough from every limit that a solver can leave it."""
         return self
+
+    def _prior(self) -> dict[str, Array]:
+        """Minus the log prior density in `fit_robust`, for each parameter that has one."""
+        return {}
 
     def _charted(self, free: frozenset[str], power: int) -> "Penalty":
         """Free parameters as their coordinates see them (`power` 1), or back again (−1)."""

@@ -17,6 +17,11 @@ from .named import TAU, Centred, clipped, huber_loss
 
 _FAR = 1e9  # past this the 1 in 1 + x² is lost to rounding, and x² may overflow
 _MODERATE_NU = 50  # from a larger ν the gradient is too faint to lead back
+# The priors of `fit_robust`. log ν is normal. The log-odds of τ are Student's t, narrow and heavy-
+# tailed: chance skewness then leaves the line in the middle, while real skewness is hardly shrunk.
+_LOG_NU_MEAN, _LOG_NU_DEVIATION = 1.9, 1.3
+_LOG_ODDS_SCALE, _LOG_ODDS_FREEDOM = 0.26, 2
+_NU = Interval(0.0, math.inf, guesses=(4.0, 1.5, 12.0), smallest=0.2)
 _OFFSET = Interval(0.0, math.inf, closed=True, guesses=(0.7, 0.05, 4.0))
 
 
@@ -171,22 +176,82 @@ class Hinge(Centred):
         return box_form(self.scale.dtype, (1, self.epsilon, 0, 0, 1))
 
 
-class StudentT(Centred):
-    """(ν + 1)/2 · log(1 + z²/ν). It is neither convex nor PLQ. Estimates of ν are at least 0.2."""
-
+class _Student(Centred):
     nu: Any = None
-
-    domain: ClassVar = {"nu": Interval(0.0, math.inf, guesses=(4.0, 1.5, 12.0), smallest=0.2)}
 
     def rho(self, z: Array) -> Array:
         x = z / jnp.sqrt(self.nu)
         far = abs(x) > _FAR
-        near_value = jnp.log1p(jnp.where(far, 0, x) ** 2) / 2
-        return (self.nu + 1) * jnp.where(far, jnp.log(jnp.where(far, abs(x), 1)), near_value)
+        # One logarithm serves both ranges, since it is most of what a row costs.
+        log = jnp.log1p(jnp.where(far, abs(x) - 1, jnp.where(far, 0, x) ** 2))
+        return (self.nu + 1) * jnp.where(far, log, log / 2)
 
     def _moderated(self) -> Penalty:
         return ops.replaced(self, nu=jnp.minimum(self.nu, _MODERATE_NU))
 
+    def _prior(self) -> dict[str, Array]:
+        return {"nu": ((jnp.log(self.nu) - _LOG_NU_MEAN) / _LOG_NU_DEVIATION) ** 2 / 2}
+
+
+class StudentT(_Student):
+    """(ν + 1)/2 · log(1 + z²/ν). It is neither convex nor PLQ. Estimates of ν are at least 0.2."""
+
+    domain: ClassVar = {"nu": _NU}
+
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         light = negligible(1 / self.nu, evidence)
         return first_limit((light & ("nu" in evidence.free), Limit.GAUSSIAN))
+
+
+class SkewT(_Student):
+    """Student's t, stretched by 2τ below its mode and by 2(1 − τ) above: the two-piece t.
+
+    So τ is the probability below 0, and τ = 1/2 gives `StudentT`.
+    """
+
+    tau: Any = None
+
+    domain: ClassVar = {"nu": _NU, "tau": TAU}
+    _starts: ClassVar = tuple(
+        {"nu": nu, "tau": tau} for nu, tau in ((4, 0.5), (1.5, 0.5), (12, 0.5), (4, 0.2), (4, 0.8))
+    )
+
+    def rho(self, z: Array) -> Array:
+        return super().rho(z * jnp.where(z < 0, 0.5 / self.tau, 0.5 / (1 - self.tau)))
+
+    def breakpoints(self) -> tuple[Array | float, ...]:
+        return (0.0,)
+
+    def _prior(self) -> dict[str, Array]:
+        z, freedom = jnp.log(self.tau / (1 - self.tau)) / _LOG_ODDS_SCALE, _LOG_ODDS_FREEDOM
+        return super()._prior() | {"tau": (freedom + 1) / 2 * jnp.log1p(z**2 / freedom)}
+
+    def _limit(self, evidence: Evidence) -> Int[Array, ""]:
+        extreme = negligible(jnp.minimum(self.tau, 1 - self.tau), evidence)
+        light = negligible(1 / self.nu, evidence)
+        return first_limit(
+            (extreme & ("tau" in evidence.free), Limit.ONE_SIDED),
+            (light & ("nu" in evidence.free), Limit.BOUNDARY),
+        )
+
+
+class Bisquare(Centred):
+    """Tukey's loss, κ²/6 · (1 − (1 − z²/κ²)³), which is constant for |z| ≥ κ.
+
+    It has no density, so nothing of it can be estimated by likelihood. `fit` needs its scale given,
+    and `fit_robust` takes an S-estimate for that. The default κ is 95% efficient at the Gaussian.
+    """
+
+    kappa: Any = 4.685061
+
+    domain: ClassVar = {"kappa": Interval(0.0, math.inf)}
+    _bounded: ClassVar[bool] = True
+    _coercive: ClassVar[bool | None] = False
+
+    def rho(self, z: Array) -> Array:
+        square = clipped(z, -self.kappa, self.kappa) ** 2
+        share = square / self.kappa**2
+        return square / 2 * (1 - share * (1 - share / 3))
+
+    def breakpoints(self) -> tuple[Array | float, ...]:
+        return -self.kappa, self.kappa

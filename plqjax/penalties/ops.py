@@ -8,6 +8,7 @@ from the class, since equinox spends a tenth of a millisecond on binding a metho
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
@@ -18,9 +19,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from ..core.arrays import as_parameter, fresh
+from ..core.buckets import elementwise
 from ..core.control import Flag
 from ..core.labels import Labels
 from ..core.precision import cast
+from ..core.stages import stage
 from .conjugate import ConjugateForm
 from .domains import Domain
 
@@ -59,6 +62,16 @@ def slope_and_curvature(penalty: Penalty, r: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda r: slope(penalty, r), (r,), (jnp.ones_like(r),))
 
 
+def on_host(
+    function: Callable[[Penalty, Array], Array], penalty: Penalty, r: np.ndarray
+) -> np.ndarray:
+    """`value` or `slope` at concrete residuals, by a program that other numbers of them share."""
+    return elementwise(lambda r: _staged(function)(penalty, r), r)
+
+
+_staged = functools.cache(stage)
+
+
 def breakpoints(penalty: Penalty) -> list[Array]:
     """The residuals at which the formula changes."""
     return [point * penalty.scale for point in penalty.breakpoints()]
@@ -67,6 +80,12 @@ def breakpoints(penalty: Penalty) -> list[Array]:
 def knots(penalty: Penalty) -> Float[Array, " knots"]:
     """The breakpoints and the minimiser, as values of z, sorted."""
     return penalty._knots()
+
+
+def prior_cost(penalty: Penalty, template: Penalty) -> Array | float:
+    """Minus the log prior density of what `template` leaves out, but for a constant."""
+    pairs = zip(components(penalty), components(template), strict=True)
+    return sum(x for part, blank in pairs for k, x in part._prior().items() if k in missing(blank))
 
 
 def conjugate(penalty: Penalty) -> ConjugateForm:
@@ -91,6 +110,11 @@ def is_plq(penalty: Penalty) -> bool:
 def is_quadratic(penalty: Penalty) -> bool:
     """Whether this is least squares, whatever the values of its parameters."""
     return penalty._quadratic
+
+
+def is_bounded(penalty: Penalty) -> bool:
+    """Whether it is constant beyond its outer breakpoints."""
+    return penalty._bounded
 
 
 def is_coercive(penalty: Penalty) -> bool | None:

@@ -1,5 +1,6 @@
 """`fit`, the way in to regression."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -10,11 +11,11 @@ from ..core.precision import cast
 from ..core.stages import before_compiling
 from ..core.status import REFUSED, Status
 from ..linalg.design import Design
-from ..model.diagnosis import check_values, refuse, refuse_early
+from ..model.diagnosis import Names, check_values, refuse, refuse_early
 from ..model.inputs import as_start, as_task
 from ..model.padding import can_pad, is_small, pad, trim
 from ..model.solution import Solution
-from ..model.task import Task
+from ..model.task import Start, Task
 from ..penalties import Penalty, QuantileHuber
 from ..solvers.protocol import Solver
 from ..strategies.default import default_solver
@@ -63,15 +64,25 @@ def fit(
     """
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion)
     start, method = as_start(init, task, A), as_solver(solver, task, tol, max_steps, progress)
-    names = column_names(A)
+    return fit_task(task, start, column_names(A), method, lambda *x: solve(x[0], method, x[1]))
+
+
+def fit_task(
+    task: Task,
+    start: Start,
+    names: Names,
+    method: Solver,
+    solved: Callable[[Task, Start], Solution],
+) -> Solution:
+    """`solved(task, start)`, with the padding, precision, errors and warnings of a user's call."""
 
     def compute(dtype: np.dtype) -> Solution:
         padded = can_pad(task, start)
         posed, first = pad(task, start) if padded else (task, start)
         early = lambda: refuse_early(task, dtype, names, method.whitens(task))
         with before_compiling(early if is_small(task) else None):
-            solution = solve(posed.astype(dtype), method, cast(first, dtype))
-        return trim(solution, task.A.shape[1]) if padded else solution
+            solution = solved(posed.astype(dtype), cast(first, dtype))
+        return trim(solution, *task.A.shape) if padded else solution
 
     def check() -> None:
         # Large dense data are not scanned: the solve finds a bad value too, at no extra cost.
@@ -83,7 +94,7 @@ def fit(
             refuse(task, dtype, status, names)
         return None if status == Status.CONVERGED else solution.message
 
-    return entry.run(compute, (task, start), task.data(), review, check)
+    return entry.run(compute, (task, start), task.data(), review, check, depth=2)
 
 
 def as_solver(

@@ -19,7 +19,7 @@ from ..core.tracing import at_top_level
 from ..model.certificate import Certificate
 from ..model.problem import Problem, collapses, pose
 from ..model.restore import restored
-from ..model.solution import History, Posed, Solution
+from ..model.solution import History, Posed, Solution, estimated_bits
 from ..model.standard_form import StandardForm, prepare
 from ..model.task import Start, Task, Vector
 from ..penalties import density, ops
@@ -124,7 +124,7 @@ def _conclude(
         steps=steps,
         optimality=jnp.where(spoiled, violation, outcome.optimality),
         history=history,
-        _estimated=jnp.int32(_left_out(task)),
+        _estimated=jnp.int32(estimated_bits(task.penalty)),
         _posed=jnp.int32(_posed(task)) + _one_row(problem, slope * residual, limit),
     )
     centre = _Centre(coef, residual / form.unit, attempts + 1)
@@ -151,11 +151,6 @@ def _one_row(problem: Problem, work: Float[Array, " m"], limit: Array) -> Int[Ar
     regular = (limit != Limit.UNIFORM) & (limit != Limit.EXACT_FIT)
     alone = regular & (largest > jnp.log(problem.rows) + _IMPLAUSIBLE)
     return jnp.where(alone, jnp.int32(Posed.ONE_ROW), jnp.int32(0))
-
-
-def _left_out(task: Task) -> int:
-    bits = np.iinfo("int32").bits - 1
-    return sum(1 << k for k, p in enumerate(ops.parameters(task.penalty)[:bits]) if p.value is None)
 
 
 def _posed(task: Task) -> int:

@@ -41,6 +41,11 @@ def default_solver(task: Task, tol: float | None, max_steps: int | None, progres
     return Default(general, tol=tol, max_steps=max_steps, progress=progress)
 
 
+def smooth_solver() -> Solver:
+    """The default for a smooth penalty that is not PLQ, with no restrictions."""
+    return Default(PALM(), max_steps=_NEWTON_ALONE)
+
+
 class Default(Solver):
     """Its options hold for each of the descents that it makes."""
 
@@ -82,7 +87,7 @@ def _generally(solver: Solver, problem: Problem, init: Point | None) -> Outcome:
 @stage
 def _by_newton(problem: Problem, init: Point | None, options: Options) -> tuple[Outcome, Flag]:
     """The best of the descents, and whether they all failed."""
-    family, tall = problem.family, sample_size(problem) is not None
+    family, size = problem.family, sample_size(problem)
     convex = ops.is_plq(family.template)
 
     def best(problem: Problem, init: Point | None, options: Options, lagged: bool) -> Outcome:
@@ -90,8 +95,8 @@ def _by_newton(problem: Problem, init: Point | None, options: Options) -> tuple[
         trail = Trail.empty(family) if convex and family.size and init is None else None
         return multistart(descend, problem, init, trail, converged_first=not convex)
 
-    if tall and init is None and (family.size or not convex):
-        rough = best(subsample(problem), None, ROUGH, lagged=False)
+    if size and init is None and (family.size or not convex):
+        rough = best(subsample(problem, size), None, ROUGH, lagged=False)
         init = Point(rough.beta, family.moderated(rough.theta))
-    found = best(problem, init, options, lagged=tall)
+    found = best(problem, init, options, lagged=size is not None)
     return found, ~found.converged & (problem.status == RUNNING)

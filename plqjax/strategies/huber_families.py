@@ -55,7 +55,7 @@ def huber_fit(problem: Problem, init: Point | None, options: Options) -> Outcome
         inside = _descents(problem, init, options, 0.0)
         return better(inside, check_loss_fit(problem, None, options, inside))
 
-    sample, nats = subsample(problem), problem.design.shape[1] + _DOUBT
+    sample, nats = subsample(problem, size), problem.design.shape[1] + _DOUBT
     inside = _descents(sample, init, ROUGH, _THIN_IN_SAMPLE)
     edge = check_loss_fit(sample, None, ROUGH, inside, handicap=nats / size, nats=nats / 2)
     found, limit = _on_all_rows(problem, sample, inside, edge, nats / size, options)

@@ -16,7 +16,7 @@ from ..penalties import Penalty, check_loss, ops
 from ..penalties.coordinates import Coordinates, Family
 from ..solvers.protocol import Outcome, better, unsolved
 from ..solvers.starts import Point, with_matched_scale
-from .resistant import resistant_start
+from .resistant import can_resist, resistant_start
 
 _SAME_SHAPE = 0.1  # in θ, where a step is up to 1
 _REMEMBERED = 32  # points
@@ -71,9 +71,9 @@ def multistart(
     """
     if init is not None:
         return descend(init, trail)[0]
-    family, (m, n) = problem.family, problem.design.shape
+    family = problem.family
     nothing, shapes, betas = unsolved(problem, family.size), family.starts(), None
-    if not ops.is_plq(family.template) and problem.orthonormal and m > n:
+    if not ops.is_plq(family.template) and can_resist(problem):
         beta, theta = resistant_start(problem)
         betas, shapes = jnp.pad(beta[None], ((len(shapes), 0), (0, 0))), jnp.vstack([shapes, theta])
 

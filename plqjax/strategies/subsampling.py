@@ -33,21 +33,40 @@ def pick(chosen: Bool[Array, " m"], size: int) -> tuple[Array, Bool[Array, " siz
     return jnp.minimum(jnp.searchsorted(total, wanted), len(chosen) - 1), wanted <= total[-1]
 
 
-@stage
-def subsample(problem: Problem) -> Problem:
-    """An importance sample: half of it uniform, and a quarter each by leverage and by residual.
+def spread_rows(rows: Array, size: int) -> tuple[Array, Bool[Array, " size"]]:
+    """`size` of the first `rows` rows, in step with no cycle; and which entries are real."""
+    count, spin = jnp.arange(size, dtype="int32"), _spin(size, rows.dtype)
+    index = jnp.where(
+        rows > size, ((count.astype(rows.dtype) + spin) * rows / size).astype("int32"), count
+    )
+    return index, index.astype(rows.dtype) < rows
+
+
+def _spin(size: int, dtype: np.dtype) -> Array:
+    return (jnp.arange(size, dtype="uint32") * _GOLDEN).astype(dtype) / 2.0**32
+
+
+def sample_rows(problem: Problem, size: int) -> tuple[Array, Array]:
+    """An importance sample, and its weights: half uniform, a quarter each by leverage and residual.
 
     So it keeps rare dummy levels, leverage points and far outliers.
     """
-    design, size = problem.design, sample_size(problem)
-    assert isinstance(design, Dense) and size is not None
+    design = problem.design
+    assert isinstance(design, Dense)
     far = abs(problem.y) / (problem.mean(abs(problem.y)) + TINY)
-    importance = problem.weight * (2 + design.row_norms() ** 2 / design.shape[1] + far) / 4
+    norms = design.row_norms() ** 2
+    importance = problem.weight * (2 + norms / (problem.mean(norms) + TINY) + far) / 4
     chance = jnp.minimum(_FILL * size * importance, 1)
-    spin = jnp.arange(len(chance), dtype="uint32") * _GOLDEN
-    rows, real = pick(spin.astype(chance.dtype) / 2.0**32 < chance, size)
+    rows, real = pick(_spin(len(chance), chance.dtype) < chance, size)
     weight = jnp.where(real, problem.weight[rows] / chance[rows], 0)
+    return rows, weight / jnp.sum(weight)
+
+
+@stage
+def subsample(problem: Problem, size: int) -> Problem:
+    assert isinstance(problem.design, Dense)
+    rows, weight = sample_rows(problem, size)
     count = jnp.asarray(size, weight.dtype)
-    return problem.with_data(design.take(rows), problem.y[rows], weight / jnp.sum(weight))._replace(
+    return problem.with_data(problem.design.take(rows), problem.y[rows], weight)._replace(
         total_weight=count, rows=count, extent=problem.extent.at[0].set(size), fitted_share=None
     )

@@ -1,0 +1,68 @@
+"""A model's report, as text and as HTML."""
+
+import html
+import textwrap
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 88
+_LEAST_P = 1e-4
+# MathJax leaves elements of these classes alone, so a $ in a name starts no formula.
+_PLAIN = "tex2jax_ignore mathjax_ignore"
+
+
+class Report(NamedTuple):
+    heading: list[str]
+    tables: list[tuple[str, pd.DataFrame]]  # each with a caption, which may be empty
+    facts: list[str]
+    notes: tuple[str, ...]
+
+    def text(self) -> str:
+        blocks = ["\n".join(self.heading)]
+        for caption, table in self.tables:
+            cells = _cells(table)
+            widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+            lines = [
+                "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+                for name, *rest in cells
+            ]
+            blocks.append("\n".join([caption] * bool(caption) + lines))
+        blocks.append("\n".join(self.facts))
+        bullet = lambda note: textwrap.fill(
+            note, _WIDTH, initial_indent="- ", subsequent_indent="  "
+        )
+        blocks.append("\n".join(map(bullet, self.notes)))
+        return "\n\n".join(filter(None, blocks))
+
+    def html(self) -> str:
+        tag = lambda name, text: f"<{name}>{html.escape(text)}</{name}>"
+        lines = lambda texts: "<p>" + "<br>".join(map(html.escape, texts)) + "</p>"
+        parts = [lines(self.heading)]
+        for caption, table in self.tables:
+            header, *rows = _cells(table)
+            head = "".join(tag("th", cell) for cell in header)
+            body = "".join(
+                "<tr>" + tag("th", name) + "".join(tag("td", cell) for cell in rest) + "</tr>"
+                for name, *rest in rows
+            )
+            title = tag("caption", caption) if caption else ""
+            parts.append(
+                f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+            )
+        parts += [lines(self.facts), "<ul>", *(tag("li", note) for note in self.notes), "</ul>"]
+        return f'<div class="{_PLAIN}">{"".join(parts)}</div>'
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    rows = [[str(name), *map(_number, table.columns, row)] for name, *row in table.itertuples()]
+    return [["", *map(str, table.columns)], *rows]
+
+
+def _number(column: str, value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    if column == "p":
+        return f"<{_LEAST_P}" if value < _LEAST_P else f"{value:.4f}"
+    return f"{value:.2f}" if column == "t" and abs(value) < 1 / _LEAST_P else f"{value:.5g}"

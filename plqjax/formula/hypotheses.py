@@ -1,0 +1,66 @@
+"""Wald tests of linear hypotheses."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+from jaxtyping import Float
+from scipy.special import fdtrc
+
+from ..storage import stored
+
+_REDUNDANT = 1e-10  # an eigenvalue of the restrictions' correlation matrix that is rounding
+
+
+@stored("WaldTest")
+class WaldTest(NamedTuple):
+    """An F statistic, its two degrees of freedom, and the chance of one as large."""
+
+    statistic: float
+    df: tuple[int, float]
+    pvalue: float
+
+    def __repr__(self) -> str:
+        return f"F({self.df[0]}, {self.df[1]:.4g}) = {self.statistic:.5g}, p = {self.pvalue:.3g}"
+
+
+def parsed(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """R and h of R @ coef = h."""
+    try:
+        found = LinearConstraints.from_spec(hypothesis, names)
+    except (FormulaicError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        cause = f"{error} is not a term" if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"The hypothesis {hypothesis!r} cannot be read: {cause}. Write it as in "
+            f'"a = b, c = 0", with backticks round a name that is not plain. Terms: {names}.'
+        ) from None
+    return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
+
+
+def wald(
+    R: Float[np.ndarray, "k n"],
+    h: Float[np.ndarray, " k"],
+    coef: Float[np.ndarray, " n"],
+    cov: Float[np.ndarray, "n n"],
+    freedom: Float[np.ndarray, " n"],
+) -> WaldTest:
+    """The denominator has the least degrees of freedom of any coefficient that is involved."""
+    if not len(R) or not R.any(axis=1).all():
+        raise ValueError("Each part of the hypothesis must involve a coefficient.")
+    used = R.any(axis=0)
+    R, coef, cov = R[:, used], coef[used], cov[np.ix_(used, used)]
+    if np.isnan(cov).any():
+        raise ValueError("A coefficient in the test has no standard error. The `notes` say why.")
+    covariance = R @ cov @ R.T
+    size = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
+    distinct = values > _REDUNDANT * values[-1]
+    along = ((R @ coef - h) / size) @ vectors
+    if np.any(abs(along[~distinct]) > _REDUNDANT**0.25 * np.linalg.norm(along)):
+        raise ValueError(
+            "The parts of the hypothesis contradict each other, or outnumber the clusters."
+        )
+    df = int(distinct.sum()), float(freedom[used].min())
+    statistic = float(along[distinct] ** 2 @ (1 / values[distinct])) / df[0]
+    return WaldTest(statistic, df, float(fdtrc(*df, statistic)))

@@ -1,0 +1,205 @@
+"""`fit_robust`: set clear outliers aside, and tune the loss to the rest."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float
+
+from ..core import progress as bars
+from ..core.control import Flag, select
+from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
+from ..core.labels import column_names
+from ..core.precision import Scalar
+from ..core.stages import can_stage, stage
+from ..core.status import FALLBACK_KAPPA, REFUSED, Remark
+from ..core.tracing import at_top_level, is_traced
+from ..linalg.design import Design, as_dense, dense
+from ..model.inputs import as_task
+from ..model.solution import Posed, Solution, estimated_bits
+from ..model.task import Start, Task
+from ..penalties import Huber, Penalty, SkewT, ops
+from ..penalties.coordinates import family_of
+from ..solvers.protocol import Solver
+from ..strategies.s_estimate import SEstimate, following_scale
+from ..strategies.triage import Triage, exact_s_estimate, triage
+from .fit import as_solver, fit_task
+from .solve import solve
+
+ROBUST_PENALTY = SkewT()
+
+
+def fit_robust(
+    A: Any,
+    y: Any,
+    penalty: Penalty = ROBUST_PENALTY,
+    *,
+    weights: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Fit y ≈ A @ coef for the most accurate coefficients, whatever the noise and the outliers.
+
+    Clear outliers and bad leverage points are set aside, and the result's `set_aside` marks them.
+    The penalty is tuned to the other rows by marginal likelihood, under weak priors. If y has many
+    equal values, or its noise changes from row to row, a Huber fit is returned, and `message` says
+    so.
+
+    Args:
+        A, y, weights: as in `fit`. No intercept is added, and a sparse `A` is made dense.
+        penalty: the loss. Parameters that it gives are held. `Bisquare()` gives the MM-estimator.
+        tol, max_steps: for the last fit, to the rows that are kept.
+        progress: show a bar that counts the steps.
+    """
+    task = as_robust(as_task(A, y, penalty, weights))
+    method = Method.of(task, tol, max_steps, progress)
+    compute = lambda task, _: solve_robust(task, method)
+    return fit_task(task, None, column_names(A), method.solver, compute)
+
+
+class Method(NamedTuple):
+    solver: Solver
+    fallback: Solver
+    progress: bool
+
+    @classmethod
+    def of(cls, task: Task, tol: float | None, max_steps: int | None, progress: bool) -> "Method":
+        tasks = task, task.replace(penalty=Huber(1.0))
+        first, second = (as_solver(None, task, tol, max_steps, False) for task in tasks)
+        return cls(first, second, bool(progress))
+
+
+def as_robust(task: Task) -> Task:
+    """A task with a dense design, and the criterion of `fit_robust`."""
+    m, n = task.A.shape
+    rows = m if task.weights is None or is_traced(task.weights) else np.count_nonzero(task.weights)
+    if rows == n:
+        raise ValueError(
+            f"`fit_robust` needs more rows than the {n} coefficients, to judge them by."
+        )
+    if isinstance(task.A, Design):
+        dtype = np.result_type(*(x.dtype for x in task.data()), np.float32)
+        A = as_dense(task.A, dtype).columns.T if is_traced(task.A) else dense(task.A).astype(dtype)
+        task = task.replace(A=A)
+    return task.replace(robust=True)
+
+
+def solve_robust(task: Task, method: Method) -> Solution:
+    """The solution of a task in one dtype."""
+    if can_stage(task) and not method.progress:
+        A, y, weights = map(handed_over, (task.A, task.y, task.weights))
+        return _solve(task.replace(A=A, y=y, weights=weights), method)
+    return _in_one_program(task, method)
+
+
+@stage
+def _in_one_program(task: Task, method: Method) -> Solution:
+    run = lambda: on_any_mesh(_solve, task, method)
+    return bars.shown(run, "fit_robust", None) if method.progress else run()
+
+
+class _Plan(NamedTuple):
+    """One of the two fits that may be made."""
+
+    wanted: Flag
+    penalty: Penalty
+    weights: Float[Array, " m"]  # all 0 unless it is wanted, and then it takes no step
+    start: Start
+    set_aside: Bool[Array, " m"]
+
+
+def _solve(task: Task, method: Method) -> Solution:
+    weights, factor = _counted(task.y, task.weights)
+    task = task.replace(weights=weights)
+    found, resistant = (
+        _examined(task) if at_top_level() else mapped_on_cpu(_examined, stop_gradient(task))
+    )
+    main, fallback, remarks = _planned(task, found, resistant)
+
+    def fitted(plan: _Plan, solver: Solver) -> Solution:
+        posed = task.replace(weights=plan.weights, penalty=plan.penalty)
+        solution = solve(
+            posed.replace(marginal=bool(ops.missing(plan.penalty))), solver, plan.start
+        )
+        return _concluded(task, solution, plan.set_aside, remarks, factor, plan is fallback)
+
+    first = lambda: fitted(main, method.solver)
+    if fallback is None:
+        return first()
+    second = lambda: fitted(fallback, method.fallback)
+    if at_top_level():
+        return second() if fallback.wanted else first()
+    # A loop, as in `when`, could not be differentiated in reverse.
+    return select(fallback.wanted, second(), first())
+
+
+@stage
+def _counted(y: Array, weights: Array | None) -> tuple[Array, Scalar]:
+    """Weights that count at least one observation for each row, and the factor that took."""
+    weights = jnp.ones_like(y) if weights is None else weights
+    factor = jnp.maximum(jnp.sum((weights > 0).astype(y.dtype)) / abs(jnp.sum(weights)), 1)
+    factor = jnp.where(factor < np.inf, factor, 1)
+    return weights * factor, factor
+
+
+def _examined(task: Task) -> tuple[Triage, SEstimate | None]:
+    found, form = triage(task)
+    return found, exact_s_estimate(task, form, found.resistant) if task.is_mm else None
+
+
+@stage
+def _planned(
+    task: Task, found: Triage, resistant: SEstimate | None
+) -> tuple[_Plan, _Plan | None, Array]:
+    """The two fits, and the remarks that apply."""
+    penalty, missing = task.penalty, set(ops.missing(task.penalty))
+    # Least squares has no defence of its own against the tails that a t would keep.
+    aside = found.suspects if ops.is_quadratic(penalty) else found.outliers
+    start: Start = found.coef, found.penalty if ops.same_kind(penalty, found.penalty) else None
+    # Only a shape that is left to us is ours to give up. A given convex one cannot collapse.
+    tuned, reasons = bool(missing - {"scale"}), Remark(0)
+    if "scale" in missing and len(ops.components(penalty)) == 1:
+        reasons = Remark.TIED * (tuned or not ops.is_plq(penalty)) | Remark.MISFIT * tuned
+    remarks = found.remarks & np.int32(reasons | Remark.CODED)
+    falls_back = (remarks & np.int32(reasons)) != 0
+    if resistant is not None:
+        penalty = ops.replaced(penalty, scale=following_scale(task, resistant))
+        aside, start = jnp.zeros_like(aside), (resistant.beta, None)
+        remarks = jnp.where(falls_back, remarks, np.int32(0))
+
+    def plan(wanted: Flag, penalty: Penalty, aside: Array, start: Start) -> _Plan:
+        weights = task.row_weights() * (wanted & ~aside).astype(task.y.dtype)
+        return _Plan(wanted, penalty, weights, start, aside)
+
+    kappas = (jnp.array(FALLBACK_KAPPA[k], task.y.dtype) for k in (Remark.TIED, Remark.MISFIT))
+    huber = ops.replaced(Huber(), kappa=jnp.where(remarks & np.int32(Remark.TIED) != 0, *kappas))
+    other = plan(falls_back, huber, found.outliers_if_misfit, (found.coef, None))
+    return plan(~falls_back, penalty, aside, start), other if reasons else None, remarks
+
+
+@stage
+def _concluded(
+    task: Task, solution: Solution, aside: Array, remarks: Array, factor: Scalar, fell_back: bool
+) -> Solution:
+    penalty, objective = solution.penalty, solution.objective
+    if fell_back:
+        family = family_of(task.penalty, task.y.dtype)
+        usual = family.penalty(family.usual()[0])
+        penalty = ops.map_components(lambda p: ops.replaced(p, scale=solution.penalty.scale), usual)
+    elif task.is_mm:
+        r = task.residual(solution.coef)
+        aside = abs(r) >= ops.breakpoints(penalty)[1]
+        objective -= task.row_weights() @ jnp.where(aside, ops.value(penalty, r), 0)
+    refused = jnp.isin(solution.status, np.array(REFUSED, "int32"))
+    posed = solution._posed | np.int32(Posed.ROBUST) | jnp.where(refused, np.int32(0), remarks)
+    return dataclasses.replace(
+        solution,
+        penalty=penalty,
+        objective=objective / factor,
+        set_aside=aside & ~refused,
+        _estimated=jnp.int32(estimated_bits(task.penalty)),
+        _posed=posed,
+    )

@@ -1,0 +1,169 @@
+"""Which rows to set aside.
+
+A row is a *suspect* if it is far from a resistant fit, allowing for the error of its fitted value.
+One of high leverage is *remote*, and is set aside. The others come back in rounds: a skewed t is
+fitted to the rows that are kept, and takes back those that its tails can account for. So heavy
+tails stay whole, while a separate cluster stays out.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..core.control import Flag, repeat, select
+from ..core.precision import Scalar
+from ..core.stages import stage
+from ..linalg.cholesky import Square, gram_rounding
+from ..linalg.design import Dense
+from ..linalg.least_squares import leverages, whitener
+from ..model.problem import Problem
+from ..model.task import Vector
+from ..penalties import SkewT, ops
+from ..solvers.driver import stopped
+from ..solvers.starts import Point
+from .default import smooth_solver
+from .s_estimate import SEstimate, bisquare_step
+
+_SUSPECT = 3  # robust standard deviations
+_HIGH_LEVERAGE = 3  # times the mean
+# A few steps of the bisquare that is 85% efficient steady the S-estimate, and add little bias.
+_STEADY_CUT, _STEADY_STEPS = 3.44, 3
+_FALSE_DISCOVERIES = 0.05  # the share of the rows set aside that may be the fitted tails' own
+_LADDER = 2 * np.exp(18 * np.linspace(0, 1, 64) ** 2)  # the cut-offs to choose among
+_FIRST_NU, _HELD_NU = 4.0, 2.0  # the second leaves room for the long tail of counts
+_MOST_ROUNDS = 8
+_COLLAPSED = 0.02  # times the resistant scale
+
+Rows = Bool[Array, " m"]
+
+
+class Standing(NamedTuple):
+    """Of each row, against the resistant fit."""
+
+    suspect: Rows
+    high: Rows  # in leverage
+    needed: Rows  # without it, and its like, some coefficient would be undetermined
+    doubt: Float[Array, " m"]  # the standard deviation of its predicted residual, over the noise's
+
+    @property
+    def remote(self) -> Rows:
+        return self.suspect & self.high
+
+
+class Yardstick(NamedTuple):
+    """The resistant fit, by which any rows can be judged."""
+
+    beta: Vector
+    scale: Scalar
+    whitening: Square  # of the rows near to it
+    count: Scalar  # of those rows
+
+    @classmethod
+    def of(cls, problem: Problem, start: SEstimate) -> "Yardstick":
+        step = lambda _, beta: bisquare_step(problem, beta, _STEADY_CUT * start.scale)
+        beta = jax.lax.fori_loop(0, _STEADY_STEPS, step, start.beta)
+        weight = jnp.where(abs(problem.residual(beta)) <= _SUSPECT * start.scale, problem.weight, 0)
+        share = jnp.sum(weight)
+        whitening = whitener(problem.design, weight / share)
+        return cls(beta, start.scale, whitening, share * problem.total_weight)
+
+    def standing(self, problem: Problem) -> Standing:
+        assert isinstance(problem.design, Dense)
+        distance = leverages(problem.design, self.whitening)
+        doubt = jnp.sqrt(1 + distance / self.count)
+        # In a direction that the near rows leave open, only the ridge bounds the leverage.
+        needed = distance * gram_rounding(self.whitening) ** 0.5 > problem.design.row_norms() ** 2
+        suspect = (abs(problem.residual(self.beta)) > _SUSPECT * self.scale * doubt) & ~needed
+        return Standing(suspect, distance > _HIGH_LEVERAGE * problem.extent[1], needed, doubt)
+
+
+class Tails(NamedTuple):
+    """A skewed t that has been fitted to the rows that it accounts for."""
+
+    beta: Vector
+    penalty: SkewT
+    cut: Scalar  # in standard units of its t
+    collapsed: Flag
+
+    def distance(self, problem: Problem, standing: Standing) -> Float[Array, " m"]:
+        r, tau = problem.residual(self.beta), self.penalty.tau
+        return abs(r) / (2 * jnp.where(r < 0, tau, 1 - tau) * self.penalty.scale * standing.doubt)
+
+    def outliers(self, problem: Problem, standing: Standing) -> Rows:
+        return standing.remote | (standing.suspect & (self.distance(problem, standing) > self.cut))
+
+
+class Case(NamedTuple):
+    """All that the rounds start from. The problem is posed for a `SkewT`, and may be a sample."""
+
+    problem: Problem
+    stick: Yardstick
+    standing: Standing
+    count: Scalar  # of the observations that it stands for
+    held: Flag  # whether a fit would collapse, so that the first shape has to do
+
+
+class _Round(NamedTuple):
+    tails: Tails
+    out: Rows
+    kept: Problem
+    start: Point
+    number: Array
+    going: Flag
+
+
+def fitted_tails(case: Case) -> Tails:
+    solver = smooth_solver()
+    return repeat(
+        lambda last: _next_round(case, last, solver.solve(last.kept, last.start).point),
+        _first_round(case),
+    ).tails
+
+
+def _round(case: Case, tails: Tails, out: Rows, number: Array, going: Flag) -> _Round:
+    problem = case.problem
+    weight = jnp.where(out, 0, problem.weight)
+    kept = problem.with_data(problem.design, problem.y, weight / jnp.sum(weight))
+    kept = kept._replace(status=stopped(case.held, problem.status))
+    start = Point(tails.beta, problem.family.coordinates(tails.penalty))
+    return _Round(tails, out, kept, start, number, going)
+
+
+@stage
+def _first_round(case: Case) -> _Round:
+    (beta, scale, *_), template = case.stick, case.problem.family.template
+    nu, tau = (jnp.full_like(scale, x) for x in (jnp.where(case.held, _HELD_NU, _FIRST_NU), 0.5))
+    tails = Tails(
+        beta, ops.replaced(template, nu=nu, tau=tau, scale=scale), scale, jnp.array(False)
+    )
+    return _round(case, tails, case.standing.suspect, jnp.int32(1), jnp.array(True))
+
+
+@stage
+def _next_round(case: Case, last: _Round, found: Point) -> _Round:
+    problem, standing = case.problem, case.standing
+    penalty = problem.family.penalty(found.theta)
+    collapsed = ~(penalty.scale > _COLLAPSED * case.stick.scale)
+    tails = select(collapsed, last.tails, last.tails._replace(beta=found.beta, penalty=penalty))
+    doubted = jnp.where(last.out & ~standing.remote, problem.weight, 0)
+    cut = _cut(tails.penalty.nu, tails.distance(problem, standing), doubted, case.count)
+    tails = tails._replace(cut=cut, collapsed=collapsed)
+    out = last.out & tails.outliers(problem, standing)
+    going = jnp.any((out != last.out) & (problem.weight > 0)) & ~collapsed
+    return _round(case, tails, out, last.number + 1, going & (last.number < _MOST_ROUNDS))
+
+
+def _cut(nu: Scalar, z: Float[Array, " m"], weight: Float[Array, " m"], count: Scalar) -> Scalar:
+    """Benjamini and Hochberg's: the least beyond which Student's t expects few of the rows seen."""
+    ladder = _LADDER.astype(z.dtype)
+    seen = jnp.maximum(
+        jnp.sum(jnp.where(z[None] > ladder[:, None], weight[None], 0), axis=1), 1 / count
+    )
+    # Mills's ratio bounds the two tails, closely from 2 on.
+    lgamma = jax.lax.lgamma(jnp.stack([nu + 1, nu]) / 2)
+    log_density = lgamma[0] - lgamma[1] - (nu + 1) / 2 * jnp.log1p(ladder**2 / nu)
+    expected = 2 * jnp.exp(log_density) * (ladder / nu + 1 / ladder) / jnp.sqrt(np.pi * nu)
+    return jnp.min(jnp.where(expected <= _FALSE_DISCOVERIES * seen, ladder, ladder[-1]))
