@@ -54,6 +54,11 @@ CASES = {
         lambda t: closed_forms.elastic_net_log_normalizer(t[0]),
         [(1e-5,), (0.7,), (9.0,)],
     ),
+    "skewed t": (
+        lambda t: plq.SkewT(t[0], t[1]),
+        lambda t: closed_forms.student_log_normalizer(t[0]),
+        [(0.5, 0.01), (4.0, 0.5), (30.0, 0.8)],
+    ),
     "Student": (
         lambda t: plq.StudentT(t[0]),
         lambda t: closed_forms.student_log_normalizer(t[0]),
@@ -154,3 +159,10 @@ def test_a_penalty_that_is_not_coercive_has_no_density(penalty):
     ):
         with pytest.raises(ValueError, match="not coercive"):
             use()
+
+
+def test_tau_of_a_skewed_t_is_the_probability_below_its_mode():
+    r, tau = np.array([-3.0, -0.2, 0.0, 0.7, 40.0]), 0.2
+    below, above = (stats.t.cdf(r / (2 * 1.5 * share), 2.5) for share in (tau, 1 - tau))
+    expected = np.where(r < 0, 2 * tau * below, tau + 2 * (1 - tau) * (above - 0.5))
+    np.testing.assert_allclose(plq.SkewT(2.5, tau, scale=1.5).cdf(r), expected, atol=1e-10)

@@ -28,8 +28,10 @@ VALUES = [
     (plq.Hinge(0.5), np.maximum(Z - 0.5, 0)),
     (0.3 * plq.L1() + plq.Quadratic().affine(-2.0, 1.0), 0.3 * abs(Z) + (1 - 2 * Z) ** 2 / 2),
     (plq.StudentT(3.0), 2 * np.log1p(Z**2 / 3)),
+    (plq.SkewT(3.0, 0.2), 2 * np.log1p((Z / np.where(Z < 0, 0.4, 1.6)) ** 2 / 3)),
+    (plq.Bisquare(3.0), 1.5 * (1 - np.maximum(1 - Z**2 / 9, 0) ** 3)),
 ]
-PLQS = [p for p, _ in VALUES[:-1]] + [triangle(theta=[0.3, 1.2], scale=1.5)]
+PLQS = [p for p, _ in VALUES[:-3]] + [triangle(theta=[0.3, 1.2], scale=1.5)]
 
 
 @pytest.mark.parametrize(("penalty", "expected"), VALUES, ids=lambda p: type(p).__name__)

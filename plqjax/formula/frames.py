@@ -41,7 +41,10 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
 def as_series(column: Any, name: str) -> pd.Series:
     """Wide numbers, text or categories, indexed from 0."""
     values, categorical = read_column(column)
-    values = values if np.ma.isMaskedArray(values) else np.asarray(values)
+    if not np.ma.isMaskedArray(values):
+        # Beside text, NumPy would turn a NaN into text too.
+        array = np.asarray(values)
+        values = np.asarray(values, object) if array.dtype.kind == "U" else array
     if values.ndim > 1 and values.size != len(values):
         raise ValueError(f"{name} must hold one value in each row, but has shape {values.shape}.")
     values = values.reshape(-1)

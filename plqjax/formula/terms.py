@@ -82,10 +82,10 @@ class Terms(NamedTuple):
         A = np.full((len(frame), len(self.names)), np.nan)
         if not len(whole):
             return A
-        rows, dropped = frame.iloc[whole].reset_index(drop=True), set[int]()
+        rows = frame.iloc[whole].reset_index(drop=True)
         materializer = self.spec.get_materializer(rows, self.scope.context())
         with _evaluating():
-            matrix = materializer.get_model_matrix(self.spec, drop_rows=dropped)
+            matrix = materializer.get_model_matrix(self.spec)
         for factor, contrasts in self.spec.factor_contrasts.items():
             values = pd.Series(materializer.factor_cache[factor.expr].values.__wrapped__).dropna()
             if len(unseen := values[~values.isin(contrasts.levels)]):
@@ -93,7 +93,7 @@ class Terms(NamedTuple):
                     f"{factor.expr!r} has the level {unseen.tolist()[0]!r}, which the fit did not "
                     f"see. Its levels are {pd.Index(contrasts.levels).tolist()}."
                 )
-        A[np.delete(whole, list(dropped))] = _numbers(matrix)[:, self.kept]
+        A[whole[matrix.index]] = _numbers(matrix)[:, self.kept]
         return A
 
 
@@ -200,8 +200,13 @@ def _table(
     scope = Scope.of(names - set(frame), caller, len(frame))
     for side in sides.values():
         lookups = (f.expr for term in side for f in term.factors if f.eval_method.value == "lookup")
-        if absent := [name for name in lookups if name not in frame]:
-            raise ValueError(f"`data` has no column {absent[0]!r}. It has {list(frame)}.")
+        for name in lookups:
+            if name not in frame:
+                raise ValueError(f"`data` has no column {name!r}. It has {list(frame)}.")
+            if frame[name].dtype.kind in "mM":
+                raise ValueError(
+                    f"Column {name!r} holds dates or durations. Convert it to numbers."
+                )
 
     used = frame[[name for name in frame if name in names]]
     rows = np.flatnonzero(
@@ -209,10 +214,10 @@ def _table(
     )
     if not len(rows):
         raise ValueError("No row is complete: each lacks a value that the model needs.")
-    complete, dropped = with_used_levels(frame.iloc[rows].reset_index(drop=True)), set[int]()
+    complete = with_used_levels(frame.iloc[rows].reset_index(drop=True))
     with _evaluating():
-        matrices = Formula(**sides).get_model_matrix(complete, scope.context(), dropped)
-    rows = np.delete(rows, list(dropped))
+        matrices = Formula(**sides).get_model_matrix(complete, scope.context())
+    rows = rows[matrices.y.index]  # a transform can make a missing value too
     if matrices.y.shape[1] != 1 or matrices.y.model_spec.factor_contrasts:
         raise ValueError(f"The response must be one numeric column, and {str(left)!r} is not.")
     index, extras = frame.index[rows], extras.iloc[rows]
@@ -256,7 +261,7 @@ def _evaluating() -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (FormulaicError, SyntaxError) as error:
+    except (FormulaicError, SyntaxError, TypeError) as error:
         raise ValueError(f"The formula cannot be evaluated. {error}") from error
 
 
@@ -274,7 +279,7 @@ def _numbers(matrix: pd.DataFrame, index: pd.Index | None = None) -> Float[np.nd
 def _independent(A: Float[np.ndarray, "m n"]) -> Bool[np.ndarray, " n"]:
     """The columns that do not depend on those before them."""
     A = A / np.maximum(abs(A).max(axis=0, initial=0), np.finfo(float).tiny)
-    R = np.linalg.qr(A, mode="r")
+    R = np.asarray(np.linalg.qr(A, mode="r"))
     least = _ROUNDING * np.linalg.norm(R, axis=0) + _ALIASED * np.sqrt(len(A)) * A.std(axis=0)
     basis, kept = R[:, :0], np.zeros(A.shape[1], bool)
     for j, column in enumerate(R.T):

@@ -1,6 +1,7 @@
 """Notes on a fit or its weights that hold whether or not it has standard errors."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -50,12 +51,12 @@ def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> li
     return notes
 
 
-def listed(labels: list[object], most: int) -> str:
+def listed(labels: Sequence[object], most: int) -> str:
     more = f" and {len(labels) - most} more" if len(labels) > most else ""
     return ", ".join(map(str, labels[:most])) + more
 
 
-def set_aside(labels: list[object], how: str = "") -> str:
+def set_aside(labels: Sequence[object], how: str = "") -> str:
     rows = "1 row was" if len(labels) == 1 else f"{len(labels)} rows were"
     return (
         f"{rows} set aside, as too far from the fit to belong with the rest: "

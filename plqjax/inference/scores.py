@@ -114,8 +114,9 @@ def observe(sample: Sample, model: Model) -> Rows:
         raise Unavailable("the penalty is flat at every residual, so the rows show no noise")
     if len(theta):
         count = max(sample.given_weight, len(r) * model.priors)
-        shares = np.array(sample.Q.shape[1] / count), np.array(1 / count)
-        _, gradient, hessian = _cost_terms(family, theta, *shares, model.marginal, model.priors)
+        fitted = np.array(sample.Q.shape[1] / count) if model.marginal else None
+        prior = np.array(1 / count) if model.priors else None
+        _, gradient, hessian = _cost_terms(family, theta, fitted, prior)
         scores[:, 1:] += np.asarray(gradient)
         hessians[:, 1:, 1:] += np.asarray(hessian)
     return rows
@@ -213,12 +214,8 @@ def _row_terms(family: Family, theta: Coordinates, r: Array) -> tuple[Array, Arr
 
 
 @stage
-def _cost_terms(
-    family: Family, theta: Coordinates, fitted: Array, prior: Array, marginal: bool, priors: bool
-) -> Expansion:
-    return shape_cost(
-        Jet.at(family, theta), fitted if marginal else None, prior if priors else None
-    )
+def _cost_terms(family: Family, theta: Coordinates, *shares: np.ndarray | None) -> Expansion:
+    return shape_cost(Jet.at(family, theta), *jax.tree.map(jnp.asarray, shares))
 
 
 @stage

@@ -53,7 +53,6 @@ def pad(task: Task, start: Start) -> tuple[Task, Start]:
 
 
 def trim(solution: Solution, m: int, n: int) -> Solution:
-    cut = lambda x, size: None if x is None else jax.device_put(np.array(x)[..., :size])
-    return dataclasses.replace(
-        solution, coef=cut(solution.coef, n), set_aside=cut(solution.set_aside, m)
-    )
+    cut = lambda x, size: jax.device_put(np.array(x)[:size])
+    aside = None if solution.set_aside is None else cut(solution.set_aside, m)
+    return dataclasses.replace(solution, coef=cut(solution.coef, n), set_aside=aside)

@@ -102,7 +102,9 @@ class Problem(NamedTuple):
         return -low, high
 
 
-def shape_cost(jet: Jet, fitted_share: Scalar | None, prior_share: Scalar | None) -> Expansion:
+def shape_cost(
+    jet: Jet, fitted_share: Scalar | None, prior_share: Scalar | None = None
+) -> Expansion:
     """log n_c, plus the marginal correction and the priors if they have a share."""
     integrator = Integrator.of(jet.penalty)
 

@@ -1,12 +1,13 @@
 """`fit_robust`: set clear outliers aside, and tune the loss to the rest."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Int
 
 from ..core import progress as bars
 from ..core.control import Flag, select
@@ -14,7 +15,7 @@ from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
 from ..core.labels import column_names
 from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
-from ..core.status import FALLBACK_KAPPA, REFUSED, Remark
+from ..core.status import FALLBACK_KAPPA, FELL_BACK, REFUSED, Limit, Remark
 from ..core.tracing import at_top_level, is_traced
 from ..linalg.design import Design, as_dense, dense
 from ..model.inputs import as_task
@@ -102,38 +103,33 @@ def _in_one_program(task: Task, method: Method) -> Solution:
 
 
 class _Plan(NamedTuple):
-    """One of the two fits that may be made."""
+    """The fit with the user's penalty, or the fall-back."""
 
     wanted: Flag
-    penalty: Penalty
-    weights: Float[Array, " m"]  # all 0 unless it is wanted, and then it takes no step
+    task: Task  # with no weight on any row unless it is wanted, and then it takes no step
     start: Start
     set_aside: Bool[Array, " m"]
+    remarks: Int[Array, ""]
 
 
 def _solve(task: Task, method: Method) -> Solution:
     weights, factor = _counted(task.y, task.weights)
     task = task.replace(weights=weights)
-    found, resistant = (
-        _examined(task) if at_top_level() else mapped_on_cpu(_examined, stop_gradient(task))
-    )
-    main, fallback, remarks = _planned(task, found, resistant)
+    examined = _examined if at_top_level() else functools.partial(mapped_on_cpu, _examined)
+    found, resistant = examined(task if at_top_level() else stop_gradient(task))
 
-    def fitted(plan: _Plan, solver: Solver) -> Solution:
-        posed = task.replace(weights=plan.weights, penalty=plan.penalty)
-        solution = solve(
-            posed.replace(marginal=bool(ops.missing(plan.penalty))), solver, plan.start
-        )
-        return _concluded(task, solution, plan.set_aside, remarks, factor, plan is fallback)
+    def fitted(plan: _Plan, solver: Solver, falls_back: bool) -> Solution:
+        solution = solve(plan.task, solver, plan.start)
+        return _concluded(task, plan.set_aside, plan.remarks, solution, factor, falls_back)
 
-    first = lambda: fitted(main, method.solver)
-    if fallback is None:
-        return first()
-    second = lambda: fitted(fallback, method.fallback)
+    solution = fitted(_first_plan(task, found, resistant), method.solver, False)
+    if not _reasons(task.penalty):
+        return solution
+    plan = _second_plan(task, found, solution.limit)
     if at_top_level():
-        return second() if fallback.wanted else first()
+        return fitted(plan, method.fallback, True) if plan.wanted else solution
     # A loop, as in `when`, could not be differentiated in reverse.
-    return select(fallback.wanted, second(), first())
+    return select(plan.wanted, fitted(plan, method.fallback, True), solution)
 
 
 @stage
@@ -150,39 +146,55 @@ def _examined(task: Task) -> tuple[Triage, SEstimate | None]:
     return found, exact_s_estimate(task, form, found.resistant) if task.is_mm else None
 
 
+def _reasons(penalty: Penalty) -> int:
+    """The remarks on which to fall back.
+
+    Only a shape that is left to us is ours to give up, and a given convex one cannot collapse.
+    """
+    missing = ops.missing(penalty)
+    if "scale" not in missing or len(ops.components(penalty)) > 1:
+        return 0
+    if len(missing) > 1:
+        return FELL_BACK
+    return 0 if ops.is_plq(penalty) else Remark.TIED
+
+
+def _plan(
+    task: Task, wanted: Flag, penalty: Penalty, start: Start, aside: Array, remarks: Array
+) -> _Plan:
+    weights = task.row_weights() * (wanted & ~aside).astype(task.y.dtype)
+    task = task.replace(weights=weights, penalty=penalty, marginal=bool(ops.missing(penalty)))
+    return _Plan(wanted, task, start, aside, remarks)
+
+
 @stage
-def _planned(
-    task: Task, found: Triage, resistant: SEstimate | None
-) -> tuple[_Plan, _Plan | None, Array]:
-    """The two fits, and the remarks that apply."""
-    penalty, missing = task.penalty, set(ops.missing(task.penalty))
-    # Least squares has no defence of its own against the tails that a t would keep.
-    aside = found.suspects if ops.is_quadratic(penalty) else found.outliers
-    start: Start = found.coef, found.penalty if ops.same_kind(penalty, found.penalty) else None
-    # Only a shape that is left to us is ours to give up. A given convex one cannot collapse.
-    tuned, reasons = bool(missing - {"scale"}), Remark(0)
-    if "scale" in missing and len(ops.components(penalty)) == 1:
-        reasons = Remark.TIED * (tuned or not ops.is_plq(penalty)) | Remark.MISFIT * tuned
-    remarks = found.remarks & np.int32(reasons | Remark.CODED)
-    falls_back = (remarks & np.int32(reasons)) != 0
+def _first_plan(task: Task, found: Triage, resistant: SEstimate | None) -> _Plan:
+    penalty, wanted = task.penalty, found.remarks & np.int32(_reasons(task.penalty)) == 0
     if resistant is not None:
         penalty = ops.replaced(penalty, scale=following_scale(task, resistant))
-        aside, start = jnp.zeros_like(aside), (resistant.beta, None)
-        remarks = jnp.where(falls_back, remarks, np.int32(0))
+        none = jnp.zeros_like(found.outliers), jnp.zeros_like(found.remarks)
+        return _plan(task, wanted, penalty, (resistant.beta, None), *none)
+    start = found.coef, found.penalty if ops.same_kind(penalty, found.penalty) else None
+    # Least squares has no defence of its own against the tails that a t would keep.
+    aside = found.suspects if ops.is_quadratic(penalty) else found.outliers
+    return _plan(task, wanted, penalty, start, aside, found.remarks & np.int32(Remark.CODED))
 
-    def plan(wanted: Flag, penalty: Penalty, aside: Array, start: Start) -> _Plan:
-        weights = task.row_weights() * (wanted & ~aside).astype(task.y.dtype)
-        return _Plan(wanted, penalty, weights, start, aside)
 
-    kappas = (jnp.array(FALLBACK_KAPPA[k], task.y.dtype) for k in (Remark.TIED, Remark.MISFIT))
-    huber = ops.replaced(Huber(), kappa=jnp.where(remarks & np.int32(Remark.TIED) != 0, *kappas))
-    other = plan(falls_back, huber, found.outliers_if_misfit, (found.coef, None))
-    return plan(~falls_back, penalty, aside, start), other if reasons else None, remarks
+@stage
+def _second_plan(task: Task, found: Triage, limit: Array) -> _Plan:
+    """`limit` is the first fit's, whose scale may yet have collapsed onto a few heavy rows."""
+    collapsed = (limit == Limit.EXACT_FIT) & ~found.exact
+    remarks = found.remarks & np.int32(_reasons(task.penalty) | Remark.CODED)
+    remarks |= jnp.where(collapsed, np.int32(Remark.MISFIT), np.int32(0))
+    wide, narrow = (np.array(FALLBACK_KAPPA[k], task.y.dtype) for k in (Remark.TIED, Remark.MISFIT))
+    kappa = jnp.where(remarks & np.int32(Remark.TIED) != 0, wide, narrow)
+    huber, wanted = ops.replaced(Huber(), kappa=kappa), remarks & np.int32(FELL_BACK) != 0
+    return _plan(task, wanted, huber, (found.coef, None), found.outliers_if_misfit, remarks)
 
 
 @stage
 def _concluded(
-    task: Task, solution: Solution, aside: Array, remarks: Array, factor: Scalar, fell_back: bool
+    task: Task, aside: Array, remarks: Array, solution: Solution, factor: Scalar, fell_back: bool
 ) -> Solution:
     penalty, objective = solution.penalty, solution.objective
     if fell_back:

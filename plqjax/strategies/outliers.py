@@ -6,14 +6,14 @@ fitted to the rows that are kept, and takes back those that its tails can accoun
 tails stay whole, while a separate cluster stays out.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.control import Flag, repeat, select
+from ..core.control import Flag, do_while, repeat, select
 from ..core.precision import Scalar
 from ..core.stages import stage
 from ..linalg.cholesky import Square, gram_rounding
@@ -29,6 +29,8 @@ from .s_estimate import SEstimate, bisquare_step
 
 _SUSPECT = 3  # robust standard deviations
 _HIGH_LEVERAGE = 3  # times the mean
+_NEAR_RIDGE = 30  # a direction with less than this many times the ridge is left open
+_MANY_REMOTE = 0.05  # of the rows
 # A few steps of the bisquare that is 85% efficient steady the S-estimate, and add little bias.
 _STEADY_CUT, _STEADY_STEPS = 3.44, 3
 _FALSE_DISCOVERIES = 0.05  # the share of the rows set aside that may be the fitted tails' own
@@ -46,7 +48,12 @@ class Standing(NamedTuple):
     suspect: Rows
     high: Rows  # in leverage
     needed: Rows  # without it, and its like, some coefficient would be undetermined
-    doubt: Float[Array, " m"]  # the standard deviation of its predicted residual, over the noise's
+    root: Float[Array, " m"]  # of its leverage
+
+    @property
+    def doubt(self) -> Float[Array, " m"]:
+        """The standard deviation of a predicted residual, over that of the noise."""
+        return jnp.sqrt(1 + self.root**2)
 
     @property
     def remote(self) -> Rows:
@@ -59,25 +66,47 @@ class Yardstick(NamedTuple):
     beta: Vector
     scale: Scalar
     whitening: Square  # of the rows near to it
-    count: Scalar  # of those rows
+    observations: Scalar  # in those rows
 
     @classmethod
     def of(cls, problem: Problem, start: SEstimate) -> "Yardstick":
-        step = lambda _, beta: bisquare_step(problem, beta, _STEADY_CUT * start.scale)
-        beta = jax.lax.fori_loop(0, _STEADY_STEPS, step, start.beta)
-        weight = jnp.where(abs(problem.residual(beta)) <= _SUSPECT * start.scale, problem.weight, 0)
-        share = jnp.sum(weight)
-        whitening = whitener(problem.design, weight / share)
-        return cls(beta, start.scale, whitening, share * problem.total_weight)
+        """If most rows of high leverage are bad, the rest of them may be near the fit only because
+        they have drawn it there. So it is then made again without them."""
+
+        def attempt(trusted: Rows) -> tuple[Rows, Yardstick, Flag]:
+            step = lambda _, beta: bisquare_step(problem, beta, _STEADY_CUT * start.scale, trusted)
+            beta = jax.lax.fori_loop(0, _STEADY_STEPS, step, start.beta)
+            near = abs(problem.residual(beta)) <= _SUSPECT * start.scale
+            share = problem.mean(near.astype(problem.dtype))
+            whitening = whitener(problem.design, jnp.where(near, problem.weight / share, 0))
+            stick = cls(beta, start.scale, whitening, share * problem.total_weight)
+            standing = stick.standing(problem)
+            remote, high = problem.mean(
+                jnp.stack([standing.remote, standing.high]).astype(share.dtype)
+            )
+            return (
+                ~standing.high,
+                stick,
+                trusted.all() & (2 * remote > high) & (remote > _MANY_REMOTE),
+            )
+
+        return do_while(attempt, jnp.ones(len(problem.y), bool))
 
     def standing(self, problem: Problem) -> Standing:
         assert isinstance(problem.design, Dense)
         distance = leverages(problem.design, self.whitening)
-        doubt = jnp.sqrt(1 + distance / self.count)
+        doubt = jnp.sqrt(1 + distance / self.observations)
         # In a direction that the near rows leave open, only the ridge bounds the leverage.
-        needed = distance * gram_rounding(self.whitening) ** 0.5 > problem.design.row_norms() ** 2
+        needed = (
+            distance * gram_rounding(self.whitening) * _NEAR_RIDGE > problem.design.row_norms() ** 2
+        )
         suspect = (abs(problem.residual(self.beta)) > _SUSPECT * self.scale * doubt) & ~needed
-        return Standing(suspect, distance > _HIGH_LEVERAGE * problem.extent[1], needed, doubt)
+        return Standing(
+            suspect,
+            distance > _HIGH_LEVERAGE * problem.extent[1],
+            needed,
+            jnp.sqrt(distance / self.observations),
+        )
 
 
 class Tails(NamedTuple):
@@ -102,7 +131,7 @@ class Case(NamedTuple):
     problem: Problem
     stick: Yardstick
     standing: Standing
-    count: Scalar  # of the observations that it stands for
+    observations: Scalar  # that it stands for
     held: Flag  # whether a fit would collapse, so that the first shape has to do
 
 
@@ -137,7 +166,10 @@ def _first_round(case: Case) -> _Round:
     (beta, scale, *_), template = case.stick, case.problem.family.template
     nu, tau = (jnp.full_like(scale, x) for x in (jnp.where(case.held, _HELD_NU, _FIRST_NU), 0.5))
     tails = Tails(
-        beta, ops.replaced(template, nu=nu, tau=tau, scale=scale), scale, jnp.array(False)
+        beta,
+        ops.replaced(cast(SkewT, template), nu=nu, tau=tau, scale=scale),
+        scale,
+        jnp.array(False),
     )
     return _round(case, tails, case.standing.suspect, jnp.int32(1), jnp.array(True))
 
@@ -145,11 +177,11 @@ def _first_round(case: Case) -> _Round:
 @stage
 def _next_round(case: Case, last: _Round, found: Point) -> _Round:
     problem, standing = case.problem, case.standing
-    penalty = problem.family.penalty(found.theta)
+    penalty = cast(SkewT, problem.family.penalty(found.theta))
     collapsed = ~(penalty.scale > _COLLAPSED * case.stick.scale)
     tails = select(collapsed, last.tails, last.tails._replace(beta=found.beta, penalty=penalty))
     doubted = jnp.where(last.out & ~standing.remote, problem.weight, 0)
-    cut = _cut(tails.penalty.nu, tails.distance(problem, standing), doubted, case.count)
+    cut = _cut(tails.penalty.nu, tails.distance(problem, standing), doubted, case.observations)
     tails = tails._replace(cut=cut, collapsed=collapsed)
     out = last.out & tails.outliers(problem, standing)
     going = jnp.any((out != last.out) & (problem.weight > 0)) & ~collapsed

@@ -113,11 +113,14 @@ def following_scale(task: Task, found: SEstimate) -> Scalar:
     return found.scale * (1 + (step - jax.lax.stop_gradient(step)))
 
 
-def bisquare_step(problem: Problem, beta: Vector, cut: Scalar) -> Vector:
+def bisquare_step(
+    problem: Problem, beta: Vector, cut: Scalar, trusted: Array | bool = True
+) -> Vector:
     """One step of reweighted least squares, for the bisquare loss that is flat beyond `cut`."""
     r = problem.residual(beta)
-    # What the rows within the cut leave open, the others settle, as least absolute deviations do.
-    weight = _inside(r, cut / _CUT) ** 2 + _faint(problem) * cut / jnp.maximum(abs(r), cut)
+    # What the trusted rows within the cut leave open, the others settle, as a median would.
+    weight = jnp.where(trusted, _inside(r, cut / _CUT) ** 2, 0)
+    weight += _faint(problem) * cut / jnp.maximum(abs(r), cut)
     return beta + least_squares(problem.design, problem.weight * weight, r)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.control import Flag
-from ..core.precision import TINY, Scalar
+from ..core.precision import TINY, Scalar, sliver
+from ..linalg.least_squares import least_squares
 from ..model.centring import typical
 from ..model.problem import Problem
 from .subsampling import spread_rows
@@ -67,13 +68,15 @@ class Ties(NamedTuple):
     def is_code(self, problem: Problem, on: Bool[Array, " m"], far: Bool[Array, " m"]) -> Flag:
         """`on` marks the spike's rows, and `far` those that the resistant fit does not explain."""
         design, weight, n = problem.design, jnp.where(on, problem.weight, 0), problem.extent[1]
-        share = jnp.sum(weight) + TINY
-        centre = design.rmv(weight) / share
-        # Hotelling's statistic, which is χ²ₙ if these rows were picked at random.
-        offset = centre - design.rmv(problem.weight)
-        statistic = offset @ offset * problem.total_weight * share / (1 - share)
-        at_random = statistic < n + _CLEAR * jnp.sqrt(2 * n)
+        share = jnp.sum(weight)
+        fitted = design.mv(least_squares(design, problem.weight, on.astype(share.dtype) - share))
+        # The count times this R² is χ²ₙ if the rows were picked at random.
+        explained = problem.mean(fitted**2) / (share * (1 - share) + TINY)
+        at_random = explained * problem.total_weight < n + _CLEAR * jnp.sqrt(2 * n)
         unexplained = 2 * jnp.sum(jnp.where(far, weight, 0)) > share
-        along = design.mv(design.rmv(weight * problem.y) + centre)
-        copies = jnp.all((weight == 0) | (along == along[jnp.argmax(weight)]))
-        return self.spike & ~self.ordinary & (at_random | unexplained) & ~copies
+        # Repeats of one row have equal y as a matter of course.
+        norms = design.gram_diagonal(weight)
+        repeats = jnp.sum(norms * share - design.rmv(weight) ** 2) <= sliver(
+            share.dtype
+        ) * share * jnp.sum(norms)
+        return self.spike & ~self.ordinary & (at_random | unexplained) & ~repeats

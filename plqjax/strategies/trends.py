@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.control import Flag, when
@@ -17,15 +18,18 @@ from ..model.centring import median, typical
 from ..model.problem import Problem
 from .outliers import Case, Rows, Standing, Tails, Yardstick
 
-_CLEAR = 3  # standard errors
+_CLEAR_BEND, _CLEAR_WIDENING = 4, 3  # standard errors; a chance parabola accounts for more
 _CLIP = 2  # standard deviations, beyond which a residual says no more of a trend
 _LOG_RANGE = 10  # the same for its logarithm: from 1/10 to 10 of them
 _LEAST_CURVE = 0.01  # of a parabola's variance: along a dummy, the columns take up all of it
 # A trend accounts for a remote row that is within so many of the standard deviations that it
 # predicts there, plus so many times its bend: a parabola is only a rough guide to a curve.
-_SPREADS, _BENDS = 4, 10
+_SPREADS, _BENDS = 4, 3
 _ENOUGH = 0.3  # the share of the remote rows that it has to account for, to bring them all back
-_ABSURD = 10  # but for any that is this many times further than it accounts for
+# But not a row whose residual is this many times what it accounts for, or that lies past a gap
+# this wide in the distances of the rows.
+_ABSURD = 10
+_DISTANCES = 1.5 ** np.arange(64)  # where to look for that gap, over the mean distance
 
 
 class Trends(NamedTuple):
@@ -36,6 +40,7 @@ class Trends(NamedTuple):
     bends: Float[Array, "2"]  # of the parabolas; 0 unless significant
     lines: Float[Array, "2 n"]  # the part of each parabola that the columns take up
     widening: Float[Array, "3"]  # 0 unless significant
+    reach: Scalar  # the root of the leverage at the gap, or infinity
     suffice: Flag  # to account for the remote rows
 
     def excess(self, problem: Problem, stick: Yardstick, standing: Standing) -> Float[Array, " m"]:
@@ -45,7 +50,8 @@ class Trends(NamedTuple):
         curves = u[:2] ** 2 - jax.vmap(problem.design.mv)(self.lines)
         bend = jnp.max(self.bends[:, None] * curves * jnp.sign(z)[None], axis=0, initial=0)
         spread = 1 + jnp.max(self.widening[:, None] * u, axis=0, initial=0)
-        return abs(z) / (_SPREADS * spread * standing.doubt + _BENDS * bend)
+        excess = abs(z) / (_SPREADS * spread * standing.doubt + _BENDS * bend)
+        return jnp.where(u[2] + self.centres[2] > self.reach, np.inf, excess)
 
     def recalled(self, problem: Problem, stick: Yardstick, standing: Standing) -> Rows:
         plausible = lambda: standing.remote & (self.excess(problem, stick, standing) < _ABSURD)
@@ -61,13 +67,12 @@ def trends(case: Case, tails: Tails) -> Trends:
 def _any_remote(case: Case) -> tuple[Flag, Trends]:
     """And what to go on with if there is none."""
     zeros, n = lambda *shape: jnp.zeros(shape, case.problem.dtype), len(case.problem.origin)
-    flat = Trends(zeros(2, n), zeros(3), zeros(2), zeros(2, n), zeros(3), jnp.array(False))
+    flat = Trends(zeros(2, n), zeros(3), zeros(2), zeros(2, n), zeros(3), zeros(), jnp.array(False))
     return jnp.any(case.standing.remote & (case.problem.weight > 0)), flat
 
 
 def _places(problem: Problem, directions: Array, standing: Standing) -> Float[Array, "3 m"]:
-    root = jnp.sqrt(standing.doubt**2 - 1)
-    return jnp.concatenate([jax.vmap(problem.design.mv)(directions), root[None]])
+    return jnp.concatenate([jax.vmap(problem.design.mv)(directions), standing.root[None]])
 
 
 @stage
@@ -75,7 +80,7 @@ def _fitted(case: Case, tails: Tails) -> Trends:
     problem, stick, standing, *_ = case
     design, extent = problem.design, problem.extent
     z = problem.residual(stick.beta) / stick.scale
-    out, remote = tails.outliers(problem, standing), jnp.where(standing.remote, problem.weight, 0)
+    out = tails.outliers(problem, standing)
     ordinary = jnp.where(standing.high, 0, problem.weight)
     kept = jnp.where(out, 0, ordinary)
     spare = jnp.maximum(jnp.sum(kept) * problem.total_weight - extent[1], 1)
@@ -88,8 +93,14 @@ def _fitted(case: Case, tails: Tails) -> Trends:
         across, square = (x * e[None]) @ weight, x**2 @ weight + TINY
         return across / square, across * jax.lax.rsqrt(square * (e**2 @ weight) / spare + TINY)
 
+    ladder = (standing.root @ kept * _DISTANCES.astype(z.dtype))[:, None]
+    between = (standing.root[None] > ladder) & (standing.root[None] < _ABSURD * ladder)
+    empty = ~jnp.any(between & (problem.weight[None] > 0), axis=1)
+    reach = jnp.min(jnp.where(empty, ladder[:, 0], np.inf))
+    remote = jnp.where(standing.remote & (standing.root <= reach), problem.weight, 0)
+
     pulling = jnp.where(out, remote, problem.weight)
-    pull = least_squares(design, pulling, jnp.where(standing.remote, z, 0))
+    pull = least_squares(design, pulling, jnp.where(remote > 0, z, 0))
     directions = jnp.stack([stick.beta - problem.coordinates(0 * problem.origin), pull])
     size = jnp.sqrt(centred(jax.vmap(design.mv)(directions), kept) ** 2 @ kept)[:, None]
     directions *= jnp.where(size > 0, 1 / size, 0)
@@ -101,7 +112,7 @@ def _fitted(case: Case, tails: Tails) -> Trends:
     lines = jax.vmap(lambda x: least_squares(design, kept, x))(curves)
     left = jnp.where(kept[None] > 0, curves - jax.vmap(design.mv)(lines), 0)
     bends, t = regressed(left[:2], left[2], kept)
-    bends = jnp.where((abs(t) > _CLEAR) & (left[:2] ** 2 @ kept > _LEAST_CURVE), bends, 0)
+    bends = jnp.where((abs(t) > _CLEAR_BEND) & (left[:2] ** 2 @ kept > _LEAST_CURVE), bends, 0)
 
     # Leaving out the outliers would hide a funnel, and a few far rows would hide a trend in the
     # many. So this test takes the outliers too, and a bounded scale.
@@ -112,11 +123,12 @@ def _fitted(case: Case, tails: Tails) -> Trends:
     log_size = jnp.log(jnp.clip(abs(z), 1 / _LOG_RANGE, _LOG_RANGE))
     places, log_size = (centred(x, ordinary) for x in (jax.vmap(bounded)(u), log_size))
     widening = regressed(u, abs(e), kept)[0] / (abs(e) @ kept + TINY)
-    clear = regressed(places, log_size, ordinary)[1] * jnp.sign(widening) > _CLEAR
+    clear = regressed(places, log_size, ordinary)[1] * jnp.sign(widening) > _CLEAR_WIDENING
 
+    widening = jnp.where(clear, widening, 0)
     found = Trends(
-        directions, centres, bends, lines[:2], jnp.where(clear, widening, 0), clear.any()
+        directions, centres, bends, lines[:2], widening, reach, clear.any() | bends.any()
     )
     accounted: Scalar = jnp.sum(jnp.where(found.excess(problem, stick, standing) < 1, remote, 0))
     enough = accounted > _ENOUGH * jnp.sum(remote)
-    return found._replace(suffice=(clear.any() | bends.any()) & enough)
+    return found._replace(suffice=found.suffice & enough)

@@ -25,7 +25,7 @@ from .trends import Trends, trends
 
 # An entry this many typical deviations from its column's median counts as if it were no further,
 # in choosing the basis. It would otherwise leave the other rows too few digits.
-_WILD = 30
+_WILD = 20
 _FURTHEST = 1e12  # residuals are cut off here, so that their squares cannot overflow
 _EXACT = 10  # times the least scale
 
@@ -41,6 +41,7 @@ class Triage(NamedTuple):
     outliers: Rows
     outliers_if_misfit: Rows
     remarks: Int[Array, ""]  # a `Remark`
+    exact: Flag  # whether most rows lie on one plane
     resistant: SEstimate  # in the standard form
 
 
@@ -146,6 +147,7 @@ def _closed(
         outliers=settled(outliers),
         outliers_if_misfit=settled(outliers & ~recalled),
         remarks=sum(jnp.where(flag, np.int32(bit), np.int32(0)) for bit, flag in flags.items()),  # type: ignore[arg-type]
+        exact=case.held & ~verdict.tied,
         resistant=resistant,
     )
 
