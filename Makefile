@@ -3,10 +3,10 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark baseline stress clean
+.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark baseline accuracy stress clean
 .PRECIOUS: .venv/with-%
 
-demo: .venv/with-core
+demo: .venv/with-formula
 	$(BIN)/python -m plqjax
 
 test: lint
@@ -44,6 +44,9 @@ benchmark: .venv/with-benchmarks
 baseline: .venv/with-test
 	$(BIN)/python -m benchmarks.baseline $(ARGS)
 
+accuracy: .venv/with-test
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
 stress: .venv/with-test
 	$(BIN)/python -m benchmarks.stress $(ARGS)
 
@@ -54,5 +57,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -46,16 +46,25 @@ def timed(call: Callable[[], Any], count: int = 1) -> Measured:
     return seconds, np.hstack([np.where(f.converged, f.objective, np.nan) for f in fits]).tolist()
 
 
-def ten_calls() -> Measured:
-    """What a first sitting with Engel's 235 households might hold."""
+def engel() -> problems.Data:
     with (importlib.resources.files("plqjax") / "data" / "engel.csv").open() as file:
         income, y = np.loadtxt(file, delimiter=",", skiprows=1).T
-    A = np.column_stack([np.ones_like(y), income])
+    return np.column_stack([np.ones_like(y), income]), y
+
+
+def one_call(name: str) -> Measured:
+    A, y = engel()
+    return timed(lambda: [getattr(plq, name)(A, y)])
+
+
+def ten_calls() -> Measured:
+    """What a first sitting with Engel's 235 households might hold."""
+    A, y = engel()
 
     def calls() -> list[plq.Solution]:
         fits = [plq.fit(A, y), plq.fit(A, y)]
         plq.summary(A, y, fits[0])
-        fits += [plq.fit(A[1:], y[1:]), plq.fit(np.column_stack([A, income**2]), y)]
+        fits += [plq.fit(A[1:], y[1:]), plq.fit(np.column_stack([A, A[:, 1] ** 2]), y)]
         fits.append(plq.fit(A, y, plq.Quantile(0.9)))
         plq.summary(A, y, fits[-1])
         fits.append(plq.fit(A, y, weights=1 + np.arange(len(y)) % 3))
@@ -155,6 +164,11 @@ def first_calls(args: argparse.Namespace, other: Path) -> Iterator[Row]:
                 found.append([ask(ten_calls)])
     yield row("ten calls, first process", found[0], found[1])
     yield row("ten calls, second process", found[2], found[1])
+    for name in ("fit", "fit_robust"):
+        with tempfile.TemporaryDirectory() as cache:
+            for process in ("first", "second"):
+                with worker(args, ROOT, cache) as ask:
+                    yield {"job": f"{name}, {process} process", "ours": ask(one_call, name)[0]}
 
 
 def warm(args: argparse.Namespace, other: Path) -> Iterator[Row]:

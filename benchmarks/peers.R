@@ -10,7 +10,7 @@ read <- function(name) {
   path <- file.path(args[5], paste0(name, ".bin"))
   readBin(path, "double", file.size(path) / 8)
 }
-package <- if (method == "conquer") "conquer" else "quantreg"
+package <- switch(method, conquer = "conquer", lmrob = "robustbase", "quantreg")
 if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
 
 y <- read("y")
@@ -30,6 +30,11 @@ fit <- switch(method,
   sfn = function() {
     found <- rq.fit.sfn(A, y, tau, control = room)
     converged <<- found$ierr == 0
+    found$coefficients
+  },
+  lmrob = function() {
+    found <- lmrob.fit(A, y, lmrob.control())
+    converged <<- found$converged
     found$coefficients
   },
   conquer = function() {

@@ -26,6 +26,12 @@ def simulated(m: int, n: int, dtype: str, seed: int = 0) -> Data:
     return A, (A @ rng.standard_normal(n, dtype) + e).astype(dtype)
 
 
+def heavy_tailed(m: int, n: int, dtype: str, seed: int = 0) -> Data:
+    """The same columns, with noise from Student's t of 3 degrees of freedom."""
+    A = simulated(m, n, dtype, seed)[0]
+    return A, (A.sum(axis=1) + np.random.default_rng([seed, 1]).standard_t(3, m)).astype(dtype)
+
+
 def sparse(m: int, n: int, dtype: str, seed: int = 0) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """An intercept and five Gaussian entries in each row."""
     rng = np.random.default_rng(seed)

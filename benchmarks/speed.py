@@ -26,15 +26,17 @@ from .problems import TAU
 
 Rows = list[dict[str, Any]]
 EXACT, TUNED = "plqjax, τ given", "plqjax, all estimated"
+ROBUST, LMROB, HUBER = "plqjax, fit_robust", "R robustbase lmrob", "scikit-learn HuberRegressor"
 BY_PRODUCTS = 'InteriorPoint(linear_solver="cg")'
 OURS: dict[str, Callable[[Any, np.ndarray], plq.Solution]] = {
     TUNED: plq.fit,
     EXACT: lambda A, y: plq.fit(A, y, plq.Quantile(TAU)),
+    ROBUST: plq.fit_robust,
     BY_PRODUCTS: lambda A, y: plq.fit(
         A, y, plq.Quantile(TAU), solver=plq.InteriorPoint(linear_solver="cg")
     ),
 }
-OTHER_LOSSES = (TUNED, "scikit-learn HuberRegressor")
+OTHER_LOSSES = (TUNED, ROBUST, LMROB, HUBER)
 
 
 def check_loss(A: Any, y: np.ndarray, coef: Any) -> float:
@@ -83,7 +85,7 @@ def compare(
 def dense(
     make: Callable[..., problems.Data], *sizes: Any, others: list[str]
 ) -> Callable[[argparse.Namespace], Rows]:
-    names = [TUNED, EXACT, "R conquer", "scikit-learn HuberRegressor", *others]
+    names = [TUNED, EXACT, "R conquer", HUBER, *others]
     return functools.partial(compare, functools.partial(make, *sizes), names)
 
 
@@ -129,6 +131,14 @@ JOBS = {
     "1000000x20": dense(problems.simulated, 1_000_000, 20, others=[PFN]),
     "diamonds": dense(problems.real, "diamonds", others=[PFN, FN]),
     "flights": dense(problems.real, "flights", others=[PFN]),
+    **{
+        f"robust-{m}x{n}": functools.partial(
+            compare,
+            functools.partial(problems.heavy_tailed, m, n),
+            [ROBUST, HUBER, *[LMROB] * (m < 10**6)],
+        )
+        for m, n in ((1000, 2), (1000, 6), (1000, 20), (10_000, 6), (100_000, 20), (1_000_000, 20))
+    },
     "growth": growth,
     "sparse": functools.partial(
         compare,

@@ -1,23 +1,24 @@
-"""The demo: a self-tuning fit of Engel's household budgets, beside least squares."""
-
-from importlib import resources
+"""The demo: `regress` on skewed noise with some bad rows, beside least squares."""
 
 import numpy as np
 
-from . import Quadratic, fit
+from . import Quadratic, regress
 
 
 def main() -> None:
-    with (resources.files("plqjax") / "data" / "engel.csv").open() as file:
-        income, food = np.loadtxt(file, delimiter=",", skiprows=1, unpack=True)
-    A = np.column_stack([np.ones_like(income), income])
-    print(f"Food expenditure against income in {len(food)} Belgian households (Engel, 1857).")
-    print("Compiling takes a few seconds; each later fit of this size takes milliseconds.\n")
-    fits = {"self-tuning": fit(A, food), "least squares": fit(A, food, Quadratic())}
-    print(f"{'':14}{'intercept':>10}{'slope':>8}{'-log L':>10}  noise")
-    for name, sol in fits.items():
-        print(f"{name:14}{sol.coef[0]:10.2f}{sol.coef[1]:8.4f}{sol.objective:10.2f}  {sol.penalty}")
-    print(f"\n{fits['self-tuning'].message}")
+    rng = np.random.default_rng(0)
+    dose, site = rng.uniform(0, 10, 200), rng.choice(["north", "south"], 200)
+    response = 3 + 2 * dose + (site == "south") + rng.gumbel(size=200)
+    dose[:6] += 100
+    response[[50, 120]] = 9999
+    data = {"response": response, "dose": dose, "site": site}
+
+    print("Made-up data: response = 3 + 2 dose + 1 if south, with skewed noise.")
+    print("Six doses are mistyped, and two responses are 9999.")
+    print("The first run on a machine compiles, which takes some seconds.\n")
+    print(regress("response ~ dose + site", data))
+    squares = regress("response ~ dose + site", data, Quadratic()).coef
+    print("\nLeast squares gives", ", ".join(f"{name} {x:.3g}" for name, x in squares.items()))
 
 
 if __name__ == "__main__":

@@ -34,8 +34,9 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in plq.__all__ if not re.search(rf"`{name}\b", text)] == []
 
 
-def test_the_demo_prints_both_fits(capsys):
+def test_the_demo_recovers_the_slope_that_least_squares_loses(capsys):
     main()
     lines = capsys.readouterr().out
-    assert re.search(r"self-tuning .* 1407\.48 ", lines)
-    assert re.search(r"least squares +147\.48 +0\.4852", lines)
+    assert float(re.search(r"^dose +(\S+)", lines, re.M)[1]) == pytest.approx(2, abs=0.1)
+    assert "0, 1, 2, 3, 4, 5, 50, 120" in " ".join(lines.split())
+    assert abs(float(re.search(r"Least squares .* dose (\S+),", lines)[1]) - 2) > 1

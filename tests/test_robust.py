@@ -178,9 +178,8 @@ def test_equal_values_do_not_flatten_the_line(kind, penalty):
         squares = np.linalg.lstsq(A[z < 999], z[z < 999])[0]
         sol = plq.fit_robust(A, z, penalty)
         assert sol.converged and "equal values" in sol.message
-        assert (
-            np.all((sol.coef / squares)[1:3] > 0.5) and abs(sol.coef).max() < 2 * abs(squares).max()
-        )
+        assert sol.coef[1] - sol.coef[2] > (squares[1] - squares[2]) / 2
+        assert abs(sol.coef).max() < 2 * abs(squares).max()
     table = plq.summary(A, z, sol)
     assert np.isfinite(table.stderr).all() and "Huber(1.345)" in table.notes[0]
     huber = plq.fit(A, z, plq.Huber(1.345), weights=~sol.set_aside, criterion="marginal")

@@ -26,6 +26,9 @@ from .trends import Trends, trends
 # An entry this many typical deviations from its column's median counts as if it were no further,
 # in choosing the basis. It would otherwise leave the other rows too few digits.
 _WILD = 20
+# Any n rows can be fitted exactly, so in judging the others their weight is capped at this share;
+# but no row's at less than so many times the mean.
+_HEAVIEST_SHARE, _HEAVY = 0.1, 3
 _FURTHEST = 1e12  # residuals are cut off here, so that their squares cannot overflow
 _EXACT = 10  # times the least scale
 
@@ -52,9 +55,9 @@ class _Tied(NamedTuple):
 
 def triage(task: Task) -> tuple[Triage, StandardForm]:
     """`task` is dense, and has weights whose mean over the rows that have any is at least 1."""
-    ties, weights = _surveyed(task)
-    form = prepare(task.replace(weights=weights), orthonormal=True)
-    task = task.replace(penalty=SkewT())
+    ties, capped, tamed = _surveyed(task)
+    form = prepare(task.replace(weights=tamed), orthonormal=True)
+    task = task.replace(penalty=SkewT(), weights=capped)
     case, resistant, verdict = _opened(task, form, ties)
     tails = fitted_tails(case)
     findings = tails, trends(case, tails), is_misfit(case, tails)
@@ -62,10 +65,13 @@ def triage(task: Task) -> tuple[Triage, StandardForm]:
 
 
 @stage
-def _surveyed(task: Task) -> tuple[Ties, Float[Array, " m"]]:
-    """The ties, and the weights to whiten under."""
+def _surveyed(task: Task) -> tuple[Ties, Float[Array, " m"], Float[Array, " m"]]:
+    """The ties, the weights to judge under, and the weights to whiten under."""
     A, weights, extent = task.A, task.row_weights(), task.size()
     assert isinstance(A, jax.Array)
+    rows = jnp.sum((weights > 0).astype(weights.dtype))
+    cap = jnp.sum(weights) * jnp.maximum(_HEAVIEST_SHARE / extent[1], _HEAVY / rows)
+    weights = jnp.minimum(weights, cap)
     centres = jax.vmap(lambda x: median(x, weights, extent[0]), 1)(A)
     spreads = jax.vmap(lambda x, c: median(x, weights, extent[0], lambda x: abs(x - c)), (1, 0))(
         A, centres
@@ -74,7 +80,7 @@ def _surveyed(task: Task) -> tuple[Ties, Float[Array, " m"]]:
     wildness = jnp.max(abs(A - centres[None]) * inverse[None], axis=1, initial=1)
     # A NaN in A is left for the standard form to find.
     tamed = jnp.where(wildness < np.inf, weights / jnp.minimum(wildness, _FURTHEST) ** 2, weights)
-    return Ties.of(task.y, weights, extent), tamed
+    return Ties.of(task.y, weights, extent), weights, tamed
 
 
 def _posed(task: Task, form: StandardForm) -> tuple[Problem, Scalar]:
