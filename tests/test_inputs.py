@@ -144,6 +144,7 @@ def methods(A, y, w):
 
 REGRESSIONS = {
     "fit": lambda A, y, w: fit(A, y, w).coef,
+    "fit_robust": lambda A, y, w: plq.fit_robust(A, y, weights=w).coef,
     "summary": table,
     "bootstrap": lambda A, y, w: plq.bootstrap(
         A, y, SQUARES, solver=IP, weights=w, key=KEY, replicates=2

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 from importlib.resources import files
 
 import matplotlib.pyplot as plt
@@ -48,11 +49,13 @@ def test_least_squares_gives_statsmodels_table_tests_and_predictions():
     new = table(7, seed=1)
     np.testing.assert_allclose(ours.predict(new), theirs.predict(new))
     test, reference = (
-        ours.test("x = 2, `g[T.b]` = `g[T.c]`"),
+        ours.test("x = 2, `g[T.b]` = g[T.c]"),
         theirs.f_test("x = 2, g[T.b] = g[T.c]"),
     )
     assert test.df == (reference.df_num, reference.df_denom)
     np.testing.assert_allclose([test.statistic, test.pvalue], [reference.fvalue, reference.pvalue])
+    for text in ("x = g[T.b] = 0", "np.log(z) = -5", "2 * x = 4e-0", "x:g[T.b]"):
+        assert ours.test(text).pvalue == pytest.approx(theirs.f_test(text).pvalue)
     assert ours.aic == pytest.approx(theirs.aic + 2) and "the mean of y" in notes(ours)
 
 
@@ -127,6 +130,25 @@ def test_missing_values_and_aliased_terms_are_dropped_and_named():
     assert list(model.predict(data.head(6)).isna()) == [True, False, True, False, True, False]
 
 
+def test_an_empty_cell_is_aliased_and_predicting_it_warns():
+    data = table().assign(flag=lambda d: (d.x > 0) & (d.g != "c"))
+    model = plq.regress("y ~ g * C(~flag)", data, SQUARES)
+    assert "aliased" in notes(model)
+    cells = data.groupby(["g", "flag"]).y.transform("mean")
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_allclose(model.predict(data), cells)
+    with pytest.warns(UserWarning, match="does not determine the prediction for 1"):
+        model.predict({"g": ["c", "a"], "flag": [True, True]})
+
+
+@pytest.mark.parametrize("penalty", [None, plq.Huber(1.345)], ids=repr)
+def test_a_level_of_one_row_leaves_the_other_errors_alone(penalty):
+    data = table().assign(lone=np.arange(200) == 0)
+    both = plq.regress("y ~ x + z + lone", data, penalty).stderr
+    np.testing.assert_allclose(both[:3], plq.regress("y ~ x + z", data, penalty).stderr, rtol=0.1)
+    assert np.isnan(both["lone"])
+
+
 def test_a_level_with_no_rows_is_not_the_reference():
     data = table().astype({"g": pd.CategoricalDtype(["none", "c", "b", "a"])})
     model = plq.regress("y ~ g", data, SQUARES)
@@ -177,6 +199,9 @@ def test_arrays_and_frames_get_an_intercept():
     pd.testing.assert_series_equal(framed.predict(data[["g", "z", "x"]]), expected.predict(data))
     X = data[["x", "z"]].to_numpy()
     plain = plq.regress(X, list(data.y), SQUARES)
+    pd.testing.assert_series_equal(
+        plq.regress(pd.DataFrame(X), list(data.y), SQUARES).coef, plain.coef
+    )
     assert list(plain.coef.index) == ["Intercept", "x0", "x1"]
     np.testing.assert_allclose(plain.predict(X[:3]), plain.coef.iloc[0] + X[:3] @ plain.coef[1:])
 
@@ -221,12 +246,16 @@ def test_diagnostics_mark_the_rows_set_aside():
     [
         (lambda d, m: m.predict(d.assign(g="d")), "'g' has the level 'd'"),
         (lambda d, m: m.predict(d.drop(columns="x")), "lacks the column 'x'"),
-        (lambda d, m: m.predict(d.assign(x="text")), "`x`"),
+        (lambda d, m: m.predict(d.assign(x="text")), "'x' must hold numbers"),
         (lambda d, m: m.predict(d, q=1.5), "must lie in"),
         (lambda d, m: m.test("w = 0"), "'w' is not a term"),
         (lambda d, m: m.test("x = 0, x = 1"), "contradict"),
         (lambda d, m: plq.regress("y ~ w", d), "no column 'w'"),
         (lambda d, m: plq.regress("y ~ np.log(w)", d), "np.log\\(w\\)"),
+        (lambda d, m: plq.regress("y ~ I(x^2)", d), "not a power"),
+        (lambda d, m: plq.regress("y ~ C(g, levels=['a', 'c'])", d), "level 'b'"),
+        (lambda d, m: plq.regress("y ~ scale(np.log(x))", d), "missing value in every row"),
+        (lambda d, m: plq.regress("y ~ x", d, weights=0 * d.z), "Every weight"),
         (lambda d, m: plq.regress("~ x", d), "one response"),
         (lambda d, m: plq.regress("y ~ x +* z", d), "cannot be evaluated"),
         (lambda d, m: plq.regress("g ~ x", d), "one numeric column"),

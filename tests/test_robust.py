@@ -91,6 +91,14 @@ def test_a_quarter_of_y_may_be_any_one_code(code):
     assert abs(sol.coef - TRUTH).max() < 3 * ERROR and "code for missing" in sol.message
 
 
+def test_two_codes():
+    A, y = sample(1)
+    y[:30], y[30:50] = 9999, -99
+    sol = plq.fit_robust(A, y)
+    assert sol.set_aside[:50].all()
+    np.testing.assert_allclose(sol.coef, plq.fit_robust(A[50:], y[50:]).coef, atol=1e-6)
+
+
 def shift(move, seed):
     """How far moving a fifth of the rows moves any coefficient, in standard errors."""
     A, y = sample(seed)
@@ -181,7 +189,7 @@ def test_equal_values_do_not_flatten_the_line(kind, penalty):
         assert sol.coef[1] - sol.coef[2] > (squares[1] - squares[2]) / 2
         assert abs(sol.coef).max() < 2 * abs(squares).max()
     table = plq.summary(A, z, sol)
-    assert np.isfinite(table.stderr).all() and "Huber(1.345)" in table.notes[0]
+    assert np.isfinite(table.stderr).all() and "Huber(1.345)" in " ".join(table.notes)
     huber = plq.fit(A, z, plq.Huber(1.345), weights=~sol.set_aside, criterion="marginal")
     np.testing.assert_allclose(sol.coef, huber.coef, atol=1e-7)
 

@@ -86,8 +86,8 @@ _LIMIT_TEXT = {
 
 _REMARK_TEXT = {
     Remark.CODED: (
-        "One value of y is far commoner than any other, whatever the predictors, as a code for "
-        "missing data would be. Its rows were set aside."
+        "One value of y recurs whatever the predictors, as a code for missing data would. Its rows "
+        "were set aside."
     ),
     Remark.TIED: (
         "y has many equal values (ties), onto which a self-tuning loss would collapse. So the fit "

@@ -40,7 +40,7 @@ def regress(
     except ImportError as error:
         raise ImportError('regress needs formulaic: pip install "plqjax[formula]"') from error
     from .fitting import fitted
-    from .terms import from_arrays, from_formula
+    from .reading import from_arrays, from_formula
 
     per_row = {"weights": weights, "clusters": clusters}
     if isinstance(formula, str):

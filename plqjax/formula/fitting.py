@@ -16,8 +16,8 @@ from ..penalties import check_loss, density, ops
 from ..regression.fit import fit
 from ..regression.robust import ROBUST_PENALTY, fit_robust
 from .model import Model, Noise
+from .reading import Table
 from .spread import uneven_coverage
-from .terms import Table
 
 _STORED_QUANTILES = 2001
 _ON_THE_LINE = 1e-4  # times the typical residual
@@ -36,7 +36,7 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
         plain = ops.is_quadratic(loss) and loss.scale is None
         covariance = "model" if plain and not sampled and table.clusters is None else "sandwich"
     check_options(covariance, weighting, table.clusters)
-    if sampled and weights is not None and weights.any():
+    if sampled and weights is not None:
         weights = effective_weights(weights)
 
     design = pd.DataFrame(A, columns=table.terms.names, copy=False)
@@ -68,7 +68,7 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
     heading = f"{table.title}, by {'fit_robust' if robust else 'fit'}"
     return Model(
         solution, tuple(notes), heading, errors, table.terms, table.positional, noise, frame,
-        table.incomplete,
+        table.incomplete, int(np.sum(~kept & ~aside)),
     )  # fmt: skip
 
 

@@ -50,8 +50,8 @@ def as_series(column: Any, name: str) -> pd.Series:
     values = values.reshape(-1)
     if values.dtype.kind in "iub" and not categorical and not np.ma.is_masked(values):
         # In a narrow type, a term such as I(x**2) would overflow.
-        whole = values.dtype.kind == "b" or values.max(initial=0) <= np.iinfo("int64").max
-        return pd.Series(np.asarray(values, "int64" if whole else float))
+        wide = "int64" if values.max(initial=0) <= np.iinfo("int64").max else "float64"
+        return pd.Series(np.asarray(values, "bool" if values.dtype.kind == "b" else wide))
     if values.dtype.kind in "iubfc" and not categorical:
         return pd.Series(np.asarray(as_numeric(values, name), float))
     if values.dtype.kind in "mM" and not categorical:

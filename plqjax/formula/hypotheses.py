@@ -1,5 +1,7 @@
 """Wald tests of linear hypotheses."""
 
+import itertools
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,14 +30,35 @@ class WaldTest(NamedTuple):
 def parsed(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """R and h of R @ coef = h."""
     try:
-        found = LinearConstraints.from_spec(hypothesis, names)
+        spec = _equations(hypothesis, names) if isinstance(hypothesis, str) else hypothesis
+        found = LinearConstraints.from_spec(spec, names)
     except (FormulaicError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        cause = f"{error} is not a term" if isinstance(error, KeyError) else str(error)
+        cause = (
+            f"{error} is not a term" if isinstance(error, KeyError) else str(error).split("\n")[0]
+        )
         raise ValueError(
             f"The hypothesis {hypothesis!r} cannot be read: {cause}. Write it as in "
-            f'"a = b, c = 0", with backticks round a name that is not plain. Terms: {names}.'
+            f'"a = b, c = 0", with the terms {names}.'
         ) from None
     return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
+
+
+def _equations(text: str, names: list[str]) -> str:
+    """`text` as formulaic reads it: names quoted, no exponents, and a = b = c as two equations."""
+    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    tokens = rf"`([^`]*)`|(?<![\w.])(?:({known})|(\d+\.?\d*[eE][-+]?\d+))(?![\w.])|([,=])"
+
+    def rewritten(match: re.Match[str]) -> str:
+        quoted, name, number, separator = match.groups()
+        if separator:
+            return {",": "\n", "=": "\t"}[separator]
+        return (
+            np.format_float_positional(float(number), trim="-") if number else f"`{quoted or name}`"
+        )
+
+    parts = re.sub(tokens, rewritten, re.sub(r"[\n\t]", " ", text)).split("\n")
+    chains = [part.split("\t") if "\t" in part else [part, "0"] for part in parts]
+    return ", ".join(f"({a}) = ({b})" for chain in chains for a, b in itertools.pairwise(chain))
 
 
 def wald(

@@ -17,7 +17,8 @@ from ..storage import stored
 from .display import Report
 from .frames import as_frame
 from .hypotheses import WaldTest, parsed, wald
-from .terms import Terms, predictors
+from .reading import predictors
+from .terms import Terms
 
 Levels = Float[np.ndarray, " levels"]
 
@@ -52,6 +53,7 @@ class Model:
     _noise: Noise
     _rows: pd.DataFrame
     _incomplete: int
+    _weightless: int
 
     @property
     def coef(self) -> pd.Series:
@@ -114,7 +116,7 @@ class Model:
     def test(self, hypothesis: Any) -> WaldTest:
         """A Wald test of a linear hypothesis, such as "x1 = x2, x3 = 0".
 
-        A name that is not plain goes in backticks. A matrix R stands for R @ coef = 0.
+        A chain such as "a = b = 0" is two equations. A matrix R stands for R @ coef = 0.
         """
         summary = self._summary
         return wald(
@@ -146,7 +148,8 @@ class Model:
             noise = f"no family assumed; the loss is {noise}"
         aside = int(self._rows["set aside"].sum())
         counts = {
-            "used": len(self._rows) - aside,
+            "used": len(self._rows) - aside - self._weightless,
+            "of weight 0": self._weightless,
             "set aside": aside,
             "incomplete": self._incomplete,
         }

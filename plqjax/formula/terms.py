@@ -1,8 +1,9 @@
-"""From a formula and a table to a design matrix, and the same columns again for new rows."""
+"""A formula's terms: what they read, and their columns for any rows."""
 
 import ast
 import contextlib
 import importlib
+import re
 import types
 import warnings
 from collections.abc import Iterator, Mapping
@@ -10,21 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
+from formulaic.materializers import FormulaMaterializer
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 from jaxtyping import Bool, Float
 
-from ..core.arrays import as_numeric, require
-from ..core.labels import require_same_rows
-from ..core.tables import row_labels
+from ..core.arrays import as_numeric
 from ..storage import stored
-from .frames import as_frame, as_series, is_table, with_used_levels
-
-# A column is aliased if the earlier ones leave this share of its spread, as in R; or only rounding.
-_ALIASED, _ROUNDING = 1e-7, 1e-13
-_RESPONSE = "y"
+from .aliasing import is_estimable
 
 
 @stateful_transform
@@ -64,6 +59,8 @@ class Terms(NamedTuple):
     scope: Scope
     variables: tuple[str, ...]  # the table's columns that it reads
     kept: Bool[np.ndarray, " columns"]  # those of `spec` that are not aliased
+    aliasing: Float[np.ndarray, "kept aliased"]  # the others, as combinations of those
+    numeric: tuple[str, ...]  # the variables that were numbers
 
     @property
     def names(self) -> list[str]:
@@ -71,7 +68,9 @@ class Terms(NamedTuple):
 
     @property
     def aliased(self) -> list[str]:
-        return [name for name in self.spec.column_names if name not in self.names]
+        """With any factor that has only one level, and so no column."""
+        empty = [str(term) for term, columns in self.spec.term_indices.items() if not columns]
+        return [name for name in self.spec.column_names if name not in self.names] + empty
 
     def design(self, frame: pd.DataFrame) -> Float[np.ndarray, "m n"]:
         """The columns for new rows, with NaN in those that have a missing value."""
@@ -83,180 +82,59 @@ class Terms(NamedTuple):
         if not len(whole):
             return A
         rows = frame.iloc[whole].reset_index(drop=True)
+        if text := [name for name in self.numeric if rows[name].dtype == object]:
+            raise ValueError(f"Column {text[0]!r} must hold numbers, as it did in the fit.")
         materializer = self.spec.get_materializer(rows, self.scope.context())
-        with _evaluating():
+        with evaluating():
             matrix = materializer.get_model_matrix(self.spec)
-        for factor, contrasts in self.spec.factor_contrasts.items():
-            values = pd.Series(materializer.factor_cache[factor.expr].values.__wrapped__).dropna()
-            if len(unseen := values[~values.isin(contrasts.levels)]):
-                raise ValueError(
-                    f"{factor.expr!r} has the level {unseen.tolist()[0]!r}, which the fit did not "
-                    f"see. Its levels are {pd.Index(contrasts.levels).tolist()}."
-                )
-        A[whole[matrix.index]] = _numbers(matrix)[:, self.kept]
+        require_known_levels(materializer, self.spec)
+        columns = numbers(matrix)
+        if unknown := np.sum(~is_estimable(columns, self.kept, self.aliasing)):
+            warnings.warn(
+                f"The fit does not determine the prediction for {unknown} of these rows: in them, "
+                f"{', '.join(self.aliased)} no longer follows from the other terms. It is ignored.",
+                stacklevel=3,
+            )
+        A[whole[matrix.index]] = columns[:, self.kept]
         return A
 
 
-class Table(NamedTuple):
-    """The complete rows of a regression."""
-
-    title: str
-    terms: Terms
-    A: Float[np.ndarray, "m n"]
-    y: pd.Series  # under the index of the user's table
-    weights: Float[np.ndarray, " m"] | None
-    clusters: np.ndarray | None
-    incomplete: int  # rows that were dropped
-    positional: bool  # whether new rows may come as an array
-
-
-def from_formula(text: str, data: Any, per_row: dict[str, Any], caller: Mapping[str, Any]) -> Table:
-    frame = as_frame(data, "`data`")
-    extras = _per_row(per_row, frame, data)
-    named = [value for value in per_row.values() if isinstance(value, str)]
-    with _evaluating():
-        offered = {"__formulaic_variables_available__": [c for c in frame if c not in named]}
-        formula = Formula.from_spec(text, context=offered)
-    sides = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
-    if not all(isinstance(side, SimpleFormula) for side in sides):
-        raise ValueError(
-            f'`formula` must have one response and one right side, as in "y ~ x", not {text!r}.'
-        )
-    return _table(text, sides[0], sides[1], frame, extras, caller, positional=False)
-
-
-def from_arrays(X: Any, y: Any, per_row: dict[str, Any]) -> Table:
-    if y is None or isinstance(y, str):
-        raise ValueError(
-            'Call regress("y ~ x", data) with a formula, or regress(X, y) with arrays.'
-        )
-    require_same_rows(X=X, y=y)
-    frame, response = predictors(X), as_series(y, "`y`")
-    if len(response) != len(frame):
-        raise ValueError(f"`X` has {len(frame)} rows, but `y` has {len(response)}.")
-    labelled = y if row_labels(X) is None else X
-    frame = frame if row_labels(labelled) is None else frame.set_axis(row_labels(labelled))
-    extras = _per_row(per_row, frame, labelled)
-    names = [c for c in frame if c not in [v for v in per_row.values() if isinstance(v, str)]]
-    if "Intercept" in names:
-        raise ValueError("`X` has a column named 'Intercept'. Drop it: regress adds its own.")
-    name = str(getattr(y, "name", None) or _RESPONSE)
-    while name in frame:
-        name += "_"
-    lookup = lambda name: Term([Factor(name, eval_method="lookup")])
-    right = SimpleFormula([Term([Factor("1", eval_method="literal")]), *map(lookup, names)])
-    frame = frame.assign(**{name: response.array})
-    title = f"{name} on {len(names)} predictor{'s' * (len(names) != 1)}"
-    return _table(title, SimpleFormula([lookup(name)]), right, frame, extras, {}, positional=True)
-
-
-def predictors(X: Any, names: tuple[str, ...] | None = None) -> pd.DataFrame:
-    """The X of `regress(X, y)`. Unlabelled columns get `names`, or else x0, x1 and so on."""
-    if is_table(X):
-        return as_frame(X, "`X`")
-    if np.ndim(X) == 1 and getattr(X, "name", None) and names in (None, (str(X.name),)):
-        return as_frame({X.name: X}, "`X`")
-    array = np.asarray(as_numeric(X, "`X`"), float)
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or (names is not None and array.shape[1] != len(names)):
-        wanted = "" if names is None else f", and the fit's {len(names)} columns"
-        raise ValueError(
-            f"`X` must have a row for each observation{wanted}, but has shape {array.shape}."
-        )
-    return pd.DataFrame(array, row_labels(X), names or [f"x{j}" for j in range(array.shape[1])])
-
-
-def _per_row(given: dict[str, Any], frame: pd.DataFrame, data: Any) -> pd.DataFrame:
-    """The weights and clusters that were given, indexed from 0."""
-    columns = {}
-    for name, value in given.items():
-        if isinstance(value, str):
-            if value not in frame:
-                raise ValueError(f"`{name}` names the column {value!r}, which the table lacks.")
-            columns[name] = frame[value].reset_index(drop=True)
-        elif value is not None:
-            require_same_rows(data=data, **{name: value})
-            columns[name] = as_series(value, f"`{name}`")
-            if len(columns[name]) != len(frame):
-                raise ValueError(
-                    f"`{name}` must have one entry for each of the {len(frame)} rows, but has "
-                    f"{len(columns[name])}."
-                )
-    return pd.DataFrame(columns, range(len(frame)))
-
-
-def _table(
-    title: str,
-    left: SimpleFormula,
-    right: SimpleFormula,
-    frame: pd.DataFrame,
-    extras: pd.DataFrame,
-    caller: Mapping[str, Any],
-    positional: bool,
-) -> Table:
-    sides = {"y": left, "A": right}
-    reads = {key: _names_in(side) for key, side in sides.items()}
-    names = set().union(*reads.values())
-    scope = Scope.of(names - set(frame), caller, len(frame))
-    for side in sides.values():
-        lookups = (f.expr for term in side for f in term.factors if f.eval_method.value == "lookup")
-        for name in lookups:
-            if name not in frame:
-                raise ValueError(f"`data` has no column {name!r}. It has {list(frame)}.")
-            if frame[name].dtype.kind in "mM":
-                raise ValueError(
-                    f"Column {name!r} holds dates or durations. Convert it to numbers."
-                )
-
-    used = frame[[name for name in frame if name in names]]
-    rows = np.flatnonzero(
-        used.notna().all(axis=1).to_numpy() & extras.notna().all(axis=1).to_numpy()
-    )
-    if not len(rows):
-        raise ValueError("No row is complete: each lacks a value that the model needs.")
-    complete = with_used_levels(frame.iloc[rows].reset_index(drop=True))
-    with _evaluating():
-        matrices = Formula(**sides).get_model_matrix(complete, scope.context())
-    rows = rows[matrices.y.index]  # a transform can make a missing value too
-    if matrices.y.shape[1] != 1 or matrices.y.model_spec.factor_contrasts:
-        raise ValueError(f"The response must be one numeric column, and {str(left)!r} is not.")
-    index, extras = frame.index[rows], extras.iloc[rows]
-    y, A = _numbers(matrices.y, index)[:, 0], _numbers(matrices.A, index)
-    weights = clusters = None
-    if "weights" in extras:
-        weights = as_numeric(extras["weights"], "`weights`")
-        valid = np.isfinite(weights) & (weights >= 0)
-        require(valid, weights, "`weights` holds {}; each must be finite, and not negative.")
-    if "clusters" in extras:
-        clusters = extras["clusters"].to_numpy(object)
-
-    kept = _independent(A if weights is None else A[weights > 0])
-    variables = tuple(name for name in frame if name in reads["A"])
-    terms = Terms(matrices.A.model_spec, scope, variables, kept)
-    response = pd.Series(y, index, name=str(left))
-    incomplete = len(frame) - len(rows)
-    return Table(title, terms, A[:, kept], response, weights, clusters, incomplete, positional)
-
-
-def _names_in(side: SimpleFormula) -> set[str]:
+def names_in(side: SimpleFormula) -> set[str]:
     """Every name that the formula may look up, as a column or as something of the caller's."""
-    names = set()
+    names, quoted = set(), set()
     for factor in (factor for term in side for factor in term.factors):
         if factor.eval_method.value == "lookup":
             names.add(factor.expr)
         elif factor.eval_method.value == "python":
             pieces = factor.expr.split("`")  # every other one is a quoted name
             names.update(pieces[1::2])
+            quoted.update(pieces[1::2])
             for node in ast.walk(ast.parse("_".join(pieces[::2]).strip())):
+                if isinstance(node, ast.BitXor):
+                    raise ValueError(f"In {factor.expr!r}, ^ is not a power. Write ** for that.")
                 if isinstance(node, ast.Name):
                     names.add(node.id)
                 elif isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q":
                     names.update(arg.value for arg in node.args if isinstance(arg, ast.Constant))
+    # formulaic would keep one state, such as a spline's knots, for both.
+    if len({re.sub(r"\W", "_", name) for name in quoted}) < len(quoted):
+        raise ValueError(f"Some of {sorted(quoted)} differ only in punctuation. Rename them.")
     return names
 
 
+def require_known_levels(materializer: FormulaMaterializer, spec: ModelSpec) -> None:
+    """formulaic would treat any other as the reference level."""
+    for factor, contrasts in spec.factor_contrasts.items():
+        values = pd.Series(materializer.factor_cache[factor.expr].values.__wrapped__).dropna()
+        if len(unseen := values[~values.isin(contrasts.levels)]):
+            raise ValueError(
+                f"{factor.expr!r} has the level {unseen.tolist()[0]!r}, which is not among the "
+                f"model's: {pd.Index(contrasts.levels).tolist()}."
+            )
+
+
 @contextlib.contextmanager
-def _evaluating() -> Iterator[None]:
+def evaluating() -> Iterator[None]:
     """What formulaic and NumPy would warn of is dropped and counted here, or is an error."""
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -265,7 +143,7 @@ def _evaluating() -> Iterator[None]:
         raise ValueError(f"The formula cannot be evaluated. {error}") from error
 
 
-def _numbers(matrix: pd.DataFrame, index: pd.Index | None = None) -> Float[np.ndarray, "m n"]:
+def numbers(matrix: pd.DataFrame, index: pd.Index | None = None) -> Float[np.ndarray, "m n"]:
     array = np.asarray(as_numeric(pd.DataFrame(matrix), "the formula"), float)
     if index is not None and not np.isfinite(array).all():
         row, column = np.argwhere(~np.isfinite(array))[0]
@@ -274,18 +152,3 @@ def _numbers(matrix: pd.DataFrame, index: pd.Index | None = None) -> Float[np.nd
             "Drop that row, or change the term."
         )
     return array
-
-
-def _independent(A: Float[np.ndarray, "m n"]) -> Bool[np.ndarray, " n"]:
-    """The columns that do not depend on those before them."""
-    A = A / np.maximum(abs(A).max(axis=0, initial=0), np.finfo(float).tiny)
-    R = np.asarray(np.linalg.qr(A, mode="r"))
-    least = _ROUNDING * np.linalg.norm(R, axis=0) + _ALIASED * np.sqrt(len(A)) * A.std(axis=0)
-    basis, kept = R[:, :0], np.zeros(A.shape[1], bool)
-    for j, column in enumerate(R.T):
-        for _ in range(2):  # once more, for what rounding left
-            column = column - basis @ (column @ basis)
-        kept[j] = np.linalg.norm(column) > least[j]
-        if kept[j]:
-            basis = np.column_stack([basis, column / np.linalg.norm(column)])
-    return kept

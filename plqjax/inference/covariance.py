@@ -16,6 +16,8 @@ from .scores import Curvature, Model, Rows
 from .shape_error import ShapeError, shape_error, steadied
 from .small_sample import Error
 
+_LEAST_KEPT_IN_SHAPE = 0.25  # the correction of that term for leverage stops here
+
 
 class Covariance(NamedTuple):
     coef: Float[np.ndarray, "n n"]
@@ -69,7 +71,10 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
         return _corrected(sample, cov, shape_cov, np.zeros(n), error, curvature)
 
     terms = leverage.terms(sample, error.influence, correlation)
-    in_coef = error.influence * score[:, None] + in_shape @ shape.moves_coef.T
+    # A row that is fitted exactly shows none of its noise, yet its term in the shape is whole.
+    hidden = np.sqrt(np.minimum(terms.kept / _LEAST_KEPT_IN_SHAPE, 1))
+    hidden = hidden if sample.clusters is None else hidden[sample.clusters]
+    in_coef = error.influence * score[:, None] + hidden * (in_shape @ shape.moves_coef.T)
     noise = 1 / leverage.freedom(sample, error.influence, terms)
     if sample.groups and (rows.kinks or rows.thin_pieces):
         noise += leverage.cost_of_skew(sample, error.influence, terms, score, correlation)
@@ -78,7 +83,7 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
     if model.level is not None and not sample.groups:
         # The fit fixes how much weight lies beyond it, so the two noises do not add.
         noise = np.maximum(noise - error.noise, 0)
-    if model.skew_estimated and not sample.groups:
+    if model.skew_estimated and not (sample.groups or model.priors):
         # A few rows in the tails set τ, and with it the level of the line.
         rows_under = small_sample.effective_rows(sample, in_coef)
         noise = np.maximum(noise, sample.levels / rows_under - error.noise)

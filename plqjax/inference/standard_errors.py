@@ -102,9 +102,11 @@ def _withheld(
     one_row = model.skew_estimated and scores.in_scale(sample, model).max() > sample.count / 2
     one = "cluster" if sample.groups else "row"
     remedy = "Leave out `clusters` for" if sample.groups else 'covariance="model" gives'
+    remedy = f"With tau given, {remedy}" if model.skew_estimated and not sample.groups else remedy
+    sandwich = found.corrected and (robust or model.skew_estimated)
     return [
         (
-            leverage.unsupported(sample) if robust and found.corrected else np.zeros(n, bool),
+            leverage.unsupported(sample) if sandwich else np.zeros(n, bool),
             f"No standard error for a coefficient that rests on one {one}, whose noise a sandwich "
             f"cannot see. {remedy} one that assumes more.",
         ),
@@ -178,6 +180,8 @@ def _require_regular(
 
 
 def _shape_notes(sample: Sample, model: Model, found: Covariance, sol: Solution) -> list[str]:
+    # The errors of least squares already allow for the bias of its scale.
+    biased = len(model.theta) and not (model.marginal or model.at_limit or model.least_squares)
     notes = []
     if model.at_limit:
         notes.append(
@@ -190,9 +194,9 @@ def _shape_notes(sample: Sample, model: Model, found: Covariance, sol: Solution)
             "The likelihood is too flat to give the shape a standard error. The coefficients' take "
             "the fitted shape as given, so they leave out how an intercept moves with it."
         )
-    elif len(model.theta) and not (model.marginal or model.at_limit) and crowded(sample):
+    elif biased and crowded(sample):
         notes.append(
             "With this many coefficients for the rows, the shape is biased and its intervals are "
-            'off centre. Fit with criterion="marginal".'
+            'off centre. `plq.fit` corrects that with criterion="marginal".'
         )
     return notes

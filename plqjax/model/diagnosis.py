@@ -81,9 +81,10 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
             f"Columns {', '.join(found)} of `A` are linearly dependent"
         )  # fmt: skip
         hint = " If they are not quite, use float64." if dtype == np.float32 else ""
+        other = "" if task.robust else ", or give a `regularizer`"
         raise ValueError(
             f"{what}, so the coefficients are not determined. Drop "
-            f"{'it' if len(found) == 1 else 'one of them'}, or give a `regularizer`.{hint}"
+            f"{'it' if len(found) == 1 else 'one of them'}{other}.{hint}"
         )
     if status == Status.INFEASIBLE:
         raise ValueError(

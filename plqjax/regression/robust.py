@@ -24,8 +24,8 @@ from ..model.task import Start, Task
 from ..penalties import Huber, Penalty, SkewT, ops
 from ..penalties.coordinates import family_of
 from ..solvers.protocol import Solver
+from ..strategies.detection import Detection, detect, exact_s_estimate
 from ..strategies.s_estimate import SEstimate, following_scale
-from ..strategies.triage import Triage, exact_s_estimate, triage
 from .fit import as_solver, fit_task
 from .solve import solve
 
@@ -141,8 +141,8 @@ def _counted(y: Array, weights: Array | None) -> tuple[Array, Scalar]:
     return weights * factor, factor
 
 
-def _examined(task: Task) -> tuple[Triage, SEstimate | None]:
-    found, form = triage(task)
+def _examined(task: Task) -> tuple[Detection, SEstimate | None]:
+    found, form = detect(task)
     return found, exact_s_estimate(task, form, found.resistant) if task.is_mm else None
 
 
@@ -168,7 +168,7 @@ def _plan(
 
 
 @stage
-def _first_plan(task: Task, found: Triage, resistant: SEstimate | None) -> _Plan:
+def _first_plan(task: Task, found: Detection, resistant: SEstimate | None) -> _Plan:
     penalty, wanted = task.penalty, found.remarks & np.int32(_reasons(task.penalty)) == 0
     if resistant is not None:
         penalty = ops.replaced(penalty, scale=following_scale(task, resistant))
@@ -181,7 +181,7 @@ def _first_plan(task: Task, found: Triage, resistant: SEstimate | None) -> _Plan
 
 
 @stage
-def _second_plan(task: Task, found: Triage, limit: Array) -> _Plan:
+def _second_plan(task: Task, found: Detection, limit: Array) -> _Plan:
     """`limit` is the first fit's, whose scale may yet have collapsed onto a few heavy rows."""
     collapsed = (limit == Limit.EXACT_FIT) & ~found.exact
     remarks = found.remarks & np.int32(_reasons(task.penalty) | Remark.CODED)

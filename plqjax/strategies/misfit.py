@@ -25,7 +25,7 @@ _SMOOTHING = 0.01  # of |r| near 0, in seeking a median, in mean absolute residu
 @stage
 def is_misfit(case: Case, tails: Tails) -> Flag:
     problem = case.problem
-    weight = jnp.where(tails.outliers(problem, case.standing), 0, problem.weight)
+    weight = jnp.where(tails.outliers(problem, case.diagnostics), 0, problem.weight)
     weight /= jnp.sum(weight)
 
     def huber_step(_: int, beta: Vector) -> Vector:

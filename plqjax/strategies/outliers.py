@@ -1,9 +1,9 @@
 """Which rows to set aside.
 
 A row is a *suspect* if it is far from a resistant fit, allowing for the error of its fitted value.
-One of high leverage is *remote*, and is set aside. The others come back in rounds: a skewed t is
-fitted to the rows that are kept, and takes back those that its tails can account for. So heavy
-tails stay whole, while a separate cluster stays out.
+One of high leverage is a bad leverage point, and is set aside. The others come back in rounds: a
+skewed t is fitted to the rows that are kept, and takes back those that its tails can account for.
+So heavy tails stay whole, while a separate cluster stays out.
 """
 
 from typing import NamedTuple, cast
@@ -30,7 +30,7 @@ from .s_estimate import SEstimate, bisquare_step
 _SUSPECT = 3  # robust standard deviations
 _HIGH_LEVERAGE = 3  # times the mean
 _NEAR_RIDGE = 30  # a direction with less than this many times the ridge is left open
-_MANY_REMOTE = 0.05  # of the rows
+_MANY_BAD = 0.05  # a share of the rows
 # A few steps of the bisquare that is 85% efficient steady the S-estimate, and add little bias.
 _STEADY_CUT, _STEADY_STEPS = 3.44, 3
 _FALSE_DISCOVERIES = 0.05  # the share of the rows set aside that may be the fitted tails' own
@@ -42,7 +42,7 @@ _COLLAPSED = 0.02  # times the resistant scale
 Rows = Bool[Array, " m"]
 
 
-class Standing(NamedTuple):
+class Diagnostics(NamedTuple):
     """Of each row, against the resistant fit."""
 
     suspect: Rows
@@ -51,16 +51,16 @@ class Standing(NamedTuple):
     root: Float[Array, " m"]  # of its leverage
 
     @property
-    def doubt(self) -> Float[Array, " m"]:
+    def inflation(self) -> Float[Array, " m"]:
         """The standard deviation of a predicted residual, over that of the noise."""
         return jnp.sqrt(1 + self.root**2)
 
     @property
-    def remote(self) -> Rows:
+    def bad_leverage(self) -> Rows:
         return self.suspect & self.high
 
 
-class Yardstick(NamedTuple):
+class InitialFit(NamedTuple):
     """The resistant fit, by which any rows can be judged."""
 
     beta: Vector
@@ -69,44 +69,35 @@ class Yardstick(NamedTuple):
     observations: Scalar  # in those rows
 
     @classmethod
-    def of(cls, problem: Problem, start: SEstimate) -> "Yardstick":
+    def of(cls, problem: Problem, start: SEstimate) -> "InitialFit":
         """If most rows of high leverage are bad, the rest of them may be near the fit only because
         they have drawn it there. So it is then made again without them."""
 
-        def attempt(trusted: Rows) -> tuple[Rows, Yardstick, Flag]:
+        def attempt(trusted: Rows) -> tuple[Rows, InitialFit, Flag]:
             step = lambda _, beta: bisquare_step(problem, beta, _STEADY_CUT * start.scale, trusted)
             beta = jax.lax.fori_loop(0, _STEADY_STEPS, step, start.beta)
             near = abs(problem.residual(beta)) <= _SUSPECT * start.scale
             share = problem.mean(near.astype(problem.dtype))
             whitening = whitener(problem.design, jnp.where(near, problem.weight / share, 0))
-            stick = cls(beta, start.scale, whitening, share * problem.total_weight)
-            standing = stick.standing(problem)
-            remote, high = problem.mean(
-                jnp.stack([standing.remote, standing.high]).astype(share.dtype)
-            )
-            return (
-                ~standing.high,
-                stick,
-                trusted.all() & (2 * remote > high) & (remote > _MANY_REMOTE),
-            )
+            initial = cls(beta, start.scale, whitening, share * problem.total_weight)
+            diagnostics = initial.diagnose(problem)
+            bad = jnp.sum(jnp.where(diagnostics.bad_leverage, problem.weight, 0))
+            high = jnp.sum(jnp.where(diagnostics.high, problem.weight, 0))
+            again = trusted.all() & (2 * bad > high) & (bad > _MANY_BAD)
+            return ~diagnostics.high, initial, again
 
         return do_while(attempt, jnp.ones(len(problem.y), bool))
 
-    def standing(self, problem: Problem) -> Standing:
+    def diagnose(self, problem: Problem) -> Diagnostics:
         assert isinstance(problem.design, Dense)
         distance = leverages(problem.design, self.whitening)
-        doubt = jnp.sqrt(1 + distance / self.observations)
+        leverage = distance / self.observations
         # In a direction that the near rows leave open, only the ridge bounds the leverage.
-        needed = (
-            distance * gram_rounding(self.whitening) * _NEAR_RIDGE > problem.design.row_norms() ** 2
-        )
-        suspect = (abs(problem.residual(self.beta)) > _SUSPECT * self.scale * doubt) & ~needed
-        return Standing(
-            suspect,
-            distance > _HIGH_LEVERAGE * problem.extent[1],
-            needed,
-            jnp.sqrt(distance / self.observations),
-        )
+        bound = problem.design.row_norms() ** 2 / gram_rounding(self.whitening)
+        needed = distance * _NEAR_RIDGE > bound
+        far = abs(problem.residual(self.beta)) > _SUSPECT * self.scale * jnp.sqrt(1 + leverage)
+        high = distance > _HIGH_LEVERAGE * problem.extent[1]
+        return Diagnostics(far & ~needed, high, needed, jnp.sqrt(leverage))
 
 
 class Tails(NamedTuple):
@@ -117,20 +108,24 @@ class Tails(NamedTuple):
     cut: Scalar  # in standard units of its t
     collapsed: Flag
 
-    def distance(self, problem: Problem, standing: Standing) -> Float[Array, " m"]:
+    def distance(self, problem: Problem, diagnostics: Diagnostics) -> Float[Array, " m"]:
         r, tau = problem.residual(self.beta), self.penalty.tau
-        return abs(r) / (2 * jnp.where(r < 0, tau, 1 - tau) * self.penalty.scale * standing.doubt)
+        return abs(r) / (
+            2 * jnp.where(r < 0, tau, 1 - tau) * self.penalty.scale * diagnostics.inflation
+        )
 
-    def outliers(self, problem: Problem, standing: Standing) -> Rows:
-        return standing.remote | (standing.suspect & (self.distance(problem, standing) > self.cut))
+    def outliers(self, problem: Problem, diagnostics: Diagnostics) -> Rows:
+        return diagnostics.bad_leverage | (
+            diagnostics.suspect & (self.distance(problem, diagnostics) > self.cut)
+        )
 
 
 class Case(NamedTuple):
     """All that the rounds start from. The problem is posed for a `SkewT`, and may be a sample."""
 
     problem: Problem
-    stick: Yardstick
-    standing: Standing
+    initial: InitialFit
+    diagnostics: Diagnostics
     observations: Scalar  # that it stands for
     held: Flag  # whether a fit would collapse, so that the first shape has to do
 
@@ -163,27 +158,23 @@ def _round(case: Case, tails: Tails, out: Rows, number: Array, going: Flag) -> _
 
 @stage
 def _first_round(case: Case) -> _Round:
-    (beta, scale, *_), template = case.stick, case.problem.family.template
+    (beta, scale, *_), template = case.initial, case.problem.family.template
     nu, tau = (jnp.full_like(scale, x) for x in (jnp.where(case.held, _HELD_NU, _FIRST_NU), 0.5))
-    tails = Tails(
-        beta,
-        ops.replaced(cast(SkewT, template), nu=nu, tau=tau, scale=scale),
-        scale,
-        jnp.array(False),
-    )
-    return _round(case, tails, case.standing.suspect, jnp.int32(1), jnp.array(True))
+    penalty = ops.replaced(cast(SkewT, template), nu=nu, tau=tau, scale=scale)
+    tails = Tails(beta, penalty, scale, jnp.array(False))
+    return _round(case, tails, case.diagnostics.suspect, jnp.int32(1), jnp.array(True))
 
 
 @stage
 def _next_round(case: Case, last: _Round, found: Point) -> _Round:
-    problem, standing = case.problem, case.standing
+    problem, diagnostics = case.problem, case.diagnostics
     penalty = cast(SkewT, problem.family.penalty(found.theta))
-    collapsed = ~(penalty.scale > _COLLAPSED * case.stick.scale)
+    collapsed = ~(penalty.scale > _COLLAPSED * case.initial.scale)
     tails = select(collapsed, last.tails, last.tails._replace(beta=found.beta, penalty=penalty))
-    doubted = jnp.where(last.out & ~standing.remote, problem.weight, 0)
-    cut = _cut(tails.penalty.nu, tails.distance(problem, standing), doubted, case.observations)
+    doubted = jnp.where(last.out & ~diagnostics.bad_leverage, problem.weight, 0)
+    cut = _cut(tails.penalty.nu, tails.distance(problem, diagnostics), doubted, case.observations)
     tails = tails._replace(cut=cut, collapsed=collapsed)
-    out = last.out & tails.outliers(problem, standing)
+    out = last.out & tails.outliers(problem, diagnostics)
     going = jnp.any((out != last.out) & (problem.weight > 0)) & ~collapsed
     return _round(case, tails, out, last.number + 1, going & (last.number < _MOST_ROUNDS))
 
@@ -191,9 +182,8 @@ def _next_round(case: Case, last: _Round, found: Point) -> _Round:
 def _cut(nu: Scalar, z: Float[Array, " m"], weight: Float[Array, " m"], count: Scalar) -> Scalar:
     """Benjamini and Hochberg's: the least beyond which Student's t expects few of the rows seen."""
     ladder = _LADDER.astype(z.dtype)
-    seen = jnp.maximum(
-        jnp.sum(jnp.where(z[None] > ladder[:, None], weight[None], 0), axis=1), 1 / count
-    )
+    beyond = jnp.sum(jnp.where(z[None] > ladder[:, None], weight[None], 0), axis=1)
+    seen = jnp.maximum(beyond, 1 / count)
     # Mills's ratio bounds the two tails, closely from 2 on.
     lgamma = jax.lax.lgamma(jnp.stack([nu + 1, nu]) / 2)
     log_density = lgamma[0] - lgamma[1] - (nu + 1) / 2 * jnp.log1p(ladder**2 / nu)

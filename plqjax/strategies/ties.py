@@ -1,8 +1,8 @@
 """Equal values of y, onto which a likelihood with a free scale can collapse.
 
-The commonest value is a *spike* if it is far commoner than any other. A spike is taken for a code
-for missing data, unless it holds too many rows for that, or the predictors explain it, as they do a
-floor.
+The commonest value is taken for a code for missing data if a fit to the other rows is far from it;
+or if it is a *spike*, far commoner than any other value, on rows that seem picked at random. It is
+no code if it holds too many rows for that.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from ..core.control import Flag
 from ..core.precision import TINY, Scalar, sliver
 from ..linalg.least_squares import least_squares
-from ..model.centring import typical
+from ..model.centring import median, typical
 from ..model.problem import Problem
 from .subsampling import spread_rows
 
@@ -26,15 +26,17 @@ _LEAST_CODED, _MOST_CODED = 0.02, 0.35  # shares of the rows
 # skewed density can settle on that end.
 _TIED, _TIED_AT_END = 0.15, 0.05
 _DOMINANT = 0.4  # with this share on one value, the M-scale is about to collapse
+_APART = 10  # two values this many spreads from all others are both codes
 _CLEAR = 4  # standard deviations
 
 
 class Ties(NamedTuple):
     value: Scalar  # the commonest
-    share: Scalar
+    share: Scalar  # 0 if it repeats no more than by chance
     spike: Flag
     many: Flag  # enough to collapse onto
-    resolution: Scalar  # the least scale by which rows can be judged, if there are `many`
+    many_more: Flag  # whether the next value has enough for that too
+    resolution: Scalar  # the least scale by which the rows can be judged
 
     @classmethod
     def of(cls, y: Float[Array, " m"], weights: Float[Array, " m"], extent: Array) -> "Ties":
@@ -46,19 +48,25 @@ class Ties(NamedTuple):
         second = seen[jnp.argmax(jnp.where(seen == first, -1, counts))]
 
         values, live, total = jnp.stack([first, second])[:, None], weights > 0, jnp.sum(weights)
-        equal = y[None] == values
-        count, next_count = equal.astype(y.dtype) @ weights
+        equal = live[None] & (y[None] == values)
+        counts = equal.astype(y.dtype) @ weights
         gap = jnp.min(jnp.where(live[None] & ~equal, abs(y[None] - values), np.inf))
+        real = (counts >= _FEWEST) & (jnp.sum(equal, axis=1) >= _FEWEST_ROWS) & (gap < np.inf)
+        share, next_share = jnp.where(real, counts / total, 0)
+        spike = (share >= _LEAST_CODED) & (counts[0] >= _ALONE * counts[1])
+        spike &= total - counts[0] > 2 * extent[1]
         at_end = ~jnp.any(live & (y < first)) | ~jnp.any(live & (y > first))
-        share = count / total
-        real = (count >= _FEWEST) & (jnp.sum(live & equal[0]) >= _FEWEST_ROWS) & (gap < np.inf)
-        spike = real & (share >= _LEAST_CODED) & (count >= _ALONE * next_count)
-        spike &= total - count > 2 * extent[1]
-        others = typical(y - first, jnp.where(equal.any(axis=0), 0, weights) / total, extent[0])
-        others = jnp.minimum(others, abs(second - first))
-        resolution = jnp.where(~spike & (share >= _DOMINANT), jnp.maximum(gap, others), gap)
-        many = real & (share >= jnp.where(at_end, _TIED_AT_END, _TIED))
-        return cls(first, share, spike, many, resolution)
+        many = share >= jnp.where(at_end, _TIED_AT_END, _TIED)
+
+        rest = jnp.where(equal.any(axis=0), 0, weights) / total
+        spread = typical(y - median(y, rest, extent[0]), rest, extent[0])
+        reach = jnp.minimum(typical(y - first, rest, extent[0]), abs(second - first))
+        # The gap round a code says nothing of the noise. A spike is left out of the resistant fit,
+        # while any other value that dominates would hold that fit, and only the rest give a scale.
+        coded = (share <= _MOST_CODED) & (spike | ((spread > 0) & (gap > _APART * spread)))
+        resolution = jnp.where(~spike & (share >= _DOMINANT), jnp.maximum(gap, reach), gap)
+        resolution = jnp.where(many & ~coded, resolution, 0)
+        return cls(first, share, spike, many, next_share >= _TIED * (1 - share), resolution)
 
     @property
     def ordinary(self) -> Flag:
@@ -66,7 +74,7 @@ class Ties(NamedTuple):
         return self.share > _MOST_CODED
 
     def is_code(self, problem: Problem, on: Bool[Array, " m"], far: Bool[Array, " m"]) -> Flag:
-        """`on` marks the spike's rows, and `far` those that the resistant fit does not explain."""
+        """`on` marks the rows with the value, and `far` those far from the resistant fit."""
         design, weight, n = problem.design, jnp.where(on, problem.weight, 0), problem.extent[1]
         share = jnp.sum(weight)
         fitted = design.mv(least_squares(design, problem.weight, on.astype(share.dtype) - share))
@@ -75,8 +83,7 @@ class Ties(NamedTuple):
         at_random = explained * problem.total_weight < n + _CLEAR * jnp.sqrt(2 * n)
         unexplained = 2 * jnp.sum(jnp.where(far, weight, 0)) > share
         # Repeats of one row have equal y as a matter of course.
-        norms = design.gram_diagonal(weight)
-        repeats = jnp.sum(norms * share - design.rmv(weight) ** 2) <= sliver(
-            share.dtype
-        ) * share * jnp.sum(norms)
-        return self.spike & ~self.ordinary & (at_random | unexplained) & ~repeats
+        square, mean = share * jnp.sum(design.gram_diagonal(weight)), design.rmv(weight)
+        varied = mean @ mean < (1 - sliver(share.dtype)) * square
+        possible = (self.share >= _LEAST_CODED) & ~self.ordinary & varied
+        return possible & (unexplained | (self.spike & at_random))

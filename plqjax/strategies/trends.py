@@ -16,16 +16,16 @@ from ..core.stages import stage
 from ..linalg.least_squares import least_squares
 from ..model.centring import median, typical
 from ..model.problem import Problem
-from .outliers import Case, Rows, Standing, Tails, Yardstick
+from .outliers import Case, Diagnostics, InitialFit, Rows, Tails
 
 _CLEAR_BEND, _CLEAR_WIDENING = 4, 3  # standard errors; a chance parabola accounts for more
 _CLIP = 2  # standard deviations, beyond which a residual says no more of a trend
 _LOG_RANGE = 10  # the same for its logarithm: from 1/10 to 10 of them
 _LEAST_CURVE = 0.01  # of a parabola's variance: along a dummy, the columns take up all of it
-# A trend accounts for a remote row that is within so many of the standard deviations that it
+# A trend accounts for a point that is within so many of the standard deviations that it
 # predicts there, plus so many times its bend: a parabola is only a rough guide to a curve.
 _SPREADS, _BENDS = 4, 3
-_ENOUGH = 0.3  # the share of the remote rows that it has to account for, to bring them all back
+_ENOUGH = 0.3  # the share of the points that it has to account for, to bring them all back
 # But not a row whose residual is this many times what it accounts for, or that lies past a gap
 # this wide in the distances of the rows.
 _ABSURD = 10
@@ -33,7 +33,7 @@ _DISTANCES = 1.5 ** np.arange(64)  # where to look for that gap, over the mean d
 
 
 class Trends(NamedTuple):
-    """How the residuals bend and spread, along the fitted values and the remote rows' pull."""
+    """How the residuals bend and spread, along the fitted values and the bad points' pull."""
 
     directions: Float[Array, "2 n"]
     centres: Float[Array, "3"]  # of those two, and of the root of the leverage
@@ -41,47 +41,51 @@ class Trends(NamedTuple):
     lines: Float[Array, "2 n"]  # the part of each parabola that the columns take up
     widening: Float[Array, "3"]  # 0 unless significant
     reach: Scalar  # the root of the leverage at the gap, or infinity
-    suffice: Flag  # to account for the remote rows
+    suffice: Flag  # to account for the bad leverage points
 
-    def excess(self, problem: Problem, stick: Yardstick, standing: Standing) -> Float[Array, " m"]:
+    def excess(
+        self, problem: Problem, initial: InitialFit, diagnostics: Diagnostics
+    ) -> Float[Array, " m"]:
         """Each residual, over what the trends account for."""
-        z = problem.residual(stick.beta) / stick.scale
-        u = _places(problem, self.directions, standing) - self.centres[:, None]
+        z = problem.residual(initial.beta) / initial.scale
+        u = _places(problem, self.directions, diagnostics) - self.centres[:, None]
         curves = u[:2] ** 2 - jax.vmap(problem.design.mv)(self.lines)
         bend = jnp.max(self.bends[:, None] * curves * jnp.sign(z)[None], axis=0, initial=0)
         spread = 1 + jnp.max(self.widening[:, None] * u, axis=0, initial=0)
-        excess = abs(z) / (_SPREADS * spread * standing.doubt + _BENDS * bend)
+        excess = abs(z) / (_SPREADS * spread * diagnostics.inflation + _BENDS * bend)
         return jnp.where(u[2] + self.centres[2] > self.reach, np.inf, excess)
 
-    def recalled(self, problem: Problem, stick: Yardstick, standing: Standing) -> Rows:
-        plausible = lambda: standing.remote & (self.excess(problem, stick, standing) < _ABSURD)
-        return when(self.suffice, plausible, jnp.zeros_like(standing.remote))
+    def recalled(self, problem: Problem, initial: InitialFit, diagnostics: Diagnostics) -> Rows:
+        plausible = lambda: (
+            diagnostics.bad_leverage & (self.excess(problem, initial, diagnostics) < _ABSURD)
+        )
+        return when(self.suffice, plausible, jnp.zeros_like(diagnostics.bad_leverage))
 
 
 def trends(case: Case, tails: Tails) -> Trends:
-    remote, flat = _any_remote(case)
-    return when(remote, lambda: _fitted(case, tails), flat)
+    bad, flat = _any_bad_leverage(case)
+    return when(bad, lambda: _fitted(case, tails), flat)
 
 
 @stage
-def _any_remote(case: Case) -> tuple[Flag, Trends]:
+def _any_bad_leverage(case: Case) -> tuple[Flag, Trends]:
     """And what to go on with if there is none."""
     zeros, n = lambda *shape: jnp.zeros(shape, case.problem.dtype), len(case.problem.origin)
     flat = Trends(zeros(2, n), zeros(3), zeros(2), zeros(2, n), zeros(3), zeros(), jnp.array(False))
-    return jnp.any(case.standing.remote & (case.problem.weight > 0)), flat
+    return jnp.any(case.diagnostics.bad_leverage & (case.problem.weight > 0)), flat
 
 
-def _places(problem: Problem, directions: Array, standing: Standing) -> Float[Array, "3 m"]:
-    return jnp.concatenate([jax.vmap(problem.design.mv)(directions), standing.root[None]])
+def _places(problem: Problem, directions: Array, diagnostics: Diagnostics) -> Float[Array, "3 m"]:
+    return jnp.concatenate([jax.vmap(problem.design.mv)(directions), diagnostics.root[None]])
 
 
 @stage
 def _fitted(case: Case, tails: Tails) -> Trends:
-    problem, stick, standing, *_ = case
+    problem, initial, diagnostics, *_ = case
     design, extent = problem.design, problem.extent
-    z = problem.residual(stick.beta) / stick.scale
-    out = tails.outliers(problem, standing)
-    ordinary = jnp.where(standing.high, 0, problem.weight)
+    z = problem.residual(initial.beta) / initial.scale
+    out = tails.outliers(problem, diagnostics)
+    ordinary = jnp.where(diagnostics.high, 0, problem.weight)
     kept = jnp.where(out, 0, ordinary)
     spare = jnp.maximum(jnp.sum(kept) * problem.total_weight - extent[1], 1)
     ordinary, kept = ordinary / (jnp.sum(ordinary) + TINY), kept / (jnp.sum(kept) + TINY)
@@ -93,18 +97,18 @@ def _fitted(case: Case, tails: Tails) -> Trends:
         across, square = (x * e[None]) @ weight, x**2 @ weight + TINY
         return across / square, across * jax.lax.rsqrt(square * (e**2 @ weight) / spare + TINY)
 
-    ladder = (standing.root @ kept * _DISTANCES.astype(z.dtype))[:, None]
-    between = (standing.root[None] > ladder) & (standing.root[None] < _ABSURD * ladder)
+    ladder = (diagnostics.root @ kept * _DISTANCES.astype(z.dtype))[:, None]
+    between = (diagnostics.root[None] > ladder) & (diagnostics.root[None] < _ABSURD * ladder)
     empty = ~jnp.any(between & (problem.weight[None] > 0), axis=1)
     reach = jnp.min(jnp.where(empty, ladder[:, 0], np.inf))
-    remote = jnp.where(standing.remote & (standing.root <= reach), problem.weight, 0)
+    bad = jnp.where(diagnostics.bad_leverage & (diagnostics.root <= reach), problem.weight, 0)
 
-    pulling = jnp.where(out, remote, problem.weight)
-    pull = least_squares(design, pulling, jnp.where(remote > 0, z, 0))
-    directions = jnp.stack([stick.beta - problem.coordinates(0 * problem.origin), pull])
+    pulling = jnp.where(out, bad, problem.weight)
+    pull = least_squares(design, pulling, jnp.where(bad > 0, z, 0))
+    directions = jnp.stack([initial.beta - problem.coordinates(0 * problem.origin), pull])
     size = jnp.sqrt(centred(jax.vmap(design.mv)(directions), kept) ** 2 @ kept)[:, None]
     directions *= jnp.where(size > 0, 1 / size, 0)
-    u = _places(problem, directions, standing)
+    u = _places(problem, directions, diagnostics)
     centres, e = u @ kept, jnp.clip(z, -_CLIP, _CLIP)
     u -= centres[:, None]
 
@@ -129,6 +133,6 @@ def _fitted(case: Case, tails: Tails) -> Trends:
     found = Trends(
         directions, centres, bends, lines[:2], widening, reach, clear.any() | bends.any()
     )
-    accounted: Scalar = jnp.sum(jnp.where(found.excess(problem, stick, standing) < 1, remote, 0))
-    enough = accounted > _ENOUGH * jnp.sum(remote)
+    accounted: Scalar = jnp.sum(jnp.where(found.excess(problem, initial, diagnostics) < 1, bad, 0))
+    enough = accounted > _ENOUGH * jnp.sum(bad)
     return found._replace(suffice=found.suffice & enough)

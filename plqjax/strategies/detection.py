@@ -1,4 +1,4 @@
-"""What `fit_robust` learns before its last fit: a start, the rows to set aside, and any misfit."""
+"""All that `fit_robust` learns before its last fit: a start, the outliers, and any misfit."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from ..model.standard_form import StandardForm, prepare
 from ..model.task import Task, Vector
 from ..penalties import SkewT, ops
 from .misfit import is_misfit
-from .outliers import Case, Tails, Yardstick, fitted_tails
+from .outliers import Case, InitialFit, Tails, fitted_tails
 from .s_estimate import SEstimate, descended, s_estimate
 from .subsampling import sample_rows, sample_size, subsample
 from .ties import Ties
@@ -35,7 +35,7 @@ _EXACT = 10  # times the least scale
 Rows = Bool[Array, " m"]
 
 
-class Triage(NamedTuple):
+class Detection(NamedTuple):
     """In the user's units."""
 
     coef: Vector
@@ -48,20 +48,20 @@ class Triage(NamedTuple):
     resistant: SEstimate  # in the standard form
 
 
-class _Tied(NamedTuple):
+class _Verdict(NamedTuple):
     coded: Flag
     tied: Flag
 
 
-def triage(task: Task) -> tuple[Triage, StandardForm]:
+def detect(task: Task) -> tuple[Detection, StandardForm]:
     """`task` is dense, and has weights whose mean over the rows that have any is at least 1."""
     ties, capped, tamed = _surveyed(task)
     form = prepare(task.replace(weights=tamed), orthonormal=True)
     task = task.replace(penalty=SkewT(), weights=capped)
-    case, resistant, verdict = _opened(task, form, ties)
+    case, resistant, verdict = _resistantly(task, form, ties)
     tails = fitted_tails(case)
     findings = tails, trends(case, tails), is_misfit(case, tails)
-    return _closed(task, form, ties, case, *findings, resistant, verdict), form
+    return _on_all_rows(task, form, ties, case, *findings, resistant, verdict), form
 
 
 @stage
@@ -72,10 +72,12 @@ def _surveyed(task: Task) -> tuple[Ties, Float[Array, " m"], Float[Array, " m"]]
     rows = jnp.sum((weights > 0).astype(weights.dtype))
     cap = jnp.sum(weights) * jnp.maximum(_HEAVIEST_SHARE / extent[1], _HEAVY / rows)
     weights = jnp.minimum(weights, cap)
-    centres = jax.vmap(lambda x: median(x, weights, extent[0]), 1)(A)
-    spreads = jax.vmap(lambda x, c: median(x, weights, extent[0], lambda x: abs(x - c)), (1, 0))(
-        A, centres
-    )
+
+    def centre_and_spread(column: Array) -> tuple[Scalar, Scalar]:
+        centre = median(column, weights, extent[0])
+        return centre, median(column, weights, extent[0], lambda x: abs(x - centre))
+
+    centres, spreads = jax.vmap(centre_and_spread, 1)(A)
     inverse = jnp.where(spreads > 0, 1 / (_WILD * spreads), 0)
     wildness = jnp.max(abs(A - centres[None]) * inverse[None], axis=1, initial=1)
     # A NaN in A is left for the standard form to find.
@@ -93,7 +95,7 @@ def _posed(task: Task, form: StandardForm) -> tuple[Problem, Scalar]:
 
 
 @stage
-def _opened(task: Task, form: StandardForm, ties: Ties) -> tuple[Case, SEstimate, _Tied]:
+def _resistantly(task: Task, form: StandardForm, ties: Ties) -> tuple[Case, SEstimate, _Verdict]:
     problem, least = _posed(task, form)
     sample, on = problem, task.y == ties.value
     if (size := sample_size(problem)) is not None:
@@ -107,23 +109,21 @@ def _opened(task: Task, form: StandardForm, ties: Ties) -> tuple[Case, SEstimate
         smaller = sample.with_data(sample.design, sample.y, weight / share)
         return smaller._replace(total_weight=share * sample.total_weight)
 
-    # A spike may be a code, and the gap round a code says nothing of the noise.
-    discrete = ties.many & (~ties.spike | ties.ordinary)
-    floor = jnp.maximum(least, jnp.where(discrete, ties.resolution / form.unit, 0))
+    floor = jnp.maximum(least, ties.resolution / form.unit)
     others = without(on & ties.spike)
     resistant = s_estimate(others, floor)
-    stick = Yardstick.of(others, resistant)
-    standing = stick.standing(sample)
-    coded = ties.is_code(sample, on, standing.suspect)
-    tied = ties.many & ~coded
-    held = tied | (stick.scale < _EXACT * least)
-    judged = without(on & ties.spike & (coded | tied))
-    case = Case(judged, stick, standing, problem.total_weight, held)
-    return case, resistant, _Tied(coded, tied)
+    initial = InitialFit.of(others, resistant)
+    diagnostics = initial.diagnose(sample)
+    coded = ties.is_code(sample, on, diagnostics.suspect)
+    tied = jnp.where(coded, ties.many_more, ties.many)
+    held = tied | (initial.scale < _EXACT * least)
+    judged = without(on & (coded | (ties.spike & tied)))
+    case = Case(judged, initial, diagnostics, problem.total_weight, held)
+    return case, resistant, _Verdict(coded, tied)
 
 
 @stage
-def _closed(
+def _on_all_rows(
     task: Task,
     form: StandardForm,
     ties: Ties,
@@ -132,24 +132,26 @@ def _closed(
     trend: Trends,
     misfit: Flag,
     resistant: SEstimate,
-    verdict: _Tied,
-) -> Triage:
+    verdict: _Verdict,
+) -> Detection:
     """What was learnt on any sample, applied to all the rows."""
     problem, on = _posed(task, form)[0], task.y == ties.value
-    standing = case.standing if sample_size(problem) is None else case.stick.standing(problem)
-    kept, codes = on & ties.many & ties.ordinary, on & verdict.coded & ~standing.needed
+    diagnostics = (
+        case.diagnostics if sample_size(problem) is None else case.initial.diagnose(problem)
+    )
+    kept, codes = on & ties.many & ties.ordinary, on & verdict.coded & ~diagnostics.needed
     settled = lambda rows: ((rows & ~kept) | codes) & (problem.weight > 0)
-    outliers = tails.outliers(problem, standing)
-    recalled = trend.recalled(problem, case.stick, standing)
+    outliers = tails.outliers(problem, diagnostics)
+    recalled = trend.recalled(problem, case.initial, diagnostics)
     flags = {
         Remark.CODED: verdict.coded,
         Remark.TIED: verdict.tied,
         Remark.MISFIT: ~case.held & (misfit | trend.suffice | tails.collapsed),
     }
-    return Triage(
+    return Detection(
         coef=problem.coef(tails.beta),
         penalty=ops.rescaled(tails.penalty, form.unit),  # type: ignore[arg-type]
-        suspects=settled(standing.suspect),
+        suspects=settled(diagnostics.suspect),
         outliers=settled(outliers),
         outliers_if_misfit=settled(outliers & ~recalled),
         remarks=sum(jnp.where(flag, np.int32(bit), np.int32(0)) for bit, flag in flags.items()),  # type: ignore[arg-type]
