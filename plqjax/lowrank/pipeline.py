@@ -30,9 +30,8 @@ from .reweighting import run_reweighting
 Parts = tuple[Result, Left, Right, Scalar | None]
 Method = Callable[[Matrix, Penalty, PyTree, Options], Parts]
 
-_THICK = (
-    0.1  # a quadratic piece that is this share of the mean residual is not at the Laplace limit
-)
+# A quadratic piece that is this share of the mean residual is not at the Laplace limit.
+_THICK = 0.1
 
 
 def _pose(Y: Matrix, penalty: Penalty) -> tuple[Observed, Scalar, Int[Array, ""]]:

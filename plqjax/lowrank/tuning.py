@@ -40,9 +40,8 @@ def family_for(penalty: Penalty, dtype: DTypeLike) -> Family:
     if check_loss.has_laplace_limit(penalty):
         floor *= edge(dtype)  # on the way to that limit the scale falls far below the residuals
     elif not ops.is_plq(penalty):
-        floor = epsilon(dtype) / edge(
-            dtype
-        )  # its curvature must not change across a rounding error
+        # Its curvature must not change across a rounding error.
+        floor = epsilon(dtype) / edge(dtype)
     return family_of(penalty, dtype, floor)
 
 

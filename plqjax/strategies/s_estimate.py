@@ -30,7 +30,7 @@ _FIRST_STEPS, _FINALISTS, _MOST_STEPS = 2, 6, 500
 _ROUGH = 1e-3  # a relative fall in the scale that is not worth another step, while choosing
 _FEWEST_ROWS, _ROWS_PER_COLUMN = 400, 20  # in the sample that the starts are tried on
 # Random subsets are tried as far as so many operations a step allow. With a fifth of the rows bad,
-# 128 include a clean one 99% of the time up to 13 columns. Past that, projections have to do.
+# 128 nearly always include a clean one up to 10 columns. Past that, projections have to do.
 _MOST_SUBSETS, _OPERATIONS, _SUBSET_ROWS = 128, 2e7, 1.25
 _POWER_STEPS = 4
 _KNEE, _SETTLED, _MOST_HUBER_STEPS = 0.5, 0.98, 60
