@@ -17,10 +17,8 @@ Right = Float[Array, "k n"]
 CAP = 3  # in a typical size, entries count up to this many times it
 _SPELLED_OUT = 4  # the highest rank at which a product is fused
 _ROUNDINGS = 4  # in each step of an elimination
-_SETTLED, _HEADROOM = (
-    0.95,
-    8,
-)  # a pass that leaves this share ends a search; it starts below overflow
+# A pass that leaves this share ends a search; it starts below overflow.
+_SETTLED, _HEADROOM = 0.95, 8
 
 
 def product(U: Left, V: Right) -> Matrix:

@@ -26,10 +26,8 @@ from .result import Decomposition
 
 _HUBER = Huber()
 _FACTORED_STEPS, _NUCLEAR_STEPS, _PROJECTED_STEPS = 500, 5000, 200
-_LARGE, _LARGE_TOLERANCE = (
-    10**6,
-    1e-4,
-)  # entries; past that, the last digits are not worth their time
+# In entries; past that, the last digits are not worth their time.
+_LARGE, _LARGE_TOLERANCE = 10**6, 1e-4
 # Live at once: copies of Y; n×n matrices of the nuclear-norm form; k×k blocks for a row or column.
 _COPIES, _SQUARES, _BLOCKS = 10, 8, 6
 
