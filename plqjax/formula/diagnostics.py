@@ -7,6 +7,7 @@ import pandas as pd
 
 from .. import plot
 from ..penalties import Penalty
+from ..plot.canvas import plt
 
 _MOST_POINTS = 5000  # of the rows that were kept
 
@@ -14,7 +15,7 @@ _MOST_POINTS = 5000  # of the rows that were kept
 def drawn(rows: pd.DataFrame, centre: float, penalty: Penalty | None) -> Any:
     """Residuals against the predictions and the leverages; and beside the density, if any."""
     shape = (1, 2) if penalty is None else (2, 2)
-    axes = plot.plt.subplots(*shape, figsize=(9, 3.2 * shape[0]), layout="constrained")[1].ravel()
+    axes = plt.subplots(*shape, figsize=(9, 3.2 * shape[0]), layout="constrained")[1].ravel()
     aside, kept = rows[rows["set aside"]], rows[~rows["set aside"]]
     shown = kept.iloc[np.random.default_rng(0).permutation(len(kept))[:_MOST_POINTS]]
     for ax, across in zip(axes, ("prediction", "leverage"), strict=False):

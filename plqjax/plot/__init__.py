@@ -1,0 +1,15 @@
+"""Matplotlib views of penalties, fits and videos.
+
+Each function draws on `ax`, or on a new figure if that is None, and returns the axes.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError('plqjax.plot needs matplotlib: pip install "plqjax[plot]"') from error
+
+from .clips import frames
+from .noise import density, penalty, qq, residuals
+from .solves import history, value_surface
+
+__all__ = ["density", "frames", "history", "penalty", "qq", "residuals", "value_surface"]
