@@ -84,6 +84,7 @@ class Solution(Result):
     - `limit`: the edge of its family that the shape ran to, as a `Limit`.
     - `steps`, `optimality`, `history`: the work done, and the final residual of the conditions.
     - `set_aside`: for `fit_robust`, whether each row was left out as an outlier; otherwise None.
+    - `strengths`: for `fit_path`, the multiple of the regularizer in each fit; otherwise None.
     """
 
     coef: Float[Array, " n"]
@@ -92,6 +93,7 @@ class Solution(Result):
     _estimated: Int[Array, ""]  # bit k: the penalty's k-th parameter was left out
     _posed: Int[Array, ""]  # a `Posed`
     set_aside: Bool[Array, " m"] | None = None
+    strengths: Float[Array, ""] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles lack the fields that have defaults."""
