@@ -26,6 +26,7 @@ from .penalties import (
 )
 from .regression.fit import fit
 from .regression.grid import grid_search, value_function
+from .regression.quantiles import fit_quantiles
 from .regression.robust import fit_robust
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
@@ -55,6 +56,7 @@ __all__ = [
     "summary",
     "fit",
     "fit_robust",
+    "fit_quantiles",
     "regress",
     "grid_search",
     "value_function",

@@ -5,6 +5,7 @@ regularizer, an active constraint, and a shape on a face of its domain. The unkn
 a move from the solution in which the coefficients are whitened and curvatures are of order 1.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -16,13 +17,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ..core.precision import default_tolerance, edge, epsilon, root_epsilon
 from ..core.status import Limit
 from ..linalg.cholesky import factor, gram_rounding, with_diagonal
-from ..linalg.design import Design
+from ..linalg.design import Dense, Design
+from ..model.links import following, located
 from ..model.problem import Problem, pose
 from ..model.solution import Solution
 from ..model.standard_form import StandardForm, prepare
 from ..model.task import Task
 from ..penalties import Penalty, density, ops, prox
 from ..penalties.coordinates import Coordinates, Family
+from ..penalties.varying import VaryingFamily
 
 _FURTHEST = 1e12  # a row of weight 0 has a derivative in its weight, short of overflowing
 _ON_STOP = 4  # roundings
@@ -67,10 +70,17 @@ class ActiveSet(NamedTuple):
 
     def point(self, task: Task, z: Array) -> tuple[Array, Penalty]:
         """The coefficients and the penalty at z."""
-        n = len(self.coef)
-        family = self.family._replace(template=ops.rescaled(task.penalty, 1 / self.unit))
-        theta = self.theta + self.family.unit(self.theta) * z[n:]
-        return self.coef + self.basis @ z[:n], family.penalty(theta)
+        family, theta = self.shape(task, z)
+        return self.coef + self.basis @ z[: len(self.coef)], family.penalty(theta)
+
+    def shape(self, task: Task, z: Array) -> tuple[Family, Coordinates]:
+        template = ops.rescaled(task.penalty, 1 / self.unit)
+        family = dataclasses.replace(self.family, template=template)
+        if isinstance(family, VaryingFamily):
+            design = None if isinstance(task.A, Design) else Dense((task.A @ self.basis).T)
+            row = dataclasses.replace(family.row, template=template)
+            family = following(dataclasses.replace(family, row=row), task, design)
+        return family, self.theta + self.family.unit(self.theta) * z[len(self.coef) :]
 
     def pinned(self, task: Task, coef: Array) -> Float[Array, " n"]:
         """`coef`, with the held entries replaced by what they are held to."""
@@ -99,16 +109,21 @@ class ActiveSet(NamedTuple):
         value = jnp.sum(weights * (ops.value(penalty, at) + self.slope * gaps[0])) + limits.cost(
             pinned
         )
-        value += jnp.sum(weights) * jnp.where(normalizer == np.inf, 0, normalizer)
-        value += self.correction(task, penalty)
+        value += jnp.sum(weights * jnp.where(normalizer == np.inf, 0, normalizer))
+        value += self.correction(task, z)
         return value / self.total, self.gap_weights * jnp.concatenate(gaps)
 
-    def correction(self, task: Task, penalty: Penalty) -> Array | float:
+    def correction(self, task: Task, z: Array) -> Array | float:
         """What the marginal criterion and any priors add to the objective."""
         if not (task.marginal and len(self.theta)):
             return 0.0
+        family, theta = self.shape(task, z)
+        penalty = family.penalty(theta)
         prior = ops.prior_cost(penalty, task.penalty) if task.robust else 0.0
-        return len(self.coef) / 2 * density.log_information(penalty) + prior
+        each = len(self.coef) / 2 * density.log_information(penalty) + prior
+        if not isinstance(family, VaryingFamily):
+            return each
+        return family.weight @ each + jnp.sum(task.row_weights()) * family.guard_cost(theta)[0]
 
 
 def active_set(task: Task, solution: Solution, slope: Float[Array, " m"]) -> ActiveSet:
@@ -117,6 +132,9 @@ def active_set(task: Task, solution: Solution, slope: Float[Array, " m"]) -> Act
     coef, limits, dtype = solution.coef, task.restrictions, task.y.dtype
     penalty = ops.rescaled(solution.penalty, 1 / form.unit)
     theta, live = problem.family.coordinates(penalty), problem.weight > 0
+    if isinstance(problem.family, VaryingFamily):
+        assert solution.varying is not None
+        theta = located(problem.family, penalty, solution.varying)
     r = (task.y - task.predict(coef)) / form.unit
     r = jnp.where(live, r, jnp.clip(r, -_FURTHEST, _FURTHEST))
     slope = jnp.where(live, slope * form.unit, 0)

@@ -21,9 +21,11 @@ from ..core.devices import device_bytes
 from ..core.precision import epsilon
 from ..core.stages import stage
 from ..core.status import Limit
+from ..model.links import coefficients
 from ..model.solution import Solution
 from ..model.task import Task
-from ..penalties import Penalty, ops
+from ..penalties import ops
+from ..penalties.varying import VaryingFamily
 from .active_set import ActiveSet, active_set, change_in
 
 _STEPS = 3
@@ -49,8 +51,7 @@ def solution_tangent(task: Task, tangent: PyTree, solution: Solution, slope: Arr
         return still, of_slope
     fixed, frozen = stop_gradient(task), stop_gradient((solution, slope))
     estimates = lambda varied: _estimates(eqx.combine(varied, fixed), *frozen)
-    coef, penalty, objective = jax.jvp(estimates, (varied,), (tangent,))[1]
-    return dataclasses.replace(still, coef=coef, penalty=penalty, objective=objective), of_slope
+    return dataclasses.replace(still, **jax.jvp(estimates, (varied,), (tangent,))[1]), of_slope
 
 
 def _zero_tangent(x: Array) -> Array | np.ndarray:
@@ -58,8 +59,8 @@ def _zero_tangent(x: Array) -> Array | np.ndarray:
 
 
 @stage
-def _estimates(task: Task, solution: Solution, slope: Array) -> tuple[Array, Penalty, Array]:
-    """Functions of the task with the derivatives of the coefficients, penalty and objective."""
+def _estimates(task: Task, solution: Solution, slope: Array) -> dict[str, PyTree]:
+    """Functions of the task that have the derivatives of the solution's fields."""
     # A refused problem is cut off at both ends, so its NaN reaches no derivative in a batch.
     solved = jnp.isfinite(solution.coef).all()
     gate = lambda x: jnp.where(solved, x, stop_gradient(x)) if eqx.is_inexact_array(x) else x
@@ -68,12 +69,13 @@ def _estimates(task: Task, solution: Solution, slope: Array) -> tuple[Array, Pen
     z, multipliers = _follow(active, task, solution.limit != Limit.NONE)
     coef, penalty = active.point(task, z)
     value, gaps = active.terms(task, z, active.moved(task, z))
-    objective = (value + multipliers @ gaps) * active.total - active.correction(task, penalty)
+    objective = (value + multipliers @ gaps) * active.total - active.correction(task, z)
     coef = active.pinned(task, coef)
-    coef, penalty, objective = jax.tree.map(
-        gate, (coef, ops.rescaled(penalty, active.unit), objective)
-    )
-    return coef, eqx.combine(given, penalty), objective
+    family, theta = active.shape(task, z)
+    varying = coefficients(family, theta) if isinstance(family, VaryingFamily) else None
+    found = jax.tree.map(gate, {"coef": coef, "objective": objective, "varying": varying})
+    penalty = jax.tree.map(gate, ops.rescaled(penalty, active.unit))
+    return found | {"penalty": eqx.combine(given, penalty)}
 
 
 class _Inverse(NamedTuple):

@@ -17,6 +17,7 @@ class Status(IntEnum):
     INVALID_INPUT = 4
     SINGULAR = 5
     INFEASIBLE = 6
+    COLLAPSED = 7
 
 
 class Limit(IntEnum):
@@ -70,6 +71,11 @@ _STATUS_TEXT = {
         "Not solved: the columns of A are linearly dependent. Drop one, or add a regularizer."
     ),
     Status.INFEASIBLE: "Not solved: nothing satisfies `bounds` and `constraints`. Relax them.",
+    Status.COLLAPSED: (
+        "Not converged: the scale collapsed onto a few rows that the line fits exactly, so the "
+        "likelihood is unbounded. They are the rows of least `penalty.scale`. Give the scale fewer "
+        "columns, or use `fit_robust`, whose prior prevents this."
+    ),
 }
 
 _LIMIT_TEXT = {

@@ -1,6 +1,7 @@
 """The bootstrap, as a batch of fits to one data set under random frequency weights."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from ..core.status import REFUSED, Status
 from ..core.tracing import is_eager, is_traced
 from ..model.diagnosis import check_values, refuse
 from ..model.inputs import as_task
+from ..model.padding import with_rows
 from ..model.solution import Posed, Solution, as_posed
 from ..model.task import Task
 from ..penalties import Penalty
@@ -42,6 +44,7 @@ def bootstrap(
     clusters: Any = None,
     solver: Solver | None = None,
     weights: Any = None,
+    varying: Mapping[str, Any] | None = None,
     regularizer: Penalty | None = None,
     bounds: tuple[Any, Any] | None = None,
     constraints: tuple[Any, Any] | None = None,
@@ -71,8 +74,9 @@ def bootstrap(
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
     posed = Posed(0)
     if isinstance(penalty, Solution):
+        varying = penalty._designs if varying is None else varying
         penalty, posed = _to_repeat(penalty)
-    task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion)
+    task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion, varying)
     task = task.replace(marginal=task.marginal or Posed.MARGINAL in posed)
     if bool(posed & (Posed.REGULARIZED | Posed.CONSTRAINED)) > bool(task.restrictions):
         raise ValueError("Pass the `regularizer`, `bounds` and `constraints` of that fit again.")
@@ -155,7 +159,8 @@ def _refit(
     reference = Reference.of(task) if pin else None
 
     def solved(task: Task) -> Solution:
-        return solve_robust(task, method) if isinstance(method, Method) else solve(task, method)
+        found = solve_robust(task, method) if isinstance(method, Method) else solve(task, method)
+        return dataclasses.replace(found, _designs=None)
 
     def one(key: Array) -> Solution:
         weights = _resampled(task, key, clusters, groups)
@@ -163,10 +168,11 @@ def _refit(
             return solved(task.replace(weights=weights))
         loss = reference.loss(weights)
         A, y, weights = pinned(task, weights, loss)
-        found = solved(task.replace(A=A, y=y, weights=weights))
-        aside = None if found.set_aside is None else found.set_aside[: len(task.y)]
-        coef = jnp.where(loss.undetermined, np.nan, found.coef)
-        return dataclasses.replace(found, coef=coef, set_aside=aside)
+        extra = np.arange(len(y)) % len(task.y)  # any rows of a design will do for the pins
+        varying = jax.tree.map(lambda Z: Z[extra], task.varying)
+        found = solved(task.replace(A=A, y=y, weights=weights, varying=varying))
+        found = with_rows(found, lambda x: x[: len(task.y)])
+        return dataclasses.replace(found, coef=jnp.where(loss.undetermined, np.nan, found.coef))
 
     m, n = task.A.shape
     together = None if on_one_cpu() else min(max(_BATCH_ENTRIES // (m * n), 1), len(keys))

@@ -165,7 +165,7 @@ def _check_model(rank: Any, penalty: Penalty, strength: Any, solver: Any) -> Non
 
 def _check_values(penalty: Penalty, strength: Any) -> None:
     sized = any(np.ndim(summand.strength) for summand in ops.summands(penalty))
-    if sized or not ops.has_scalar_parameters(penalty):
+    if sized or ops.array_parameters(penalty):
         raise ValueError(f"`penalty` must have scalar parameters. Use jax.vmap over {penalty!r}.")
     if strength is None:
         return

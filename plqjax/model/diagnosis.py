@@ -11,6 +11,7 @@ from ..core.precision import epsilon, resolution
 from ..core.status import Limit, Status, describe
 from ..linalg.design import Design, Sparse, on_host
 from ..penalties import ops
+from .links import label
 from .task import Restrictions, Task
 
 # The host refuses what is this factor past the solver's limit, so that the two cannot disagree.
@@ -34,6 +35,8 @@ def check_values(task: Task, names: Names) -> None:
     elif not isinstance(A, Design):
         require_finite(A, "`A`", names)
     require_finite(task.y, "`y`")
+    for name, Z in (task.varying or {}).items():
+        require_finite(Z, label(name))
     count = A.shape[0]
     if task.weights is not None:
         weights = np.asarray(task.weights)
@@ -67,7 +70,8 @@ def refuse_early(task: Task, dtype: DTypeLike, names: Names, whitened: bool) -> 
         refuse(task, dtype, Status.INVALID_INPUT, names)
     if _is_infeasible(task.restrictions):
         refuse(task, dtype, Status.INFEASIBLE, names)
-    if whitened and np.any(_singular_values(task)[1] < resolution(dtype) / _CLEARLY):
+    designs = [task] * whitened + [*_shape_tasks(task).values()]
+    if any(np.any(_singular_values(x)[1] < resolution(dtype) / _CLEARLY) for x in designs):
         refuse(task, dtype, Status.SINGULAR, names)
 
 
@@ -76,12 +80,15 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
     with jax.enable_x64(True):
         check_values(task.astype(dtype), names)
     if status == Status.SINGULAR:
+        matrix, other = "`A`", "" if task.robust else ", or give a `regularizer`"
+        for name, shape in _shape_tasks(task).items():
+            if _singular_values(shape)[1].min() < resolution(dtype) * _CLEARLY:
+                task, names, matrix, other = shape, None, label(name), ""
         found = [repr(names[j]) if names else str(j) for j in _dependent_columns(task, dtype)]
-        what = f"Column {found[0]} of `A` is zero" if len(found) == 1 else (
-            f"Columns {', '.join(found)} of `A` are linearly dependent"
+        what = f"Column {found[0]} of {matrix} is zero" if len(found) == 1 else (
+            f"Columns {', '.join(found)} of {matrix} are linearly dependent"
         )  # fmt: skip
         hint = " If they are not quite, use float64." if dtype == np.float32 else ""
-        other = "" if task.robust else ", or give a `regularizer`"
         raise ValueError(
             f"{what}, so the coefficients are not determined. Drop "
             f"{'it' if len(found) == 1 else 'one of them'}{other}.{hint}"
@@ -99,6 +106,12 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
             f"parameter, such as scale=1.0{instead}."
         )
     raise ValueError(describe(status, Limit.NONE))
+
+
+def _shape_tasks(task: Task) -> dict[str, Task]:
+    """For each parameter that varies, a task with its design in the place of `A`."""
+    free = task.replace(restrictions=Restrictions(None, None, None))
+    return {name: free.replace(A=Z) for name, Z in (task.varying or {}).items()}
 
 
 def _free_rows_and_columns(task: Task) -> tuple[np.ndarray, np.ndarray]:

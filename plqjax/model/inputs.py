@@ -13,9 +13,10 @@ from ..core.arrays import as_floating, as_numeric, fresh, require_finite
 from ..core.labels import Labels, last_labels, require_same_columns, require_same_rows
 from ..core.tables import column_labels, is_a, row_labels
 from ..core.tracing import is_traced
-from ..linalg.design import Design, Operator, Predictors, Sparse
+from ..linalg.design import Design, Operator, Predictors, Sparse, as_dense, dense
 from ..penalties import Penalty, as_penalty, ops
 from ..penalties.admission import require_scalar_parameters
+from .links import as_designs, label, require_variable
 from .solution import Solution
 from .task import Restrictions, Start, Task
 
@@ -96,10 +97,13 @@ def as_task(
     bounds: Any = None,
     constraints: Any = None,
     criterion: str = "joint",
+    varying: Any = None,
 ) -> Task:
     if criterion not in ("joint", "marginal"):
         raise ValueError(f'`criterion` must be "joint" or "marginal", not {criterion!r}.')
-    require_same_rows(A=A, y=y, weights=weights)
+    designs = {} if varying is None else as_designs(varying)
+    shapes = {f"varying[{name!r}]": varying[name] for name in designs}
+    require_same_rows(A=A, y=y, weights=weights, **shapes)
     require_same_coefficients("A", A, regularizer, bounds, constraints)
     penalty, A = as_loss(penalty), as_matrix(A)
     m, n = A.shape
@@ -116,7 +120,21 @@ def as_task(
     restrictions = Restrictions(
         as_regularizer(regularizer, n), _bounds(bounds, n), _constraints(constraints, n)
     )
-    return Task(A, y, weights, penalty, restrictions, criterion == "marginal")
+    for name, Z in designs.items():
+        require_variable(penalty, name)
+        if len(Z) != m:
+            raise ValueError(f"{label(name)} has {len(Z)} rows, but `A` has {m}. Make them agree.")
+    marginal = criterion == "marginal"
+    return Task(A, y, weights, penalty, restrictions, marginal, varying=designs or None)
+
+
+def densified(task: Task) -> Task:
+    """The task, with its design as a dense matrix."""
+    if not isinstance(task.A, Design):
+        return task
+    dtype = np.result_type(*(x.dtype for x in task.data()), np.float32)
+    A = as_dense(task.A, dtype).columns.T if is_traced(task.A) else dense(task.A).astype(dtype)
+    return task.replace(A=A)
 
 
 def require_same_coefficients(
@@ -172,6 +190,10 @@ def as_start(init: Any, task: Task, A: Any) -> Start:
             f"`init` has coefficients of shape {init.coef.shape}, not {task.A.shape[1:]}."
         )
     alike = ops.same_kind(init.penalty, task.penalty)
+    if alike and init.varying is not None:
+        widths = {name: Z.shape[1:] for name, Z in (task.varying or {}).items()}
+        same = widths == {name: coef.shape for name, coef in init.varying.items()}
+        return fresh(init.coef), ops.converted(init.penalty_at(task.varying)) if same else None
     return fresh(init.coef), ops.converted(init.penalty) if alike else None
 
 

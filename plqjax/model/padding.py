@@ -5,6 +5,8 @@ so every solver leaves those at 0. Whatever depends on the task's size reads it 
 """
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +16,7 @@ from ..core.programs import SMALL
 from ..core.stages import can_stage
 from ..core.tracing import at_top_level
 from ..linalg.design import Design
+from ..penalties import Penalty, ops
 from ..penalties.algebra import extended
 from .solution import Solution
 from .task import Restrictions, Start, Task
@@ -48,11 +51,27 @@ def pad(task: Task, start: Start) -> tuple[Task, Start]:
         weights=padded(np.ones(m) if task.weights is None else task.weights, (rows,)),
         restrictions=Restrictions(regularizer, bounds, constraints),
         extent=np.array([m, n], float),
+        varying=jax.tree.map(lambda Z: padded(Z, (rows, Z.shape[1])), task.varying),
     )
-    return task, start and (padded(start[0], (columns,)), start[1])  # type: ignore[return-value]
+    if start is None:
+        return task, None
+    shape = start[1] and _by_row(start[1], lambda x: np.resize(np.asarray(x), rows))
+    return task, (padded(start[0], (columns,)), shape)
 
 
 def trim(solution: Solution, m: int, n: int) -> Solution:
     cut = lambda x, size: jax.device_put(np.array(x)[:size])
-    aside = None if solution.set_aside is None else cut(solution.set_aside, m)
-    return dataclasses.replace(solution, coef=cut(solution.coef, n), set_aside=aside)
+    coef = jax.device_put(np.array(solution.coef)[..., :n])
+    return dataclasses.replace(with_rows(solution, lambda x: cut(x, m)), coef=coef)
+
+
+def with_rows(solution: Solution, resize: Callable[[Any], Any]) -> Solution:
+    """`solution`, with `resize` applied to all that has an entry for each row."""
+    aside, designs = jax.tree.map(resize, (solution.set_aside, solution._designs))
+    penalty = _by_row(solution.penalty, resize) if solution.varying else solution.penalty
+    return dataclasses.replace(solution, penalty=penalty, set_aside=aside, _designs=designs)
+
+
+def _by_row(penalty: Penalty, resize: Callable[[Any], Any]) -> Penalty:
+    arrays = ops.array_parameters(penalty)
+    return ops.with_parameters(penalty, arrays, [resize(p.value) for p in arrays])

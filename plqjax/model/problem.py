@@ -16,7 +16,8 @@ from ..linalg.rows import over_rows
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Family, family_of
 from ..penalties.density import Integrator
-from ..penalties.taylor import Expansion, Jet
+from ..penalties.taylor import Expansion, Jet, RowJet
+from .links import linked
 from .screening import screen
 from .standard_form import StandardForm
 from .task import Restrictions, Task, Vector
@@ -86,11 +87,14 @@ class Problem(NamedTuple):
     def loss(self, penalty: Penalty, r: Float[Array, " m"]) -> Scalar:
         return self.mean(ops.value(penalty, r))
 
-    def shape_cost(self, jet: Jet) -> Expansion:
+    def shape_cost(self, jet: Jet | RowJet) -> Expansion:
         """With no parameter free, it is left out of the objective."""
         if not self.family.size:
             return jet.expand(lambda _: jnp.zeros((), self.dtype))
-        return shape_cost(jet, self.fitted_share, self.prior_share)
+        cost = lambda jet: shape_cost(jet, self.fitted_share, self.prior_share)
+        if isinstance(jet, RowJet):
+            return jet.mean_by_rule(cost).plus(Expansion(*jet.family.guard_cost(*jet.entries)))
+        return cost(jet)
 
     def coef_cost(self, beta: Vector) -> Scalar | float:
         if self.restrictions.regularizer is None:
@@ -135,6 +139,9 @@ def pose(task: Task, form: StandardForm, origin: Vector, y: Float[Array, " m"]) 
     walled = jnp.minimum(columns / form.rows, 1)
     floor = jnp.maximum(rounding, least_scale(dtype))
     family = family_of(ops.rescaled(task.penalty, 1 / form.unit), dtype, floor, rounding * walled)
+    if task.varying is not None:
+        family, finite, singular = linked(task, form, family)
+        form = form._replace(finite=form.finite & finite, singular=form.singular | singular)
     status = screen(task, form, family)
     return Problem(
         terms=(

@@ -13,6 +13,8 @@ from ..core.arrays import show
 from ..core.status import FALLBACK_KAPPA, FELL_BACK, Limit, Status, caution, describe, remarks
 from ..core.tracing import is_traced
 from ..penalties import Huber, Penalty, ops
+from .links import ShapeCoefficients, of_scale, penalty_at
+from .task import ShapeDesigns
 
 
 class Posed(IntFlag):
@@ -85,6 +87,9 @@ class Solution(Result):
     - `steps`, `optimality`, `history`: the work done, and the final residual of the conditions.
     - `set_aside`: for `fit_robust`, whether each row was left out as an outlier; otherwise None.
     - `strengths`: for `fit_path`, the multiple of the regularizer in each fit; otherwise None.
+    - `varying`: for each parameter that varies, the coefficients of its design; otherwise None.
+      `penalty` then holds one value of it for each row, and `penalty_at` gives those of new rows.
+    - `taus`: for `fit_quantiles`, the level of each row of `coef`; otherwise None.
     """
 
     coef: Float[Array, " n"]
@@ -94,6 +99,9 @@ class Solution(Result):
     _posed: Int[Array, ""]  # a `Posed`
     set_aside: Bool[Array, " m"] | None = None
     strengths: Float[Array, ""] | None = None
+    varying: ShapeCoefficients | None = None
+    taus: Float[Array, " levels"] | None = None
+    _designs: ShapeDesigns | None = None  # those of `varying`, for `summary` and `bootstrap`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles lack the fields that have defaults."""
@@ -110,6 +118,12 @@ class Solution(Result):
         found = np.vectorize(lambda bits: " ".join(["", *remarks(bits)]), otypes=[object])
         return text + cautions[()] + found(np.asarray(self._posed))[()] + self._set_aside_text()
 
+    def penalty_at(self, varying: Any) -> Penalty:
+        """The penalty of new rows, given their designs as in `fit`, such as `{"scale": Z_new}`."""
+        if np.ndim(self.status):
+            raise ValueError("This is a batch. Use jax.vmap, or pick one fit with jax.tree.map.")
+        return penalty_at(self.penalty, self.varying or {}, varying)
+
     def _set_aside_text(self) -> Any:
         if self.set_aside is None:
             return ""
@@ -118,6 +132,11 @@ class Solution(Result):
 
     def _estimates(self) -> dict[str, str]:
         rows = {"coef": show(self.coef)}
+        if self.taus is not None:
+            rows["taus"] = show(self.taus)
+        if self.varying is not None:
+            each = (f"{name!r}: {show(coef)}" for name, coef in self.varying.items())
+            rows["varying"] = f"{{{', '.join(each)}}}"
         if isinstance(self.set_aside, jax.Array | np.ndarray) and not is_traced(self.set_aside):
             rows["set_aside"] = f"<{show(np.sum(np.asarray(self.set_aside), axis=-1))} rows>"
         return rows
@@ -135,12 +154,8 @@ def _names(kind: type[Status] | type[Limit], codes: Array) -> str:
 def as_posed(solution: Solution) -> Penalty:
     """The penalty of one concrete fit, without the parameters that were left out of it."""
     penalty = ops.converted(solution.penalty)
-    blanks: list[dict[str, None]] = [{} for _ in ops.components(penalty)]
-    for k, parameter in enumerate(ops.parameters(penalty)):
-        if int(solution._estimated) >> k & 1:
-            blanks[parameter.component][parameter.name] = None
-    each = iter(blanks)
-    return ops.map_components(lambda part: ops.replaced(part, **next(each)), penalty)
+    left_out = [p for k, p in enumerate(ops.parameters(penalty)) if int(solution._estimated) >> k & 1]
+    return ops.with_parameters(penalty, left_out, [None] * len(left_out))
 
 
 def as_fitted(solution: Solution) -> Solution:
@@ -153,6 +168,8 @@ def as_fitted(solution: Solution) -> Solution:
         huber = Huber(FALLBACK_KAPPA[reason])
         penalty = ops.replaced(huber, scale=ops.components(penalty)[0].scale)
         estimated = np.int32(estimated_bits(huber))  # type: ignore[assignment]
+        varying, designs = (of_scale(x) for x in (solution.varying, solution._designs))
+        solution = dataclasses.replace(solution, varying=varying, _designs=designs)
     elif ops.is_bounded(penalty):
         estimated = np.int32(0)  # type: ignore[assignment]
     return dataclasses.replace(solution, penalty=penalty, _estimated=estimated)

@@ -19,6 +19,8 @@ from ..penalties.ops import Summand
 Vector = Float[Array, " n"]
 # What a solve may start from: coefficients, and perhaps a complete penalty.
 Start = tuple[Vector, Penalty | None] | None
+# The design of each parameter that varies, by its name.
+ShapeDesigns = dict[str, Float[Array, "m k"]]
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +85,7 @@ class Task:
     extent: Float[Array, "2"] | None = None  # the shape of A before any padding
     # Whether it is for `fit_robust`, whose marginal criterion has priors on the shape.
     robust: bool = dataclasses.field(default=False, metadata={"static": True})
+    varying: ShapeDesigns | None = None
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -98,19 +101,18 @@ class Task:
         floating = lambda tree: jax.tree.map(lambda x: convert(x, dtype), tree)
         limits = self.restrictions
         A = cast(self.A, dtype) if isinstance(self.A, Design) else floating(self.A)
-        y, weights, bounds, constraints, extent = floating(
-            (self.y, self.weights, limits.bounds, limits.constraints, self.extent)
+        y, weights, bounds, constraints, extent, varying = floating(
+            (self.y, self.weights, limits.bounds, limits.constraints, self.extent, self.varying)
         )
         penalty, regularizer = cast((self.penalty, limits.regularizer), dtype)
         limits = Restrictions(regularizer, bounds, constraints)
-        return Task(A, y, weights, penalty, limits, self.marginal, extent, self.robust)
+        return Task(A, y, weights, penalty, limits, self.marginal, extent, self.robust, varying)
 
     @property
     def is_mm(self) -> bool:
         """Whether the scale is to be an S-estimate's, since there is no likelihood to give it."""
-        return (
-            self.robust and ops.is_bounded(self.penalty) and ops.missing(self.penalty) == ["scale"]
-        )
+        bounded = self.robust and ops.is_bounded(self.penalty)
+        return bounded and ops.missing(self.penalty) == ["scale"] and self.varying is None
 
     def size(self) -> Float[Array, "2"]:
         """The numbers of rows and columns, without any padding."""

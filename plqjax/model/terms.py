@@ -50,23 +50,25 @@ def restriction_terms(limits: Restrictions, form: StandardForm, origin: Vector) 
         per_row = lambda a, b, conjugate=conjugate: conjugate.stretched(1 / a).times(b)
         terms.append(term._replace(form=jax.vmap(per_row, out_axes=-1)(length, factor)))
 
-    def inequalities(rows: Explicit, offset: Array, count: Array | int) -> Term:
-        term = _unit_rows(rows, offset, offset > -np.inf, m * count)[0]
-        return term._replace(form=box_form(offset.dtype, (1, 0, 0, 0, None)), hard=True)
-
     if limits.bounds is not None:
         lower, upper = limits.bounds
-        terms.append(inequalities(basis, lower - origin, n))
-        terms.append(inequalities(basis.scale_rows(-jnp.ones_like(origin)), origin - upper, n))
+        terms.append(inequalities(basis, lower - origin, m * n))
+        terms.append(inequalities(basis.scale_rows(-jnp.ones_like(origin)), origin - upper, m * n))
     if limits.constraints is not None:
         R, h = limits.constraints
         terms.append(
-            inequalities(Dense(-jax.vmap(basis.rmv, out_axes=1)(R)), R @ origin - h, len(h))
+            inequalities(Dense(-jax.vmap(basis.rmv, out_axes=1)(R)), R @ origin - h, m * len(h))
         )
     return terms
 
 
-def _unit_rows(rows: Explicit, offset: Array, live: Array, pairs: Array) -> tuple[Term, Array]:
+def inequalities(rows: Explicit, offset: Array, pairs: Array | float) -> Term:
+    """offset ≤ rows @ β, where an offset of −∞ is no constraint. For `pairs`, see `_unit_rows`."""
+    term = _unit_rows(rows, offset, offset > -np.inf, pairs)[0]
+    return term._replace(form=box_form(offset.dtype, (1, 0, 0, 0, None)), hard=True)
+
+
+def _unit_rows(rows: Explicit, offset: Array, live: Array, pairs: Array | float) -> tuple[Term, Array]:
     """A term whose rows have length 1, and their former lengths. Rows that are not `live` vanish.
 
     On the central path a row's share of the duality gap is its weight. That of a data row would

@@ -21,6 +21,7 @@ from ..core.stages import can_stage
 from ..core.status import Limit
 from ..core.tracing import is_traced
 from . import density, ops, prox
+from .broadcasting import batch_shape
 from .conjugate import ConjugateForm
 from .domains import SCALE, Domain, Interval, as_interval
 from .limits import Evidence
@@ -79,7 +80,7 @@ class Penalty(eqx.Module):
         placed = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, self._meet(r))
         return on_any_mesh(ops.value, *placed, like=placed[1])
 
-    def log_normalizer(self) -> Float[Array, ""]:
+    def log_normalizer(self) -> Array:
         """log ∫exp(−p(r))dr, scale included."""
         return on_any_mesh(density.log_normalizer, self._with_density(self._dtype()))
 
@@ -96,8 +97,9 @@ class Penalty(eqx.Module):
         return self._of_density(density.icdf, q, "`q`")
 
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Array:
-        """Independent draws from the density, differentiable in the parameters."""
+        """Independent draws, differentiable in the parameters, with which `shape` broadcasts."""
         dtype, shape = self._dtype(), tuple(map(int, np.atleast_1d(shape)))
+        shape = _broadcast(ops.converted(self), shape, "`shape`")
         return self.icdf(jax.random.uniform(key, shape, dtype, minval=epsilon(dtype) / 2))
 
     def prox(self, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
@@ -256,8 +258,12 @@ class Penalty(eqx.Module):
     def _with_density(self, dtype: DTypeLike) -> "Penalty":
         penalty = ops.ready(self, dtype)
         sized = [x for s in ops.summands(penalty) for x in s[:3] if np.ndim(x)]
-        if sized or not ops.has_scalar_parameters(penalty):
-            raise ValueError(f"A density needs scalar parameters: use jax.vmap over {self!r}.")
+        arrays = ops.array_parameters(penalty)
+        if sized or not all(isinstance(p.domain, Interval) for p in arrays):
+            raise ValueError(
+                f"A density broadcasts only over named scalar parameters: use jax.vmap over {self!r}."
+            )
+        _broadcast(penalty, (), "each other")
         if not (self._coercive or is_traced(self)):
             with jax.ensure_compile_time_eval():
                 if not density.has_density(ops.ready(self, dtype)):
@@ -272,6 +278,20 @@ class Penalty(eqx.Module):
     ) -> Array:
         values = self._meet(given, name)[1]
         penalty = self._with_density(values.dtype)
+        if ops.array_parameters(penalty):
+            _broadcast(penalty, values.shape, f"{name}, of shape {values.shape}")
+            return on_any_mesh(function, penalty, values)
         if can_stage((penalty, values)):
             return jax.device_put(elementwise(lambda x: function(penalty, x), values))
         return on_any_mesh(function, penalty, values, like=values)
+
+
+def _broadcast(penalty: Penalty, shape: tuple[int, ...], other: str) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(batch_shape(penalty), shape)
+    except ValueError:
+        shapes = {p.name: np.shape(p.value) for p in ops.array_parameters(penalty)}  # type: ignore[arg-type]
+        raise ValueError(
+            f"The parameters, of shapes {shapes}, do not broadcast with {other}. For every "
+            "combination, add an axis, as in q[:, None]."
+        ) from None

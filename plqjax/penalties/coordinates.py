@@ -1,8 +1,9 @@
 """The parameters that a penalty leaves out, as one vector of coordinates θ for a solver to move."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -23,10 +24,10 @@ Coordinates = Float[Array, " p"]
 
 _MOST_USUAL, _MOST_STARTS = 32, 8  # shapes to choose one start among, and shapes to descend from
 _FURTHEST_END = 0.01  # however coarse the residuals, an estimate may come this near to an end
-_HEADROOM = 5  # between the logarithms of the largest scale and of the largest number
+HEADROOM = 5  # between the logarithms of the largest scale and of the largest number
 _ON_FACE = 0.1  # times √edge: the distance in θ within which a solver stops at a face
 # On the way to these limits the scale vanishes without the fit being exact.
-_SHRINKING = (Limit.LAPLACE, Limit.ONE_SIDED, Limit.UNIFORM)
+SHRINKING = (Limit.LAPLACE, Limit.ONE_SIDED, Limit.UNIFORM)
 
 
 class Slot(NamedTuple):
@@ -44,7 +45,9 @@ def slots(template: Penalty) -> list[Slot]:
     return [Slot(*p[:3], slice(*where)) for p, where in zip(free, ends, strict=True)]
 
 
-class Family(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Family:
     """A penalty whose missing parameters are read from θ, which keeps to faces @ θ ≤ bounds.
 
     θ holds logarithms, logits and the like (see `domains`), so a limit of the family is a straight
@@ -56,6 +59,13 @@ class Family(NamedTuple):
     nearest: Scalar  # how near an estimate may come to an end of its domain
     faces: Float[Array, "q p"]
     bounds: Float[Array, " q"]
+    # The places of the slots whose coordinate is a link function (see `varying`).
+    linked: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+
+    @property
+    def slots(self) -> list[Slot]:
+        relinked = lambda slot: slot._replace(domain=slot.domain.linked())
+        return [relinked(s) if k in self.linked else s for k, s in enumerate(slots(self.template))]
 
     @property
     def size(self) -> int:
@@ -68,29 +78,46 @@ class Family(NamedTuple):
     @property
     def is_box(self) -> bool:
         """Whether the faces are a lower and an upper one for each coordinate in turn."""
-        return all(isinstance(slot.domain, Interval) for slot in slots(self.template))
+        return all(isinstance(slot.domain, Interval) for slot in self.slots)
 
     @property
     def scales(self) -> np.ndarray:
         """1 for each coordinate that is the logarithm of a scale, and 0 for the rest."""
-        flags = [s.name == "scale" for s in slots(self.template) for _ in range(s.domain.size)]
+        flags = [s.name == "scale" for s in self.slots for _ in range(s.domain.size)]
         return np.array(flags, self.dtype)
 
     @property
     def has_free_scale(self) -> bool:
         return "scale" in ops.missing(self.template)
 
+    def with_links(self, linked: tuple[int, ...]) -> "Family":
+        return dataclasses.replace(self, linked=linked)._bounded()
+
+    def inequalities(self, slot: int) -> tuple[Array | np.ndarray, Array]:
+        _, name, domain, _ = self.slots[slot]
+        S, s = domain.inequalities(self.nearest)
+        if name == "scale":
+            largest = math.log(jnp.finfo(self.dtype).max) - HEADROOM
+            s = jnp.array([-jnp.log(self.floor), largest], self.dtype)
+        return S, s
+
     def values(self, theta: Coordinates) -> Coordinates:
         """The parameters themselves."""
-        plain = self._join([s.domain.value(theta[s.where]) for s in slots(self.template)])
-        return self._read(self.filled(plain), -1, lambda _, value: value)
+        return self._join(self._read(self.assembled([theta[s.where] for s in self.slots])))
 
     def filled(self, values: Coordinates) -> Penalty:
-        changes: list[dict[str, Array]] = [{} for _ in ops.components(self.template)]
-        for component, name, domain, where in slots(self.template):
-            changes[component][name] = values[where].reshape(domain.shape)
-        each = iter(changes)
-        return ops.map_components(lambda part: ops.replaced(part, **next(each)), self.template)
+        each = [values[slot.where].reshape(slot.domain.shape) for slot in self.slots]
+        return ops.with_parameters(self.template, self.slots, each)
+
+    def assembled(self, pieces: Sequence[Array]) -> Penalty:
+        """The penalty that has these coordinates in each slot. They may have trailing axes."""
+        plain = [slot.domain.value(x) for slot, x in zip(self.slots, pieces, strict=True)]
+        return self._charted(ops.with_parameters(self.template, self.slots, plain), -1)
+
+    def pieces(self, penalty: Penalty) -> list[Array]:
+        """The coordinates in each slot."""
+        pairs = zip(self.slots, self._read(self._charted(penalty, 1)), strict=True)
+        return [slot.domain.coordinate(value) for slot, value in pairs]
 
     def penalty(self, theta: Coordinates) -> Penalty:
         if not self.size:
@@ -99,11 +126,23 @@ class Family(NamedTuple):
 
     def coordinates(self, penalty: Penalty) -> Coordinates:
         """The θ of a complete penalty of this family."""
-        return self._read(penalty, 1, lambda domain, value: domain.coordinate(value))
+        return self._join(self.pieces(penalty))
+
+    def locally(self, theta: Coordinates) -> tuple[Coordinates, Callable[[Coordinates], Penalty]]:
+        """The few coordinates that one row's penalty depends on, and the penalty given those."""
+        return theta, self.penalty
+
+    def row_changes(self, change: Coordinates) -> list[Array]:
+        """The change in each of those, for a change in θ."""
+        return list(change)
+
+    def summed(self, rows: Sequence[Array], weight: Array) -> Coordinates:
+        """A gradient in θ, from each row's in its own coordinates."""
+        return jnp.stack(rows) @ weight
 
     def usual(self) -> Float[Array, "shapes p"]:
         """Every combination of the parameters' usual values, the most usual first."""
-        options = [slot.domain.starts(self.dtype) for slot in slots(self.template)]
+        options = [slot.domain.starts(self.dtype) for slot in self.slots]
         picks = np.array(
             list(itertools.product(*(range(len(o)) for o in options)))[:_MOST_USUAL], int
         )
@@ -112,7 +151,7 @@ class Family(NamedTuple):
 
     def starts(self) -> Float[Array, "shapes p"]:
         """A few shapes between which the family's local minima are found."""
-        (part, *others), free = ops.components(self.template), slots(self.template)
+        (part, *others), free = ops.components(self.template), self.slots
         if others or not part._starts or not self.size:
             return self.usual()[:_MOST_STARTS]
         distinct = dict.fromkeys(tuple(at.get(s.name, 1.0) for s in free) for at in part._starts)
@@ -123,7 +162,7 @@ class Family(NamedTuple):
         """The length of a large step in each coordinate."""
         if self.is_box:
             return jnp.ones_like(theta)
-        return self._join([s.domain.unit(theta[s.where]) for s in slots(self.template)])
+        return self._join([s.domain.unit(theta[s.where]) for s in self.slots])
 
     def room(self, theta: Coordinates) -> Float[Array, " q"]:
         """How far θ is inside each face."""
@@ -169,18 +208,32 @@ class Family(NamedTuple):
             free = frozenset(ops.missing(self.template))
             evidence = Evidence(free, jnp.minimum(a, b), jnp.maximum(a, b), rows, self.nearest)
             named = jnp.asarray(part._limit(evidence))
-            shrinks = jnp.isin(named, np.array(_SHRINKING, named.dtype))
+            shrinks = jnp.isin(named, np.array(SHRINKING, named.dtype))
             limit = jnp.where(shrinks | ((named != Limit.NONE) & ~collapsed), named, limit)
             penalty = ops.map_components(lambda part: part._settled(evidence), penalty)
         return penalty, limit.astype("int32")
 
-    def _read(
-        self, penalty: Penalty, power: int, convert: Callable[[Domain, Array], Array]
-    ) -> Coordinates:
-        pairs = zip(ops.components(penalty), ops.components(self.template), strict=True)
-        parts = [part._charted(frozenset(ops.missing(blank)), power) for part, blank in pairs]
-        free = slots(self.template)
-        return self._join([convert(s.domain, getattr(parts[s.component], s.name)) for s in free])
+    def _charted(self, penalty: Penalty, power: int) -> Penalty:
+        """A chart mixes the shape's parameters, so there is none if one of them has a link."""
+        if any(self.slots[k].name != "scale" for k in self.linked):
+            return penalty
+        free = (frozenset(ops.missing(blank)) for blank in ops.components(self.template))
+        return ops.map_components(lambda part: part._charted(next(free), power), penalty)
+
+    def _read(self, penalty: Penalty) -> list[Array]:
+        parts = ops.components(penalty)
+        return [getattr(parts[slot.component], slot.name) for slot in self.slots]
+
+    def _bounded(self) -> "Family":
+        faces, bounds = [], [jnp.zeros(0, self.dtype)]
+        size = sum(slot.domain.size for slot in self.slots)
+        for k, (*_, where) in enumerate(self.slots):
+            S, s = self.inequalities(k)
+            pad = np.pad if isinstance(S, np.ndarray) else jnp.pad
+            faces.append(pad(S, ((0, 0), (where.start, size - where.stop))))
+            bounds.append(s)
+        joined = jnp.concatenate([jnp.zeros((0, size), self.dtype), *faces])
+        return dataclasses.replace(self, faces=joined, bounds=jnp.concatenate(bounds))
 
     def _join(self, pieces: list[Array]) -> Coordinates:
         return jnp.concatenate([x.ravel() for x in pieces]) if pieces else jnp.zeros(0, self.dtype)
@@ -192,14 +245,4 @@ def family_of(
     """`rounding` is the mean error in the residuals that can lie against a wall of the penalty."""
     floor = jnp.asarray(least_scale(dtype) if floor is None else floor, dtype)
     nearest = jnp.clip(jnp.sqrt(jnp.asarray(rounding, dtype)), edge(dtype), _FURTHEST_END)
-    faces, bounds = [], [jnp.zeros(0, dtype)]
-    size = sum(slot.domain.size for slot in slots(template))
-    for _, name, domain, where in slots(template):
-        S, s = domain.inequalities(nearest)
-        if name == "scale":
-            s = jnp.array([-jnp.log(floor), math.log(jnp.finfo(dtype).max) - _HEADROOM], dtype)
-        pad = np.pad if isinstance(S, np.ndarray) else jnp.pad
-        faces.append(pad(S, ((0, 0), (where.start, size - where.stop))))
-        bounds.append(s)
-    joined = jnp.concatenate([jnp.zeros((0, size), dtype), *faces])
-    return Family(template, floor, nearest, joined, jnp.concatenate(bounds))
+    return Family(template, floor, nearest, jnp.zeros((0, 0)), jnp.zeros(0))._bounded()

@@ -1,7 +1,11 @@
-"""The density exp(−ρ)/n_c of a complete penalty: normalizer, information, cdf and quantiles."""
+"""The density exp(−ρ)/n_c of a complete penalty: normalizer, information, cdf and quantiles.
+
+Those four broadcast over parameters that are arrays.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,6 +18,7 @@ from ..core.control import Flag
 from ..core.precision import Scalar
 from ..core.stages import stage
 from . import ops
+from .broadcasting import for_each_shape, without_scale
 from .quadrature import Layout, Panels, Rule, lay_out, unit_rule
 
 if TYPE_CHECKING:
@@ -62,18 +67,35 @@ class Integrator(NamedTuple):
 
 @stage
 def has_density(penalty: Penalty) -> Flag:
-    known = ops.is_coercive(penalty)
-    return Integrator.of(penalty).layout.integrable if known is None else jnp.array(known)
+    if (known := ops.is_coercive(penalty)) is not None:
+        return jnp.array(known)
+    if split := without_scale(penalty):
+        return has_density(split[0])
+    if ops.array_parameters(penalty):
+        return _for_each(has_density, penalty).all()
+    return Integrator.of(penalty).layout.integrable
+
+
+def _for_each(function: Callable[[Penalty], Array], penalty: Penalty) -> Array:
+    return for_each_shape(lambda one, _: function(one)[None], penalty, jnp.zeros(()))
 
 
 @stage
-def log_normalizer(penalty: Penalty) -> Scalar:
+def log_normalizer(penalty: Penalty) -> Array:
+    if split := without_scale(penalty):
+        return jnp.add(*jnp.broadcast_arrays(log_normalizer(split[0]), jnp.log(split[1])))
+    if ops.array_parameters(penalty):
+        return _for_each(log_normalizer, penalty)
     integrator = Integrator.of(penalty)
     return integrator.log_normalizer(penalty, integrator.moving_rule(penalty))
 
 
 @stage
-def log_information(penalty: Penalty) -> Scalar:
+def log_information(penalty: Penalty) -> Array:
+    if split := without_scale(penalty):
+        return jnp.add(*jnp.broadcast_arrays(log_information(split[0]), -2 * jnp.log(split[1])))
+    if ops.array_parameters(penalty):
+        return _for_each(log_information, penalty)
     integrator = Integrator.of(penalty)
     return integrator.log_information(penalty, integrator.moving_rule(penalty))
 
@@ -130,6 +152,10 @@ def _tabulate(penalty: Penalty) -> _Table:
 
 @stage
 def cdf(penalty: Penalty, r: Array) -> Array:
+    if split := without_scale(penalty):
+        return cdf(split[0], jnp.divide(*jnp.broadcast_arrays(r, split[1])))
+    if ops.array_parameters(penalty):
+        return for_each_shape(cdf, penalty, r)
     table = _tabulate(penalty)
     starts = jax.lax.cummax(stop_gradient(table.cells.point(table.cells.lower)))
     last = stop_gradient(table.cells.point(table.cells.upper))[-1]
@@ -145,6 +171,10 @@ def cdf(penalty: Penalty, r: Array) -> Array:
 
 @stage
 def icdf(penalty: Penalty, q: Array) -> Array:
+    if split := without_scale(penalty):
+        return jnp.multiply(*jnp.broadcast_arrays(icdf(split[0], q), split[1]))
+    if ops.array_parameters(penalty):
+        return for_each_shape(icdf, penalty, q)
     table = _tabulate(penalty)
     count = len(table.mass)
     # Each half is accumulated from its own tail, where small probabilities keep their digits.

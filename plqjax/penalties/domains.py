@@ -97,6 +97,28 @@ class Interval(NamedTuple):
         """The length of a large step."""
         return jnp.ones_like(coordinate)
 
+    def linked(self) -> "Interval":
+        """The domain whose coordinate is a link function: a logarithm, a logit or the identity."""
+        kind = Interval if math.isfinite(self.lower) or math.isfinite(self.upper) else _RealLine
+        return kind(*self._replace(closed=False))
+
+    def within(self, coordinate: Array) -> Array:
+        """Each coordinate, or the nearest at which the parameter is still usable."""
+        below, above = self.inequalities(jnp.asarray(edge(coordinate.dtype), coordinate.dtype))[1]
+        return jnp.where(coordinate < -below, -below, jnp.where(coordinate > above, above, coordinate))
+
+
+class _RealLine(Interval):
+    def value(self, coordinate: Float[Array, "1"]) -> Float[Array, ""]:
+        return coordinate[0]
+
+    def coordinate(self, value: Array) -> Array:
+        return value
+
+    def inequalities(self, nearest: Array) -> tuple[np.ndarray, Array]:
+        faces, ends = super().inequalities(nearest)
+        return faces, jnp.sinh(ends)
+
 
 def as_interval(given: Any, name: str) -> Interval:
     """An entry of a penalty's `domain`."""

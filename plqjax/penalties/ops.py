@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
@@ -89,7 +89,10 @@ def prior_cost(penalty: Penalty, template: Penalty) -> Array | float:
 
 
 def conjugate(penalty: Penalty) -> ConjugateForm:
-    """The conjugate form of a PLQ penalty, in the units of r."""
+    """That of a PLQ penalty, in the units of r. A parameter's axis of rows goes last."""
+    if arrays := array_parameters(penalty):
+        one = lambda *values: conjugate(with_parameters(penalty, arrays, values))
+        return jax.vmap(one, out_axes=-1)(*(p.value for p in arrays))
     parts = (jnp.asarray(part, penalty.scale.dtype) for part in penalty.rho_conjugate())
     return ConjugateForm(*parts).stretched(penalty.scale)
 
@@ -180,9 +183,16 @@ def missing(penalty: Penalty) -> list[str]:
     return [p.name for p in parameters(penalty) if p.value is None]
 
 
-def has_scalar_parameters(penalty: Penalty) -> bool:
-    """Whether each that it gives is one value, rather than a batch."""
-    return all(p.value is None or p.value.shape == p.domain.shape for p in parameters(penalty))
+def array_parameters(penalty: Penalty) -> list[Parameter]:
+    """Those that are given many values, rather than one."""
+    given = (p for p in parameters(penalty) if p.value is not None)
+    return [p for p in given if np.shape(p.value) != p.domain.shape]  # type: ignore[arg-type]
+
+
+def named_parameters(penalty: Penalty) -> dict[str, Parameter]:
+    """By the names that users see. In a sum those are numbered by part, as in "scale_2"."""
+    several = len(components(penalty)) > 1
+    return {f"{p.name}_{p.component + 1}" if several else p.name: p for p in parameters(penalty)}
 
 
 def same_kind(first: Penalty, second: Penalty) -> bool:
@@ -209,6 +219,15 @@ def replaced(penalty: P, **changes: Penalty | ArrayLike | None) -> P:
     for field in dataclasses.fields(penalty):
         object.__setattr__(copy, field.name, changes.get(field.name, getattr(penalty, field.name)))
     return copy
+
+
+def with_parameters(penalty: Penalty, which: Sequence[tuple], values: Iterable) -> Penalty:
+    """A copy with new values for parameters, each known by its component and its name."""
+    changes: list[dict[str, Array]] = [{} for _ in components(penalty)]
+    for (component, name, *_), value in zip(which, values, strict=True):
+        changes[component][name] = value
+    each = iter(changes)
+    return map_components(lambda part: replaced(part, **next(each)), penalty)
 
 
 def with_field(penalty: Penalty, name: str, value: object) -> Penalty:

@@ -1,4 +1,4 @@
-"""Second-order expansions in the shape, by forward-mode autodiff: θ is short."""
+"""Second-order expansions in the shape, by autodiff."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,12 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..core.control import together
 from ..core.precision import Scalar
+from ..linalg.interpolation import interpolated
+from ..linalg.rows import Cut
 from .base import Penalty
+from .broadcasting import in_batches
 from .coordinates import Coordinates, Family
+from .varying import RowCoordinates, VaryingFamily
 
 
 class Expansion(NamedTuple):
@@ -60,7 +64,9 @@ class Jet(NamedTuple):
     entries: list[Float[Array, "pairs p"]]
 
     @classmethod
-    def at(cls, family: Family, theta: Coordinates) -> "Jet":
+    def at(cls, family: Family, theta: Coordinates) -> "Jet | RowJet":
+        if isinstance(family, VaryingFamily):
+            return RowJet(family, [theta])
         if not family.size:
             return cls(family, [])
         axes, (i, j) = np.eye(family.size, dtype=theta.dtype), pairs(family.size)
@@ -70,6 +76,10 @@ class Jet(NamedTuple):
     @property
     def penalty(self) -> Penalty:
         return self.family.filled(self.entries[0][0]) if self.entries else self.family.template
+
+    def on(self, cut: Cut) -> "Jet":
+        """For some of the rows."""
+        return self
 
     def expand(self, f: Callable[[Penalty], Scalar]) -> Expansion:
         if not self.entries:
@@ -84,3 +94,94 @@ class Jet(NamedTuple):
         values, first = self.entries[0][0], self.entries[1][: self.family.size]
         along = lambda a: jax.jvp(lambda v: f(self.family.filled(v)), (values,), (a,))[1]
         return jax.vmap(along)(first)
+
+
+class RowJet(NamedTuple):
+    """A `Jet` for parameters that vary: it differentiates in each row's η, and then applies the
+    designs. So the work does not grow with the number of pairs of coefficients."""
+
+    family: VaryingFamily
+    entries: list[Coordinates]  # θ alone
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.family.penalty(self.entries[0])
+
+    def on(self, cut: Cut) -> "RowJet":
+        return RowJet(self.family.on(cut), self.entries)
+
+    def expand(self, f: Callable[[Penalty], Scalar]) -> Expansion:
+        """`f` is a sum over the rows, so that its Hessian in η has no terms between them."""
+        eta = self.family.by_row(self.entries[0])
+        first_order = jax.value_and_grad(lambda eta: f(self.family.at(eta)))
+        second = [_in_coordinate(first_order, eta, j)[1] for j in range(len(eta))]
+        return self._chained(*first_order(eta), second)
+
+    def jacobian(self, f: Callable[[Penalty], Array]) -> Array:
+        """`f` gives one value for each row, or their sum."""
+        family, eta = self.family, self.family.by_row(self.entries[0])
+        if not jax.eval_shape(lambda: f(self.penalty)).shape:
+            return family.summed(jax.grad(lambda eta: f(family.at(eta)))(eta), 1.0)
+        rows = [_in_coordinate(lambda eta: f(family.at(eta)), eta, j) for j in range(len(eta))]
+        pairs = zip(family.links, rows, strict=True)
+        return jnp.concatenate([x[None] * (link.design.columns if link else 1) for link, x in pairs])
+
+    def by_rule(self, cost: Callable[[Jet], Expansion]) -> Expansion:
+        """Each row's expansion in η of a `cost` that takes a quadrature rule, and that is linear in
+        the logarithm of a scale. Such a scale is taken at its mean.
+
+        If nothing else varies, one rule serves and the result has no axis of rows. If one parameter
+        does, the expansions are interpolated between a few of its values. Past that, each row has
+        its own rule.
+        """
+        family, theta = self.family, self.entries[0]
+        raw, typical = family.by_row(theta), family.typical(theta)
+        eta, shapes = family.within(raw), np.array(family.shapes, "int32")
+        at = lambda x: cost(Jet.at(family.row, typical.at[shapes].set(x)))  # type: ignore[arg-type]
+        if not len(shapes):
+            return at(typical[shapes])
+        points = jnp.stack([jnp.where(family.weight > 0, eta[j], eta[j].mean()) for j in shapes], 1)
+        if len(shapes) == 1:
+            value, first, second = interpolated(lambda x: in_batches(at, x[:, None]), points[:, 0])
+        else:
+            value, first, second = in_batches(at, points)
+        free = jnp.stack(jnp.broadcast_arrays(*map(jnp.equal, raw, eta)), 1).astype(value.dtype)
+        return Expansion(value, first * free, second * free[:, None] * free[:, :, None])
+
+    def mean_by_rule(self, cost: Callable[[Jet], Expansion]) -> Expansion:
+        """The mean of that over the rows, in θ."""
+        (value, first, second), weight = self.by_rule(cost), self.family.weight
+        each = range(len(self.family.links))
+        # No second derivative involves a scale that only stretches the density.
+        curved = lambda i, j: self.family.factor not in (i, j)
+        return self._chained(
+            jnp.sum(weight * value),
+            [weight * first[..., j] for j in each],
+            [[weight * second[..., i, j] if curved(i, j) else None for i in each] for j in each],
+        )
+
+    def _chained(self, value: Scalar, first: RowCoordinates, second: list[list]) -> Expansion:
+        """From the derivatives in η, by rows. Those in shared coordinates may be summed already."""
+        links = self.family.links
+
+        def block(i: int, j: int) -> Array:
+            left, right = links[i], links[j]
+            if (left is None and right is not None) or (bool(left) == bool(right) and i > j):
+                return block(j, i).T
+            if (rows := second[j][i]) is None:
+                return jnp.zeros([len(x.unit) if x else 1 for x in (left, right)], value.dtype)
+            if left is None:
+                return jnp.sum(rows).reshape(1, 1)
+            if right is None:
+                return left.design.rmv(rows)[:, None]
+            return left.design.scale_rows(rows).columns @ right.design.columns.T
+
+        each = range(len(links))
+        hessian = jnp.block([[block(i, j) for j in each] for i in each])
+        return Expansion(value, self.family.summed(first, 1.0), hessian)
+
+
+def _in_coordinate(f: Callable[[RowCoordinates], PyTree], eta: RowCoordinates, j: int) -> PyTree:
+    """The derivative of f as the j-th coordinate of every row moves."""
+    moved = lambda x: f([*eta[:j], x, *eta[j + 1 :]])
+    return jax.jvp(moved, (eta[j],), (jnp.ones_like(eta[j]),))[1]

@@ -1,6 +1,6 @@
 """`fit`, the way in to regression."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..model.task import Start, Task
 from ..penalties import Penalty, QuantileHuber
 from ..solvers.protocol import Solver
 from ..strategies.default import default_solver
+from ..strategies.varying import varying_solver
 from .solve import solve
 
 DEFAULT_PENALTY = QuantileHuber()
@@ -31,6 +32,7 @@ def fit(
     *,
     solver: Solver | None = None,
     weights: Any = None,
+    varying: Mapping[str, Any] | None = None,
     regularizer: Penalty | None = None,
     bounds: tuple[Any, Any] | None = None,
     constraints: tuple[Any, Any] | None = None,
@@ -50,6 +52,8 @@ def fit(
         solver: None picks a method and guards against poor local minima. A named solver makes one
             descent from one start.
         weights: frequency weights: 2 equals a repeated row, 0 a dropped one.
+        varying: a design for each parameter that depends on covariates, as in `{"scale": Z}`. The
+            parameter's logarithm, or logit, is linear in it. No intercept is added.
         regularizer: a penalty on the coefficients, such as `strength * L1()`. The strength may
             have one entry per coefficient.
         bounds: (lower, upper) on the coefficients; scalars or vectors, infinities allowed.
@@ -62,7 +66,7 @@ def fit(
     On concrete arrays, bad input raises ValueError and non-convergence warns. Under jit or vmap,
     each problem's `status` says so instead.
     """
-    task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion)
+    task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion, varying)
     start, method = as_start(init, task, A), as_solver(solver, task, tol, max_steps, progress)
     return fit_task(task, start, column_names(A), method, lambda *x: solve(x[0], method, x[1]))
 
@@ -102,7 +106,8 @@ def as_solver(
 ) -> Solver:
     """The solver to use, if it can take the task."""
     if solver is None:
-        solver = default_solver(task, tol, max_steps, progress)
+        choose = default_solver if task.varying is None else varying_solver
+        solver = choose(task, tol, max_steps, progress)
     elif not isinstance(solver, Solver):
         raise ValueError(f"`solver` must be None or one such as plq.PALM(), not {solver!r}.")
     elif tol is not None or max_steps is not None or progress:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,14 +12,14 @@ from jaxtyping import Array, Bool, Int
 
 from ..core import progress as bars
 from ..core.control import Flag, select
-from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
+from ..core.devices import mapped_on_cpu, on_any_mesh
 from ..core.labels import column_names
 from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
 from ..core.status import FALLBACK_KAPPA, FELL_BACK, REFUSED, Limit, Remark
 from ..core.tracing import at_top_level, is_traced
-from ..linalg.design import Design, as_dense, dense
-from ..model.inputs import as_task
+from ..model.inputs import as_task, densified
+from ..model.links import at_rows, of_scale
 from ..model.solution import Posed, Solution, estimated_bits
 from ..model.task import Start, Task
 from ..penalties import Huber, Penalty, SkewT, ops
@@ -26,8 +27,9 @@ from ..penalties.coordinates import family_of
 from ..solvers.protocol import Solver
 from ..strategies.detection import Detection, detect, exact_s_estimate
 from ..strategies.s_estimate import SEstimate, following_scale
+from ..strategies.standardising import detect_again
 from .fit import as_solver, fit_task
-from .solve import solve
+from .solve import on_device, solve
 
 ROBUST_PENALTY = SkewT()
 
@@ -38,6 +40,7 @@ def fit_robust(
     penalty: Penalty = ROBUST_PENALTY,
     *,
     weights: Any = None,
+    varying: Mapping[str, Any] | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     progress: bool = False,
@@ -51,11 +54,13 @@ def fit_robust(
 
     Args:
         A, y, weights: as in `fit`. No intercept is added, and a sparse `A` is made dense.
+        varying: as in `fit`. Rows are then judged against their own scale, and a prior keeps that
+            from collapsing.
         penalty: the loss. Parameters that it gives are held. `Bisquare()` gives the MM-estimator.
         tol, max_steps: for the last fit, to the rows that are kept.
         progress: show a bar that counts the steps.
     """
-    task = as_robust(as_task(A, y, penalty, weights))
+    task = as_robust(as_task(A, y, penalty, weights, varying=varying))
     method = Method.of(task, tol, max_steps, progress)
     compute = lambda task, _: solve_robust(task, method)
     return fit_task(task, None, column_names(A), method.solver, compute)
@@ -68,7 +73,7 @@ class Method(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, tol: float | None, max_steps: int | None, progress: bool) -> "Method":
-        tasks = task, task.replace(penalty=Huber(1.0))
+        tasks = task, task.replace(penalty=Huber(1.0), varying=of_scale(task.varying))
         first, second = (as_solver(None, task, tol, max_steps, False) for task in tasks)
         return cls(first, second, bool(progress))
 
@@ -81,18 +86,13 @@ def as_robust(task: Task) -> Task:
         raise ValueError(
             f"`fit_robust` needs more rows than the {n} coefficients, to judge them by."
         )
-    if isinstance(task.A, Design):
-        dtype = np.result_type(*(x.dtype for x in task.data()), np.float32)
-        A = as_dense(task.A, dtype).columns.T if is_traced(task.A) else dense(task.A).astype(dtype)
-        task = task.replace(A=A)
-    return task.replace(robust=True)
+    return densified(task).replace(robust=True)
 
 
 def solve_robust(task: Task, method: Method) -> Solution:
     """The solution of a task in one dtype."""
     if can_stage(task) and not method.progress:
-        A, y, weights = map(handed_over, (task.A, task.y, task.weights))
-        return _solve(task.replace(A=A, y=y, weights=weights), method)
+        return _solve(on_device(task), method)
     return _in_one_program(task, method)
 
 
@@ -142,7 +142,9 @@ def _counted(y: Array, weights: Array | None) -> tuple[Array, Scalar]:
 
 
 def _examined(task: Task) -> tuple[Detection, SEstimate | None]:
-    found, form = detect(task)
+    found, form = detect(task.replace(varying=None))
+    if task.varying is not None:
+        found = detect_again(task, form, found)
     return found, exact_s_estimate(task, form, found.resistant) if task.is_mm else None
 
 
@@ -174,7 +176,9 @@ def _first_plan(task: Task, found: Detection, resistant: SEstimate | None) -> _P
         penalty = ops.replaced(penalty, scale=following_scale(task, resistant))
         none = jnp.zeros_like(found.outliers), jnp.zeros_like(found.remarks)
         return _plan(task, wanted, penalty, (resistant.beta, None), *none)
-    start = found.coef, found.penalty if ops.same_kind(penalty, found.penalty) else None
+    start: Start = found.coef, found.penalty if ops.same_kind(penalty, found.penalty) else None
+    if task.varying is not None and start[1] is None:
+        start = None  # the solver's own start then finds how the scale varies
     # Least squares has no defence of its own against the tails that a t would keep.
     aside = found.suspects if ops.is_quadratic(penalty) else found.outliers
     return _plan(task, wanted, penalty, start, aside, found.remarks & np.int32(Remark.CODED))
@@ -189,6 +193,7 @@ def _second_plan(task: Task, found: Detection, limit: Array) -> _Plan:
     wide, narrow = (np.array(FALLBACK_KAPPA[k], task.y.dtype) for k in (Remark.TIED, Remark.MISFIT))
     kappa = jnp.where(remarks & np.int32(Remark.TIED) != 0, wide, narrow)
     huber, wanted = ops.replaced(Huber(), kappa=kappa), remarks & np.int32(FELL_BACK) != 0
+    task = task.replace(varying=of_scale(task.varying))
     return _plan(task, wanted, huber, (found.coef, None), found.outliers_if_misfit, remarks)
 
 
@@ -196,11 +201,14 @@ def _second_plan(task: Task, found: Detection, limit: Array) -> _Plan:
 def _concluded(
     task: Task, aside: Array, remarks: Array, solution: Solution, factor: Scalar, fell_back: bool
 ) -> Solution:
-    penalty, objective = solution.penalty, solution.objective
+    penalty, objective, varying = solution.penalty, solution.objective, solution.varying
     if fell_back:
         family = family_of(task.penalty, task.y.dtype)
         usual = family.penalty(family.usual()[0])
         penalty = ops.map_components(lambda p: ops.replaced(p, scale=solution.penalty.scale), usual)
+        if task.varying is not None:
+            varying = {k: jnp.zeros_like(Z[0]) for k, Z in task.varying.items()} | (varying or {})
+            penalty = at_rows(penalty, varying, task.varying)
     elif task.is_mm:
         r = task.residual(solution.coef)
         aside = abs(r) >= ops.breakpoints(penalty)[1]
@@ -214,4 +222,6 @@ def _concluded(
         set_aside=aside & ~refused,
         _estimated=jnp.int32(estimated_bits(task.penalty)),
         _posed=posed,
+        varying=varying,
+        _designs=task.varying,
     )

@@ -12,17 +12,22 @@ from ..autodiff.implicit import solution_tangent
 from ..core import progress
 from ..core.control import Flag, do_while, select
 from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
-from ..core.precision import epsilon
+from ..core.precision import Scalar, epsilon
 from ..core.stages import can_stage, stage
-from ..core.status import REFUSED, Limit, Status
+from ..core.status import REFUSED, RUNNING, Limit, Status
 from ..core.tracing import at_top_level
 from ..model.certificate import Certificate
-from ..model.problem import Problem, collapses, pose
+from ..model.collapse import has_collapsed
+from ..model.links import ShapeCoefficients, at_rows, coefficients
+from ..model.problem import Problem, collapses, pose, shape_cost
 from ..model.restore import restored
 from ..model.solution import History, Posed, Solution, estimated_bits
 from ..model.standard_form import StandardForm, prepare
 from ..model.task import Start, Task, Vector
-from ..penalties import density, ops
+from ..penalties import Penalty, density, ops
+from ..penalties.coordinates import SHRINKING
+from ..penalties.taylor import RowJet
+from ..penalties.varying import VaryingFamily
 from ..solvers.driver import stopped
 from ..solvers.protocol import Outcome, Solver
 from ..solvers.starts import warm_start
@@ -49,9 +54,13 @@ def solve(
 ) -> Solution:
     """The solution of a task in one dtype. `form` saves preparing its data again."""
     if can_stage((task, start, form)) and not solver.progress:
-        A, y, weights = map(handed_over, (task.A, task.y, task.weights))
-        return _solve(task.replace(A=A, y=y, weights=weights), solver, start, form)[0]
+        return _solve(on_device(task), solver, start, form)[0]
     return _in_one_program(task, solver, start, form)
+
+
+def on_device(task: Task) -> Task:
+    A, y, weights = map(handed_over, (task.A, task.y, task.weights))
+    return task.replace(A=A, y=y, weights=weights, varying=jax.tree.map(handed_over, task.varying))
 
 
 @stage
@@ -75,8 +84,8 @@ def _tangents(primals: PyTree, tangents: PyTree) -> tuple[Solved, PyTree]:
 def _solve(task: Task, solver: Solver, start: Start, form: StandardForm | None) -> Solved:
     if not at_top_level():
         # If the caller's jit closes over the data, XLA would spend seconds folding them.
-        A, y = jax.lax.optimization_barrier((task.A, task.y))
-        task = task.replace(A=A, y=y)
+        A, y, varying = jax.lax.optimization_barrier((task.A, task.y, task.varying))
+        task = task.replace(A=A, y=y, varying=varying)
     data = prepare(task, solver.whitens(task)) if form is None else form
     tol = max(solver.tolerance(task.y.dtype), _FINEST_TOLERANCE * epsilon(task.y.dtype))
 
@@ -97,19 +106,21 @@ def _conclude(
     exact = collapses(task, form) & (problem.status == Status.STALLED)
     outcome = _unless_exact(problem, form, outcome, exact)
     r, slope = problem.residual(outcome.beta), outcome.slope / form.unit
-    penalty, limit = problem.family.concluded(outcome.theta, *problem.extremes(r), problem.rows)
+    fitted, varying, normalizer, limit, collapsed = _shape(task, form, problem, outcome, r)
+    collapsed &= ~exact & (problem.status == RUNNING)
     limit = stopped(exact, limit, Limit.EXACT_FIT)
     # Given parameters are returned as they came, not by way of the standard units.
-    fitted = ops.rescaled(penalty, form.unit)
     penalty = eqx.combine(task.penalty, fitted)
     answer = Certificate(task, form, penalty, problem.coef(outcome.beta), r * form.unit, slope, tol)
     coef, residual, violation = restored(answer)
     objective = task.row_weights() @ ops.value(penalty, residual) + task.restrictions.cost(coef)
-    objective += form.total_weight * density.normalizing_term(penalty)
+    objective += form.total_weight * normalizer
 
     # An unbounded likelihood has no gap to measure.
     spoiled = outcome.converged & ~(violation <= tol) & (limit != Limit.EXACT_FIT)
     status, steps, history = outcome.unless(spoiled | jnp.isnan(objective)).run
+    status = stopped(collapsed, status, Status.COLLAPSED)
+    named = jnp.where(status == Status.CONVERGED, limit, np.int32(Limit.NONE))
     if history is not None:
         offset = objective - form.total_weight * outcome.objective
         history = History(form.total_weight * history.objective + offset, history.optimality)
@@ -120,15 +131,42 @@ def _conclude(
         penalty=eqx.combine(task.penalty, blank(fitted)),
         objective=blank(objective),
         status=status,
-        limit=jnp.where(status == Status.CONVERGED, limit, np.int32(Limit.NONE)),
+        limit=stopped(collapsed, named, Limit.EXACT_FIT),
         steps=steps,
         optimality=jnp.where(spoiled, violation, outcome.optimality),
         history=history,
         _estimated=jnp.int32(estimated_bits(task.penalty)),
         _posed=jnp.int32(_posed(task)) + _one_row(problem, slope * residual, limit),
+        varying=blank(varying),
+        _designs=task.varying,
     )
     centre = _Centre(coef, residual / form.unit, attempts + 1)
-    return centre, (solution, slope), spoiled & (centre.attempts < _ATTEMPTS)
+    return centre, (solution, slope), spoiled & ~collapsed & (centre.attempts < _ATTEMPTS)
+
+
+class _Shape(NamedTuple):
+    """The estimate, in the user's units."""
+
+    penalty: Penalty
+    varying: ShapeCoefficients | None
+    normalizer: Scalar  # the mean of log n_c
+    limit: Int[Array, ""]
+    collapsed: Flag  # onto some of the rows
+
+
+def _shape(task: Task, form: StandardForm, problem: Problem, outcome: Outcome, r: Array) -> _Shape:
+    family = problem.family
+    if not isinstance(family, VaryingFamily):
+        penalty, limit = family.concluded(outcome.theta, *problem.extremes(r), problem.rows)
+        penalty = ops.rescaled(penalty, form.unit)
+        return _Shape(penalty, None, density.normalizing_term(penalty), limit, jnp.array(False))
+    theta, limit = family.settled(outcome.theta, r, problem.rows)
+    shrunk = jnp.isin(limit, np.array(SHRINKING, "int32"))
+    collapsed = has_collapsed(family, theta, r, outcome.converged, shrunk)
+    coef, typical = coefficients(family, theta), family.row.penalty(family.typical(theta))
+    penalty = at_rows(ops.rescaled(typical, form.unit), coef, task.varying)
+    normalizer = RowJet(family, [theta]).mean_by_rule(lambda jet: shape_cost(jet, None)).value
+    return _Shape(penalty, coef, normalizer + jnp.log(form.unit), limit, collapsed)
 
 
 def _unless_exact(problem: Problem, form: StandardForm, outcome: Outcome, exact: Flag) -> Outcome:

@@ -13,7 +13,8 @@ from ..linalg.rows import Cut, over_rows, sum_in_blocks
 from ..model.problem import Problem
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
-from ..penalties.taylor import Expansion, Jet
+from ..penalties.taylor import Expansion, Jet, RowJet
+from ..penalties.varying import VaryingFamily
 from .driver import Options, iterate, stopped
 from .newton import NewtonState, newton_step, unmeasured
 from .optimality import Moments, shape_residual
@@ -77,25 +78,26 @@ def primal_newton(
 
     On many whitened rows the Hessian is near to a multiple of the identity, and changes little. If
     `lagged`, it starts as that, and is formed anew whenever the slow steps since the last time have
-    cost as much as forming it does.
+    cost as much as forming it does. If parameters vary it is no such multiple, and is formed at once.
     """
     family, design, dtype = problem.family, problem.design, problem.dtype
     (m, n), p, convex = design.shape, family.size, ops.is_plq(family.template)
+    varies = isinstance(family, VaryingFamily)
 
     def evaluate(point: Point) -> tuple[Scalar, _Found]:
         r, jet = problem.residual(point.beta), Jet.at(family, point.theta)
-        loss = lambda cut, weight: jet.expand(lambda penalty: ops.value(penalty, cut(r)) @ weight)
+        loss = lambda cut, weight: jet.on(cut).expand(lambda p: ops.value(p, cut(r)) @ weight)
         total = sum_in_blocks(loss, problem.weight, _BLOCK).plus(problem.shape_cost(jet))
         return total.value, (r, jet.entries, total)
 
     def direct(state: _State, found: _Found, length: Scalar) -> _State:
         (beta, theta), (r, entries, total), memory = state.point, found, state.memory
-        jet = Jet(family, entries)
+        jet = RowJet(family, entries) if varies else Jet(family, entries)  # type: ignore[arg-type]
 
         def means(cut: Cut, weight: Array) -> tuple[list[Array], Coordinates]:
-            slope, curvature, reweighting = _derivatives(jet.penalty, cut(r))
+            slope, curvature, reweighting = _derivatives(jet.on(cut).penalty, cut(r))
             rows = curvature, reweighting, *Moments.rows(cut(r), slope, curvature)
-            mixed = _mixed(jet, cut(r)) @ weight if lagged else 0 * theta
+            mixed = _mixed(jet, cut(r)) @ weight if lagged and not varies else 0 * theta
             return over_rows([weight * x for x in rows]), mixed
 
         (curvature, reweighting, *moments), mixed = sum_in_blocks(means, problem.weight, _BLOCK)
@@ -148,9 +150,8 @@ def primal_newton(
     centre = design.rmv(problem.weight)
     hessian = Hessian(jnp.eye(n, dtype=dtype), jnp.zeros((n, p), dtype)) if lagged else None
     damping = jnp.array(_FIRST_DAMPING_IF_LAGGED if lagged and p else _FIRST_DAMPING, dtype)
-    first = unmeasured(
-        start, _Memory(damping, jnp.ones((), dtype), hessian, jnp.int32(0), monitor), problem.status
-    )
+    memory = _Memory(damping, jnp.ones((), dtype), hessian, jnp.int32(n * varies), monitor)
+    first = unmeasured(start, memory, problem.status)
     state, run = iterate(step, first, options, tol=tol, measured=False)
     beta, theta = state.point
     slope = ops.slope(family.penalty(theta), problem.residual(beta))
@@ -163,7 +164,7 @@ def _derivatives(penalty: Penalty, r: Array) -> tuple[Array, Array, Array]:
     return slope, curvature, jnp.maximum(abs(slope) / (abs(r) + epsilon(r.dtype)) - curvature, 0)
 
 
-def _mixed(jet: Jet, r: Array) -> Float[Array, "p m"]:
+def _mixed(jet: Jet | RowJet, r: Array) -> Float[Array, "p m"]:
     """The derivatives of ρ′ in θ."""
     if not jet.family.size:
         return jnp.zeros((0, len(r)), r.dtype)
@@ -191,7 +192,7 @@ def _adapted(memory: _Memory, length: Scalar, before: Scalar, after: Scalar) -> 
 
 
 def _hessian(
-    problem: Problem, jet: Jet, r: Array, damping: Scalar, level: Scalar, shared: Array | float
+    problem: Problem, jet: Jet | RowJet, r: Array, damping: Scalar, level: Scalar, shared: Array | float
 ) -> Hessian:
     _, curvature, reweighting = _derivatives(jet.penalty, r)
     damped = problem.weight * (curvature + damping * reweighting) / level

@@ -16,6 +16,7 @@ from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
 from ..penalties.prox import bisect
 from ..penalties.taylor import Jet
+from ..penalties.varying import VaryingFamily
 
 # A scale is sought from e times its floor to e⁵ times the largest residual, to a few parts in 1000.
 _ABOVE_FLOOR, _ABOVE_LARGEST, _HALVINGS = 1, 5, 14
@@ -31,6 +32,9 @@ def with_matched_scale(problem: Problem, r: Float[Array, " m"], theta: Coordinat
     family, scales = problem.family, problem.family.scales
     if not family.has_free_scale:
         return theta
+    if isinstance(family, VaryingFamily):
+        r, plain = r / family.relative_scale(theta), problem._replace(family=family.row)
+        return family.recentred(theta, with_matched_scale(plain, r, family.typical(theta)))
     values = family.values(theta)
 
     def slope(log_scale: Scalar) -> Scalar:
@@ -50,6 +54,9 @@ def objective_at(problem: Problem, r: Float[Array, " m"], theta: Coordinates) ->
 
 def best_start(problem: Problem) -> Point:
     """Least squares, with the usual shape that suits its residuals best."""
+    if isinstance(family := problem.family, VaryingFamily):
+        beta, eta = best_start(problem._replace(family=family.row))
+        return Point(beta, family.everywhere(eta))
     shapes, beta = problem.family.usual(), jnp.zeros_like(problem.origin)
     if len(shapes) == 1:
         return Point(beta, with_matched_scale(problem, problem.y, shapes[0]))

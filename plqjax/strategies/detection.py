@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..core.control import Flag
 from ..core.precision import Scalar, default_tolerance, root_epsilon
@@ -17,7 +17,7 @@ from ..model.standard_form import StandardForm, prepare
 from ..model.task import Task, Vector
 from ..penalties import SkewT, ops
 from .misfit import is_misfit
-from .outliers import Case, InitialFit, Tails, fitted_tails
+from .outliers import Case, InitialFit, Rows, Tails, fitted_tails
 from .s_estimate import SEstimate, descended, s_estimate
 from .subsampling import sample_rows, sample_size, subsample
 from .ties import Ties
@@ -32,8 +32,6 @@ _HEAVIEST_SHARE, _HEAVY = 0.1, 3
 _FURTHEST = 1e12  # residuals are cut off here, so that their squares cannot overflow
 _EXACT = 10  # times the least scale
 
-Rows = Bool[Array, " m"]
-
 
 class Detection(NamedTuple):
     """In the user's units."""
@@ -43,6 +41,8 @@ class Detection(NamedTuple):
     suspects: Rows
     outliers: Rows
     outliers_if_misfit: Rows
+    bad_leverage: Rows  # among those
+    codes: Rows
     remarks: Int[Array, ""]  # a `Remark`
     exact: Flag  # whether most rows lie on one plane
     resistant: SEstimate  # in the standard form
@@ -85,7 +85,7 @@ def _surveyed(task: Task) -> tuple[Ties, Float[Array, " m"], Float[Array, " m"]]
     return Ties.of(task.y, weights, extent), weights, tamed
 
 
-def _posed(task: Task, form: StandardForm) -> tuple[Problem, Scalar]:
+def posed(task: Task, form: StandardForm) -> tuple[Problem, Scalar]:
     """The task under its own weights, and the least scale that rounding allows."""
     total = jnp.sum(task.row_weights())
     form = form._replace(weight=task.row_weights() / total, total_weight=total)
@@ -96,7 +96,7 @@ def _posed(task: Task, form: StandardForm) -> tuple[Problem, Scalar]:
 
 @stage
 def _resistantly(task: Task, form: StandardForm, ties: Ties) -> tuple[Case, SEstimate, _Verdict]:
-    problem, least = _posed(task, form)
+    problem, least = posed(task, form)
     sample, on = problem, task.y == ties.value
     if (size := sample_size(problem)) is not None:
         sample = subsample(problem, size)._replace(fitted_share=problem.fitted_share)
@@ -135,7 +135,7 @@ def _on_all_rows(
     verdict: _Verdict,
 ) -> Detection:
     """What was learnt on any sample, applied to all the rows."""
-    problem, on = _posed(task, form)[0], task.y == ties.value
+    problem, on = posed(task, form)[0], task.y == ties.value
     diagnostics = (
         case.diagnostics if sample_size(problem) is None else case.initial.diagnose(problem)
     )
@@ -154,6 +154,8 @@ def _on_all_rows(
         suspects=settled(diagnostics.suspect),
         outliers=settled(outliers),
         outliers_if_misfit=settled(outliers & ~recalled),
+        bad_leverage=settled(diagnostics.bad_leverage & ~recalled) & ~codes,
+        codes=codes,
         remarks=sum(jnp.where(flag, np.int32(bit), np.int32(0)) for bit, flag in flags.items()),  # type: ignore[arg-type]
         exact=case.held & ~verdict.tied,
         resistant=resistant,
@@ -163,7 +165,7 @@ def _on_all_rows(
 @stage
 def exact_s_estimate(task: Task, form: StandardForm, rough: SEstimate) -> SEstimate:
     """That of all the rows, in the user's units."""
-    problem, least = _posed(task.replace(penalty=SkewT()), form)
+    problem, least = posed(task.replace(penalty=SkewT()), form)
     starts = jax.tree.map(lambda x: x[None], rough)
     beta, scale = descended(problem, starts, least, default_tolerance(problem.dtype))
     return SEstimate(problem.coef(beta[0]), scale[0] * form.unit)

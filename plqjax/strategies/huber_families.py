@@ -40,7 +40,7 @@ _DOUBT = 10
 # A quadratic piece that holds a share p of m rows gains about m·p³ nats on its own Laplace limit,
 # and costs about n·p. If it gains this many, and this many times its cost, it settles that τ.
 _CLEAR = 10
-_SAME_TAU, _SEARCHED = 1, 0.7  # in log-odds: one basin; the range around a sample's τ to search
+_SAME_TAU, SEARCHED = 1, 0.7  # in log-odds: one basin; the range around a sample's τ to search
 
 
 class _LimitToSolve(NamedTuple):
@@ -60,7 +60,7 @@ def huber_fit(problem: Problem, init: Point | None, options: Options) -> Outcome
     edge = check_loss_fit(sample, None, ROUGH, inside, handicap=nats / size, nats=nats / 2)
     found, limit = _on_all_rows(problem, sample, inside, edge, nats / size, options)
     at_limit = lambda: check_loss_fit(
-        problem, limit.beta, options, found, first=limit.tau, reach=_SEARCHED
+        problem, limit.beta, options, found, first=limit.tau, reach=SEARCHED
     )
     return when(limit.wanted, lambda: better(found, at_limit()), found)
 
@@ -73,7 +73,7 @@ def _off_the_limit(problem: Problem, init: Point) -> Point:
     return Point(init.beta, jnp.where(at_limit, family.moderated(init.theta), init.theta))
 
 
-def _trail(problem: Problem, thinnest: float = 0.0) -> Trail:
+def limit_trail(problem: Problem, thinnest: float = 0.0) -> Trail:
     """One that abandons a descent once it is bound for the Laplace limit."""
     n, m = problem.extent[1], problem.rows
     crowded = jnp.minimum(n * n / (_CROWDED * m), _THIN_IF_CROWDED)
@@ -85,7 +85,7 @@ def _trail(problem: Problem, thinnest: float = 0.0) -> Trail:
 @stage
 def _descents(problem: Problem, init: Point | None, options: Options, thinnest: float) -> Outcome:
     descend = lambda start, trail: primal_newton(problem, start, options, trail)
-    return multistart(descend, problem, init, _trail(problem, thinnest))
+    return multistart(descend, problem, init, limit_trail(problem, thinnest))
 
 
 @stage
@@ -132,7 +132,7 @@ def _on_all_rows(
         return when(hope < best.to_beat, descend, carry), None
 
     candidates = jax.tree.map(lambda *x: jnp.stack(x), *starts), jnp.array(hopes, problem.dtype)
-    nothing = unsolved(problem, family.size), _trail(problem)
+    nothing = unsolved(problem, family.size), limit_trail(problem)
     (found, _), _ = jax.lax.scan(follow, nothing, candidates)
 
     core = check_loss.core_probability(family.penalty(found.theta))

@@ -1,5 +1,7 @@
 """Small problems that stand in for a tall one."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -8,6 +10,7 @@ from ..core.precision import TINY
 from ..core.stages import stage
 from ..linalg.design import Dense
 from ..model.problem import Problem
+from ..penalties.varying import VaryingFamily
 from ..solvers.driver import Options
 
 ROUGH = Options(tol=1e-3)  # enough on a sample, whose own error is larger
@@ -67,6 +70,9 @@ def subsample(problem: Problem, size: int) -> Problem:
     assert isinstance(problem.design, Dense)
     rows, weight = sample_rows(problem, size)
     count = jnp.asarray(size, weight.dtype)
+    if isinstance(family := problem.family, VaryingFamily):
+        family = family.on(lambda array, axis=0: jnp.take(array, rows, axis))
+        problem = problem._replace(family=dataclasses.replace(family, weight=weight))
     return problem.with_data(problem.design.take(rows), problem.y[rows], weight)._replace(
         total_weight=count, rows=count, extent=problem.extent.at[0].set(size), fitted_share=None
     )

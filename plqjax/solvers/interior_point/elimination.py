@@ -114,7 +114,7 @@ class Linearised(NamedTuple):
         return x
 
     def respond(
-        self, error: Conditions | None, dr: Array | float | None = None, dtheta: Array | None = None
+        self, error: Conditions | None, dr: Array | float | None = None, dtheta: Entries | None = None
     ) -> Duals:
         """The change in the duals that cancels `error` to first order, as r and θ change too."""
         J = self.jacobian
@@ -142,12 +142,12 @@ class Linearised(NamedTuple):
         dd = [dot(row.duals.u, du, second[j]) for j, row in enumerate(J.feasibility)]
         return Duals(du, dd, dq(dd))
 
-    def slope_change(self, change: Duals, dtheta: Array | None = None) -> Array:
+    def slope_change(self, change: Duals, dtheta: Entries | None = None) -> Array:
         row = self.jacobian.slope
         return _moved(dot(row.duals.u, change.u), row, None, dtheta)
 
     def shape_slope_change(
-        self, change: Duals, dr: Array | None = None, dtheta: Array | None = None
+        self, change: Duals, dr: Array | None = None, dtheta: Entries | None = None
     ) -> Entries:
         """Its large terms cancel here, row by row, before anything is summed."""
         return [
@@ -156,9 +156,9 @@ class Linearised(NamedTuple):
         ]
 
 
-def _moved(value: Array, row: Variables, dr: Array | float | None, dtheta: Array | None) -> Array:
+def _moved(value: Array, row: Variables, dr: Array | float | None, dtheta: Entries | None) -> Array:
     value = value if dr is None else value + row.r * dr
-    return value if dtheta is None else dot(row.theta, list(dtheta), value)
+    return value if dtheta is None else dot(row.theta, dtheta, value)
 
 
 def linearise(forms: FormJet, duals: Duals, r: Array) -> Linearised:

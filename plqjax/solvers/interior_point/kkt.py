@@ -2,7 +2,8 @@
 
 With each row's own variables eliminated (T₁, see `elimination`), a row has a curvature D = BᵀT₁⁻¹B
 in its residual. What remains is T₂ = Σ QᵀDQ for the coefficients, which is n×n and positive
-definite, and its Schur complement T₃ for the shape θ, which is tiny and may be indefinite.
+definite, and its Schur complement T₃ for the shape θ, which may be indefinite. It has one row for
+each coordinate of θ: a parameter, or a coefficient of one that varies.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +20,7 @@ from ...model.problem import Problem
 from ...model.task import Vector
 from ...model.terms import Term
 from ...penalties import ops
-from ...penalties.coordinates import Coordinates
+from ...penalties.coordinates import Coordinates, Family
 from .elimination import Conditions, Duals, FormJet, Linearised, conditions, linearise, unpack
 
 # (terms, weighted curvature of each, relative diagonal shift, residual to reach) ↦ (g ↦ T₂⁻¹g)
@@ -49,8 +50,9 @@ def cholesky(
 
 
 def forms_at(problem: Problem, theta: Coordinates, order: int = 0) -> list[FormJet]:
-    """Each term's conjugate form, with its derivatives in θ up to `order`."""
-    form = lambda t: ops.conjugate(problem.family.penalty(t))
+    """Each term's conjugate form, with derivatives up to `order` in a row's own coordinates."""
+    theta, penalty = problem.family.locally(theta)
+    form = lambda t: ops.conjugate(penalty(t))
     p = range(len(theta) if order else 0)
     pick = lambda tree, *index: unpack(jax.tree.map(lambda x: x[..., *index], tree))
     first = jax.jacfwd(form)(theta) if p else None
@@ -73,14 +75,16 @@ class System(NamedTuple):
     terms: Sequence[Term]
     rows: list[Linearised]
     solve_t2: Callable[[Array], Array]
+    family: Family
     theta: Coordinates
 
     def direction(
         self, errors: Sequence[Conditions] | None, dtheta: Coordinates | None = None
     ) -> Iterate:
         """The change that cancels `errors`, and the gradient in β, while θ changes by `dtheta`."""
+        by_row = None if dtheta is None else self.family.row_changes(dtheta)
         parts = [
-            (term, rows, errors[k] if errors else None, None if k else dtheta)
+            (term, rows, errors[k] if errors else None, None if k else by_row)
             for k, (term, rows) in enumerate(zip(self.terms, self.rows, strict=True))
         ]
         sums = []
@@ -96,8 +100,9 @@ class System(NamedTuple):
         return Iterate(dbeta, jnp.zeros_like(self.theta) if dtheta is None else dtheta, dr, duals)
 
     def shape_gradient_change(self, change: Iterate) -> Coordinates:
-        rows = self.rows[0].shape_slope_change(change.duals[0], change.r[0], change.theta)
-        return jnp.stack(rows) @ self.terms[0].weight
+        by_row = self.family.row_changes(change.theta)
+        rows = self.rows[0].shape_slope_change(change.duals[0], change.r[0], by_row)
+        return self.family.summed(rows, self.terms[0].weight)
 
     def t3(self, cost_hessian: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Iterate]:
         """T₃, and how all else follows each coordinate of θ (stacked along the first axis)."""
@@ -118,6 +123,5 @@ def factorize_kkt(
         term.weight * row.slope_change(row.respond(None, 1.0))
         for term, row in zip(problem.terms, rows, strict=True)
     ]
-    return System(
-        problem.terms, rows, linear_solver(problem.terms, curvatures, shift, accuracy), z.theta
-    )
+    solve_t2 = linear_solver(problem.terms, curvatures, shift, accuracy)
+    return System(problem.terms, rows, solve_t2, problem.family, z.theta)

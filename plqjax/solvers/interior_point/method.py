@@ -3,6 +3,7 @@
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -76,7 +77,8 @@ class Method:
         self.linear_solver, self.linear = linear_solver, linear
         self.family, self.terms, self.dtype = problem.family, problem.terms, problem.dtype
         # The objective can vanish, so its size has a floor: a sliver of a unit residual's loss.
-        losses = ops.value(self.family.penalty(start.theta), jnp.array([-1, 1], self.dtype))
+        penalty = self.family.penalty(start.theta)
+        losses = jax.vmap(lambda r: ops.value(penalty, r))(jnp.array([-1, 1], self.dtype))
         self.least_level = sliver(self.dtype) * jnp.min(jnp.where(losses > 0, losses, 1), initial=1)
 
     def solve(self, options: Options, warm: bool = False, slope: Array | None = None) -> Outcome:
@@ -197,7 +199,7 @@ class Method:
             residuals.append(jnp.max(row_residuals(term, form, error, duals, x, slope, reach)))
         cost, gradient, hessian = problem.shape_cost(jet)
         if self.family.size:
-            gradient += problem.mean(jnp.stack(errors[0].shape_slope))
+            gradient += self.family.summed(errors[0].shape_slope, problem.weight)
             residuals += [shape_residual(self.family, z.theta, gradient), state.safeguards.saddle]
         infeasible = state.infeasible
         if problem.restrictions.constraints is not None:

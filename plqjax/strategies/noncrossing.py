@@ -1,0 +1,205 @@
+"""Quantile regressions that are in order at every row: one linear program for all the levels.
+
+The interior point method takes it with two terms, the data and the order of neighbouring levels.
+Its T₂ is then block tridiagonal, so the work is linear in the number of levels.
+
+On many rows, each level has a working set, and each pair of levels only the constraints that are
+nearest to binding. The answer is tested on all the rows. If it fails, the sets are chosen again
+about it, and in the end they are made larger.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..core.control import Flag, repeat, when
+from ..core.precision import Scalar
+from ..core.stages import stage
+from ..core.status import Status
+from ..linalg.design import Dense
+from ..linalg.stacked import Differences, Separate, chain_solver
+from ..model.problem import Problem
+from ..model.terms import Term, inequalities
+from ..penalties import Quantile
+from ..solvers.driver import Options, stopped
+from ..solvers.interior_point.method import Method
+from ..solvers.protocol import Outcome
+from ..solvers.starts import Point
+from .levels import Levels, set_size
+from .working_set import WorkingSet
+
+_MOST_ROUNDS, _GROWTH = 5, 8  # with sets of one size, and from each size to the next
+_MOST_ENTRIES = 16  # in a level's working set, per row of the data
+# A pair of levels keeps so many constraints for each column, and is offered so many more.
+_KEPT, _OFFERED, _MORE_OFFERED = 1.5, 2, 16
+_FEW_CROSSED = 0.5  # as a share of a working set: a fit that errs by more is no better a centre
+
+Taus = Float[Array, " levels"]
+
+
+class _Round(NamedTuple):
+    levels: Levels  # the last answer, or the last that was near enough to start again from
+    binding: Int[Array, "pairs kept"]  # rows
+    number: Array
+    failed: Flag
+    going: Flag
+
+
+def in_order(problem: Problem, taus: Taus, separate: Levels, options: Options) -> Levels:
+    """From the fits at each of the increasing `taus` by itself."""
+    if len(taus) == 1:
+        return separate
+    state = _first_round(problem, separate, options.tolerance(problem.dtype))
+    for size in _sizes(problem):
+        rounds = lambda state=state, size=size: repeat(
+            lambda last: _on_working_sets(problem, taus, last, size, options), _restarted(state)
+        )
+        state = when(state.failed, rounds, state)
+    return when(state.failed, lambda: _on_all_rows(problem, taus, state.levels, options), state.levels)
+
+
+def _sizes(problem: Problem) -> list[int]:
+    (m, n), sizes = problem.design.shape, [size] if (size := set_size(problem)) else []
+    while sizes and _GROWTH * sizes[-1] <= min(m / 2, _MOST_ENTRIES * m / n):
+        sizes.append(_GROWTH * sizes[-1])
+    return sizes
+
+
+def _disorder(problem: Problem, norms: Array, step: Array) -> Float[Array, " m"]:
+    """How far each row is out of order for a `step` in β, over its length; −∞ if it cannot be."""
+    live = (problem.weight > 0) & (norms > 0)
+    return jnp.where(live, -problem.design.mv(step) / norms, -np.inf)
+
+
+def _worst_disorder(problem: Problem, norms: Array, betas: Array) -> Scalar:
+    worst = lambda step: jnp.max(jnp.maximum(_disorder(problem, norms, step), 0) * norms)
+    return jnp.max(jax.lax.map(worst, jnp.diff(betas, axis=0)))
+
+
+def _norms(problem: Problem) -> Float[Array, " m"]:
+    assert isinstance(problem.design, Dense)
+    return problem.design.row_norms()
+
+
+@stage
+def _first_round(problem: Problem, separate: Levels, tol: float) -> _Round:
+    pairs, n = len(separate.betas) - 1, len(problem.origin)
+    crossing = _worst_disorder(problem, _norms(problem), separate.betas) > tol
+    none = jnp.full((pairs, int(_KEPT * n) + 1), len(problem.y), "int32")
+    return _Round(separate, none, jnp.int32(0), crossing, crossing)
+
+
+@stage
+def _restarted(state: _Round) -> _Round:
+    return state._replace(number=jnp.int32(0), going=jnp.array(True))
+
+
+@stage
+def _on_all_rows(problem: Problem, taus: Taus, start: Levels, options: Options) -> Levels:
+    assert isinstance(problem.design, Dense)
+    columns, count = problem.design.columns[None], len(taus)
+    data = Term(
+        Separate(columns, count),
+        jax.vmap(problem.residual)(start.betas).ravel(),
+        jnp.tile(problem.weight / count, count),
+    )
+    live = jnp.tile(problem.weight > 0, count - 1)
+    found = _jointly(problem, taus, data, Separate(columns, count - 1), live, start.betas, options)[0]
+    run = found.run._replace(steps=start.run.steps + found.run.steps)
+    return Levels(start.betas + found.beta.reshape(count, -1), found.optimality, run)
+
+
+@stage
+def _on_working_sets(
+    problem: Problem, taus: Taus, last: _Round, size: int, options: Options
+) -> _Round:
+    design, norms, centres = problem.design, _norms(problem), last.levels.betas
+    assert isinstance(design, Dense)
+    (m, n), count = design.shape, len(taus)
+    sets = jax.lax.map(lambda b: WorkingSet.of(problem, problem.residual(b), norms, size), centres)
+    offered = int(_OFFERED * n + _MORE_OFFERED) * size // (set_size(problem) or size)
+    nearest = _nearest_to_binding(problem, norms, centres, offered, last.number)
+    rows = jnp.concatenate([last.binding, nearest], axis=1)
+
+    unit = jnp.median(sets.unit)
+    weight = sets.weight / jnp.sum(sets.weight)
+    data = Term(Separate(sets.design.columns, count), sets.residual.ravel() / unit, weight.ravel())
+    ordered = Separate(jnp.moveaxis(design.columns[:, jnp.minimum(rows, m - 1)], 0, 1), count - 1)
+    found, slack = _jointly(problem, taus, data, ordered, rows.ravel() < m, centres / unit, options)
+    betas = centres + unit * found.beta.reshape(count, n)
+
+    def crossed(level: tuple[WorkingSet, Array, Array]) -> tuple[Scalar, Array]:
+        before, after = map(problem.residual, level[1:])
+        wrong = level[0].crossed(before, after) & (problem.weight > 0)
+        return problem.mean(jnp.where(wrong, abs(after), 0)), jnp.sum(wrong)
+
+    loss, wrong = jax.lax.map(crossed, (sets, centres, betas))
+    errors = jnp.max(loss / (unit * jnp.minimum(taus, 1 - taus))), _worst_disorder(problem, norms, betas)
+    optimality = jnp.maximum(found.optimality, jnp.maximum(*errors))
+    failed = ~(found.converged & (optimality <= options.tolerance(problem.dtype)))
+    near = found.converged & (jnp.max(wrong) <= int(_FEW_CROSSED * size))
+    status = stopped(failed, found.run.status, Status.MAX_STEPS)
+    run = found.run._replace(status=status, steps=last.levels.run.steps + found.run.steps)
+    tightest = jnp.argsort(slack.reshape(rows.shape), axis=1)[:, : last.binding.shape[1]]
+    return _Round(
+        Levels(jnp.where(near, betas, centres), optimality, run),
+        jnp.take_along_axis(rows, tightest, axis=1),
+        last.number + 1,
+        failed,
+        failed & near & (last.number + 1 < _MOST_ROUNDS),
+    )
+
+
+def _nearest_to_binding(
+    problem: Problem, norms: Array, betas: Array, count: int, seed: Array
+) -> Int[Array, "pairs count"]:
+    """For each pair of levels, the row that is most out of order in each of `count` groups.
+
+    Equal rows fall in one group, so that the copies of one cannot crowd out the others.
+    """
+    m, n = problem.design.shape
+    direction = jax.random.normal(jax.random.fold_in(jax.random.key(0), seed), (n,), problem.dtype)
+    groups = jnp.floor(problem.design.mv(direction) % 1 * count).astype("int32")
+    index = jnp.arange(m, dtype="int32")
+
+    def nearest(step: Array) -> Array:
+        disorder = _disorder(problem, norms, step)
+        worst = jax.ops.segment_max(disorder, groups, count)
+        chosen = jnp.where((disorder == worst[groups]) & (disorder > -np.inf), index, m)
+        return jnp.minimum(jax.ops.segment_min(chosen, groups, count), m)
+
+    return jax.lax.map(nearest, jnp.diff(betas, axis=0))
+
+
+def _jointly(
+    problem: Problem,
+    taus: Taus,
+    data: Term,
+    ordered: Separate,
+    live: Array,
+    centres: Array,
+    options: Options,
+) -> tuple[Outcome, Array]:
+    """The move from the `centres` that is best for `data` and keeps the `ordered` rows in order,
+    and the slack that it leaves in each of those."""
+    one = jnp.ones((), problem.dtype)
+    rows = Differences(ordered, jnp.ones(len(live), problem.dtype), -one)
+    offset = jnp.where(live, -rows.mv(centres.ravel()), -np.inf)
+    order = inequalities(rows, offset, float(len(data.offset)) * len(live))
+    start = jnp.zeros(centres.size, problem.dtype)
+    levels = Quantile(jnp.repeat(taus, len(data.offset) // len(taus)), scale=one)
+    joint = problem._replace(terms=(data, order), origin=start).with_penalty(levels)
+    tol = options.tolerance(problem.dtype)
+    found = Method(joint, Point(start, start[:0]), tol, _block_cholesky, linear=True).solve(options)
+    return found, jnp.where(live, -order.residual(found.beta), np.inf)
+
+
+def _block_cholesky(
+    terms: Sequence[Term], curvatures: Sequence[Array], shift: Scalar, accuracy: Scalar
+) -> Callable[[Array], Array]:
+    own, links = (t.design.grams(d) for t, d in zip(terms, curvatures, strict=True))  # type: ignore[attr-defined]
+    return chain_solver(own, links, shift)

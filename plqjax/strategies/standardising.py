@@ -1,0 +1,79 @@
+"""Finding outliers when the scale varies: each row is judged against its own."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.control import select
+from ..core.stages import stage
+from ..core.status import Remark
+from ..model.links import coefficients, of_scale
+from ..model.standard_form import StandardForm
+from ..model.task import Task
+from ..penalties import Quadratic, ops
+from ..penalties.varying import VaryingFamily
+from .detection import Detection, detect, posed
+from .pilot import pilot_scale
+from .subsampling import sample_size, subsample
+
+# Rows that look like bad leverage are a noisy part of the data instead, if so many of them, and
+# such a share, lie on each side of the fit.
+_FEWEST_EACH_SIDE, _SHARE_EACH_SIDE = 2, 0.2
+
+
+def detect_again(task: Task, form: StandardForm, first: Detection) -> Detection:
+    """`first` took the noise to be alike in all rows."""
+    if of_scale(task.varying) is None:
+        return _merged(first, first, None)
+    standard, scale = _standardised(task, form, first)
+    return _merged(first, detect(standard)[0], scale)
+
+
+@stage
+def _standardised(
+    task: Task, form: StandardForm, first: Detection
+) -> tuple[Task, Float[Array, " m"]]:
+    """The task with each row divided by a pilot's relative scale, and those scales."""
+    assert task.varying is not None
+    weights, r, doubted = task.row_weights(), task.residual(first.coef), first.bad_leverage
+    fewer = jnp.minimum(jnp.sum(doubted & (r > 0)), jnp.sum(doubted & (r < 0))).astype(r.dtype)
+    most = jnp.sum(doubted).astype(r.dtype)
+    noisy = fewer >= jnp.maximum(_FEWEST_EACH_SIDE, _SHARE_EACH_SIDE * most)
+    # A faint weight keeps a column of the scale's design that no other row has.
+    faint = jnp.where(first.codes | (doubted & ~noisy), 1e-4, 1).astype(r.dtype)
+    pilot = task.replace(penalty=Quadratic(), weights=weights * faint, varying=of_scale(task.varying))
+    problem = posed(pilot, form)[0]
+    size = sample_size(problem)
+    sample = problem if size is None else subsample(problem, size)
+    theta = pilot_scale(sample, problem.coordinates(first.coef), True)[1]
+
+    assert isinstance(problem.family, VaryingFamily)
+    eta = task.varying["scale"] @ coefficients(problem.family, theta)["scale"]
+    trusted = (weights > 0) & (faint == 1)
+    eta = jnp.clip(eta, *(f(eta, where=trusted, initial=x) for f, x in _ENDS))
+    scale = jnp.exp(eta - problem.mean(eta))
+    scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
+    weights = jnp.where(first.codes, 0, weights)
+    standard = task.replace(A=task.A / scale[:, None], y=task.y / scale, weights=weights, varying=None)
+    return standard, scale
+
+
+_ENDS = ((jnp.min, np.inf), (jnp.max, -np.inf))
+
+
+@stage
+def _merged(first: Detection, second: Detection, scale: Float[Array, " m"] | None) -> Detection:
+    """Ties show only in y itself. A varying shape is the remedy for a misfit, so none is noted."""
+    tied = first.remarks & np.int32(Remark.TIED) != 0
+    found = select(tied, first, second)
+    penalty, aside = found.penalty, found.outliers_if_misfit | first.codes
+    if scale is not None:
+        penalty = ops.replaced(penalty, scale=penalty.scale * scale)
+    return found._replace(
+        penalty=penalty,
+        suspects=found.suspects | first.codes,
+        outliers=aside,
+        outliers_if_misfit=aside,
+        remarks=first.remarks & np.int32(Remark.CODED | Remark.TIED),
+        exact=first.exact,
+    )
