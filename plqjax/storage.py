@@ -68,7 +68,7 @@ KINDS: dict[str, Any] = {
 }
 _NAMES: dict[type, str] = {}
 # The kinds of `regress` need pandas, so they are declared with `stored` once it is imported.
-_OF_FORMULAS = ("Model", "Noise", "Scope", "Terms", "WaldTest")
+_OF_FORMULAS = ("Model", "Noise", "QuantileModel", "Scope", "Terms", "WaldTest")
 
 
 def stored(name: str) -> Callable[[Kind], Kind]:
@@ -92,7 +92,8 @@ def _reduce(value: Any) -> tuple[Any, tuple[Any, ...]]:
 def _restore(version: int, name: str, fields: dict[str, Any], in_jax: list[str]) -> Any:
     """The object that a pickle describes. Pickles name this function, so it cannot change."""
     if name in _OF_FORMULAS:
-        importlib.import_module(f"{__package__}.formula.model")
+        for module in ("model", "quantile_model"):
+            importlib.import_module(f"{__package__}.formula.{module}")
     if version > FORMAT or name not in KINDS:
         raise ValueError(f"This {name} was stored by a newer plqjax. Upgrade to open it.")
     for field in in_jax:

@@ -24,10 +24,18 @@ def padded(array: Array | np.ndarray, shape: tuple[int, ...], value: float = 0) 
     return result
 
 
-def elementwise(compute: Callable[[PyTree], PyTree], values: Array | np.ndarray) -> PyTree:
-    """`compute(values)` as NumPy arrays, whose leading axes are those of the concrete `values`."""
-    size, shape = values.size, values.shape
-    results = compute(
-        np.resize(np.asarray(values), bucket(size, ROWS) if size <= MOST_ROWS else size)
-    )
+def padded_length(size: int) -> int:
+    return bucket(size, ROWS) if size <= MOST_ROWS else size
+
+
+def elementwise(
+    compute: Callable[..., PyTree], values: Array | np.ndarray, *others: np.ndarray
+) -> PyTree:
+    """`compute(values, *others)` as NumPy arrays, with the leading axes of the concrete `values`.
+
+    The others have a row for each value.
+    """
+    size, shape, length = values.size, values.shape, padded_length(values.size)
+    rest = (np.resize(x, (length, *x.shape[1:])) for x in others)
+    results = compute(np.resize(np.asarray(values), length), *rest)
     return jax.tree.map(lambda x: np.array(x)[:size].reshape(shape + x.shape[1:]), results)

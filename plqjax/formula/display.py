@@ -2,10 +2,11 @@
 
 import html
 import textwrap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 _WIDTH = 88
 _LEAST_P = 1e-4
@@ -53,6 +54,25 @@ class Report(NamedTuple):
             )
         parts += [lines(self.facts), "<ul>", *(tag("li", note) for note in self.notes), "</ul>"]
         return f'<div class="{_PLAIN}">{"".join(parts)}</div>'
+
+
+def coefficient_table(
+    index: Any, coef: np.ndarray, stderr: np.ndarray, limits: np.ndarray, freedom: Any
+) -> pd.DataFrame:
+    t = coef / stderr
+    columns = {"estimate": coef, "std. error": stderr, "t": t, "p": 2 * stdtr(freedom, -abs(t))}
+    return pd.DataFrame(columns | {"lower": limits[:, 0], "upper": limits[:, 1]}, index)
+
+
+def printable(table: pd.DataFrame) -> pd.DataFrame:
+    """A table at the usual level, with its limits named."""
+    return table.rename(columns={"lower": "2.5%", "upper": "97.5%"})
+
+
+def row_counts(rows: int, weightless: int, aside: int, incomplete: int) -> str:
+    counts = {"used": rows - aside - weightless, "of weight 0": weightless}
+    counts |= {"set aside": aside, "incomplete": incomplete}
+    return ", ".join(f"{k} {name}" for name, k in counts.items() if k)
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:

@@ -9,17 +9,18 @@ from jaxtyping import Bool, Float
 
 from ..core.status import FELL_BACK, Limit, Status
 from ..inference import cautions
-from ..inference.summarise import check_options, effective_weights, summary
+from ..inference.observed import effective_weights
+from ..inference.summarise import check_options, summary
 from ..model.inputs import as_loss
 from ..model.solution import Solution, as_fitted, as_posed
-from ..penalties import check_loss, density, ops
+from ..penalties import check_loss, ops
 from ..regression.fit import fit
 from ..regression.robust import ROBUST_PENALTY, fit_robust
-from .model import Model, Noise
+from .model import Model
+from .noise import Noise, is_skewed
 from .reading import Table
 from .spread import uneven_coverage
 
-_STORED_QUANTILES = 2001
 _ON_THE_LINE = 1e-4  # times the typical residual
 
 Vector = Float[np.ndarray, " m"]
@@ -27,8 +28,6 @@ Vector = Float[np.ndarray, " m"]
 
 def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress: bool) -> Model:
     A, y, weights = table.A, table.y.to_numpy(), table.weights
-    if not A.shape[1]:
-        raise ValueError("The formula leaves no column to fit.")
     loss = ROBUST_PENALTY if penalty is None else as_loss(penalty)
     robust = penalty is None or (ops.is_bounded(loss) and loss.scale is None)
     sampled = weighting == "sampling" and weights is not None
@@ -40,71 +39,81 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
         weights = effective_weights(weights)
 
     design = pd.DataFrame(A, columns=table.terms.names, copy=False)
-    solution = (fit_robust if robust else fit)(design, y, loss, weights=weights, progress=progress)
+    varying = {k: pd.DataFrame(Z, columns=terms.names) for k, (terms, Z) in table.varying.items()}
+    rows = {"weights": weights, "varying": varying or None}
+    solution = (fit_robust if robust else fit)(design, y, loss, progress=progress, **rows)
     solution = jax.tree.map(np.array, solution)
     options = {"covariance": covariance, "clusters": table.clusters, "weighting": weighting}
-    errors = summary(design, y, solution, weights=weights, **options)
+    errors = summary(design, y, solution, **rows, **options)
 
     aside = np.zeros(len(y), bool) if solution.set_aside is None else np.asarray(solution.set_aside)
     weights = np.where(aside, 0, 1.0 if weights is None else weights)
     line, kept = A @ errors.coef, weights > 0
-    Q = A @ np.linalg.inv(np.linalg.qr(A * np.sqrt(weights)[:, None], mode="r"))
+    noise, penalty = Noise.of(solution, y - line, weights), as_fitted(solution).penalty
+    centres, spread = noise.centres(solution, penalty), _relative(penalty.scale, len(y))
+    Q = orthonormal(A / spread[:, None], weights)
     with jax.enable_x64(True):
-        noise = _noise(solution, (y - line)[kept], weights[kept])
-        influence = _influence(as_fitted(solution), y - line, kept)
-    rows = {"prediction": line + noise.centre, "residual": y - line - noise.centre}
-    rows |= {"weight": influence, "leverage": np.sum(Q**2, axis=1) * np.where(aside, 1, weights)}
+        influence = _influence(as_fitted(solution), y - line, spread, kept)
+    columns = {"prediction": line + centres, "residual": y - line - centres, "weight": influence}
+    columns |= {"leverage": np.sum(Q**2, axis=1) * np.where(aside, 1, weights), "set aside": aside}
+    alike = y - line
+    if fitted_names := as_fitted(solution).varying:
+        alike = noise.standardised(penalty, y - line)
+        columns |= {name: ops.named_parameters(penalty)[name].value for name in fitted_names}
+        columns |= {"standardised": alike}
 
     by_position = cautions.set_aside(np.flatnonzero(aside).tolist(), cautions.BY_POSITION)
     by_label = cautions.set_aside(table.y.index[aside].tolist())
     notes = [
         *([] if int(solution.status) == Status.CONVERGED else [solution.message]),
-        *_dropped(table),
+        *dropped(table),
         *(by_label if note == by_position else note for note in errors.notes),
         *_intercept(table, solution, noise),
-        *_spread(Q[kept], line[kept], (y - line)[kept], covariance),
+        *_spread(Q[kept], line[kept], alike[kept], covariance, "scale" in varying),
     ]
-    frame = pd.DataFrame(rows | {"set aside": aside}, table.y.index)
+    frame = pd.DataFrame(columns, table.y.index)
     heading = f"{table.title}, by {'fit_robust' if robust else 'fit'}"
     return Model(
         solution, tuple(notes), heading, errors, table.terms, table.positional, noise, frame,
         table.incomplete, int(np.sum(~kept & ~aside)),
+        {name: terms for name, (terms, _) in table.varying.items()} or None,
     )  # fmt: skip
 
 
-def _noise(solution: Solution, r: Vector, weights: Vector) -> Noise:
-    """A fall-back's density is known not to fit, and some penalties have none."""
-    skewed = "tau" in ops.missing(as_posed(solution))
-    penalty = ops.ready(solution.penalty, np.float64)
-    if not int(solution._posed) & FELL_BACK and density.has_density(penalty):
-        return Noise(float(penalty.icdf(0.5)) if skewed else 0.0, None)
-    order = np.argsort(r)
-    middles = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    observed = np.interp(np.linspace(0, 1, _STORED_QUANTILES), middles, r[order])
-    return Noise(float(np.median(observed)) if skewed else 0.0, observed)
+def orthonormal(A: Float[np.ndarray, "m n"], weights: Vector) -> Float[np.ndarray, "m n"]:
+    return A @ np.linalg.inv(np.linalg.qr(A * np.sqrt(weights)[:, None], mode="r"))
 
 
-def _influence(solution: Solution, r: Vector, kept: Bool[np.ndarray, " m"]) -> Vector:
+def _relative(scale: Any, m: int) -> Vector:
+    return np.broadcast_to(scale / np.median(scale), m)
+
+
+def _influence(
+    solution: Solution, r: Vector, spread: Vector, kept: Bool[np.ndarray, " m"]
+) -> Vector:
     """ρ′(r)/r, over its value at 0 on the same side; with a kink, at a typical residual."""
     penalty = ops.ready(solution.penalty, np.float64)
     smooth = ops.is_smooth(penalty) and int(solution.limit) not in (Limit.LAPLACE, Limit.ONE_SIDED)
-    least = (np.median(abs(r[kept])) or float(penalty.scale)) * (_ON_THE_LINE if smooth else 1)
-    points = np.where(r < 0, -1, 1) * np.stack([np.maximum(abs(r), least), np.full(len(r), least)])
+    typical = np.median(abs(r / spread)[kept]) * spread
+    least = np.where(typical > 0, typical, penalty.scale) * (_ON_THE_LINE if smooth else 1)
+    points = np.where(r < 0, -1, 1) * np.stack([np.maximum(abs(r), least), least])
     own, usual = ops.on_host(ops.slope, penalty, points) / points
     return np.where(kept, own / np.where(usual > 0, usual, own.max() or 1), 0)
 
 
-def _dropped(table: Table) -> list[str]:
+def dropped(table: Table) -> list[str]:
     notes = []
     if count := table.incomplete:
         rows = "1 row has a missing value, and was" if count == 1 else (
             f"{count} rows have missing values, and were"
         )  # fmt: skip
         notes.append(f"{rows} dropped.")
-    if aliased := table.terms.aliased:
-        notes.append(
-            f"Dropped as aliased, since earlier terms determine them: {', '.join(aliased)}."
-        )
+    formulas = {"": table.terms} | {f" from {k}": terms for k, (terms, _) in table.varying.items()}
+    for source, terms in formulas.items():
+        if aliased := ", ".join(terms.aliased):
+            notes.append(
+                f"Dropped{source} as aliased, since earlier terms determine them: {aliased}."
+            )
     return notes
 
 
@@ -113,6 +122,10 @@ def _intercept(table: Table, solution: Solution, noise: Noise) -> list[str]:
         return []
     posed, name = as_posed(solution), table.y.name
     moved = f" Predictions add {noise.centre:.4g} to the line, which gives the median."
+    if solution.varying and is_skewed(solution):
+        moved = " Predictions add each row's median noise to the line."
+    elif not noise.centre:
+        moved = ""
     if int(solution._posed) & FELL_BACK:
         meaning = f"a value of {name} between its mean and its median"
     elif "tau" in ops.missing(posed):
@@ -123,15 +136,16 @@ def _intercept(table: Table, solution: Solution, noise: Noise) -> list[str]:
         meaning = f"the {float(check_loss.level(posed)):g} quantile of {name}"  # type: ignore[arg-type]
     else:
         meaning = f"the centre of {name} under this loss, not in general its mean or median,"
-    return [f"The intercept is {meaning} where every other term is 0.{moved * bool(noise.centre)}"]
+    return [f"The intercept is {meaning} where every other term is 0.{moved}"]
 
 
-def _spread(Q: np.ndarray, line: Vector, r: Vector, covariance: str) -> list[str]:
+def _spread(Q: np.ndarray, line: Vector, r: Vector, covariance: str, varies: bool) -> list[str]:
     if (held := uneven_coverage(Q, line, r)) is None:
         return []
+    remedy = "Add terms to the scale's formula" if varies else 'Pass varying={"scale": "~ x"}'
     errors = ' The standard errors assume one spread too: pass covariance="sandwich".'
     return [
         f"The spread of the noise varies, which spoils prediction intervals: one that holds 90% of "
         f"all rows holds {held[0]:.0%} of the quietest third and {held[1]:.0%} of the noisiest. "
-        f"Transform y, or fit a Quantile(tau) for each limit.{errors * (covariance == 'model')}"
+        f"{remedy}, or fit `quantiles`.{errors * (covariance == 'model')}"
     ]

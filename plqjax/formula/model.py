@@ -1,35 +1,21 @@
 """What `regress` returns."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NoReturn
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy.special import stdtr
 
-from ..core.arrays import as_numeric, require
 from ..core.status import FELL_BACK
 from ..inference.report import Summary
 from ..model.solution import Solution, as_fitted
+from ..penalties import Penalty, Quadratic, ops
 from ..storage import stored
-from .display import Report
-from .frames import as_frame
+from .display import Report, coefficient_table, printable, row_counts
 from .hypotheses import WaldTest, parsed, wald
-from .reading import predictors
+from .noise import Noise
+from .reading import as_probabilities, new_rows
 from .terms import Terms
-
-Levels = Float[np.ndarray, " levels"]
-
-
-@stored("Noise")
-class Noise(NamedTuple):
-    """The distribution of y about the fitted line."""
-
-    centre: float  # what a prediction adds to the line
-    # Quantiles at evenly spaced levels from 0 to 1, if the penalty's density cannot give them.
-    observed: Levels | None
 
 
 @stored("Model")
@@ -54,6 +40,7 @@ class Model:
     _rows: pd.DataFrame
     _incomplete: int
     _weightless: int
+    _varying: dict[str, Terms] | None = None
 
     @property
     def coef(self) -> pd.Series:
@@ -75,13 +62,21 @@ class Model:
     def bic(self) -> float:
         return self._summary.bic
 
-    def table(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's estimate, standard error, t, two-sided p, and confidence limits."""
-        summary = self._summary
-        (lower, upper), t = summary.conf_int(level).T, summary.coef / summary.stderr
-        columns = {"estimate": summary.coef, "std. error": summary.stderr, "t": t}
-        columns |= {"p": 2 * stdtr(summary._degrees, -abs(t)), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, self._terms.names)
+    def table(self, level: float = 0.95, *, parameter: str | None = None) -> pd.DataFrame:
+        """Each term's estimate, standard error, t, two-sided p, and confidence limits.
+
+        With `parameter`, those of the formula for one that varies, on its log or logit scale.
+        """
+        s = self._summary
+        if parameter is None:
+            limits = s.conf_int(level)
+            return coefficient_table(self._terms.names, s.coef, s.stderr, limits, s._degrees)
+        if parameter not in (varied := self._varied()):
+            raise ValueError(f"{parameter!r} does not vary in this model; {list(varied)} do.")
+        names = varied[parameter].names
+        own = [s.shape_names.index(f"{parameter}[{name}]") for name in names]
+        limits = s.shape_conf_int(level)[own]
+        return coefficient_table(names, s.shape[own], s.shape_stderr[own], limits, s._freedom)
 
     def predict(self, data: Any, q: Any = None) -> pd.Series | pd.DataFrame:
         """The median of y if τ was estimated, and otherwise the fitted line.
@@ -89,20 +84,19 @@ class Model:
         With `q`, the quantiles of y at those levels: a column each, or a Series for one number.
         Columns are found by name, and a row that lacks a value gets NaN.
         """
-        variables = self._terms.variables
-        frame = predictors(data, variables) if self._positional else as_frame(data, "`data`")
+        frame = new_rows(data, self._terms, self._positional)
         line = self._terms.design(frame) @ self._summary.coef
+        designs = {name: terms.design(frame) for name, terms in self._varied().items()}
+        for Z in designs.values():
+            line[np.isnan(Z).any(axis=1)] = np.nan
+        known = {name: np.nan_to_num(Z) for name, Z in designs.items()}
+        penalty = as_fitted(self.solution).penalty_at(known)
         if q is None:
-            return pd.Series(line + self._noise.centre, frame.index, name="prediction")
-        levels = np.asarray(as_numeric(q, "`q`"), float)
-        if levels.ndim > 1:
-            raise ValueError(
-                f"`q` must be a number or a list of them, but has shape {levels.shape}."
-            )
-        require((levels > 0) & (levels < 1), levels, "`q` must lie in (0, 1), but holds {}.")
-        found = pd.DataFrame(
-            np.add.outer(line, self._quantiles(levels.ravel())), frame.index, levels.ravel()
-        )
+            centres = self._noise.centres(self.solution, penalty)
+            return pd.Series(line + centres, frame.index, name="prediction")
+        levels = as_probabilities(q)
+        values = line[:, None] + self._noise.quantiles(penalty, levels.ravel())
+        found = pd.DataFrame(values, frame.index, levels.ravel())
         return found if levels.ndim else found.iloc[:, 0]
 
     def rows(self) -> pd.DataFrame:
@@ -110,6 +104,7 @@ class Model:
 
         The weight is how much the row counts beside one that lies on the line. The leverage is that
         of least squares, against the rows that were kept; so for one set aside it may exceed 1.
+        If parameters vary, there is a column for each, and one of standardised residuals.
         """
         return self._rows.copy()
 
@@ -123,12 +118,21 @@ class Model:
             *parsed(hypothesis, self._terms.names), summary.coef, summary.cov, summary._degrees
         )
 
+    def test_equal_slopes(self) -> NoReturn:
+        """Only a model of several quantiles has slopes to compare."""
+        raise ValueError("This test needs several levels, as in quantiles=[0.25, 0.5, 0.75].")
+
     def plot(self) -> Any:
         """Diagnostics, on a new figure. It returns the axes."""
         from .diagnostics import drawn
 
         rows, penalty = self._rows, as_fitted(self.solution).penalty
-        return drawn(rows, self._noise.centre, penalty if self._noise.observed is None else None)
+        column, penalty = (
+            ("standardised", Quadratic(scale=1.0)) if self._varied() else ("residual", penalty)
+        )
+        return drawn(
+            rows, column, self._noise.centre, penalty if self._noise.observed is None else None
+        )
 
     def __repr__(self) -> str:
         return self._report().text()
@@ -136,28 +140,35 @@ class Model:
     def _repr_html_(self) -> str:
         return self._report().html()
 
-    def _quantiles(self, levels: Levels) -> Levels:
-        if (observed := self._noise.observed) is not None:
-            return np.interp(levels, np.linspace(0, 1, len(observed)), observed)
-        with jax.enable_x64(True):
-            return np.asarray(self.solution.penalty.icdf(levels))
+    def _varied(self) -> dict[str, Terms]:
+        """Of the loss that was fitted, which after a fall-back has only a scale."""
+        fitted = as_fitted(self.solution).varying or {}
+        return {name: terms for name, terms in (self._varying or {}).items() if name in fitted}
 
     def _report(self) -> Report:
         noise, method = self._summary._title.splitlines()
         if int(self.solution._posed) & FELL_BACK:
             noise = f"no family assumed; the loss is {noise}"
         aside = int(self._rows["set aside"].sum())
-        counts = {
-            "used": len(self._rows) - aside - self._weightless,
-            "of weight 0": self._weightless,
-            "set aside": aside,
-            "incomplete": self._incomplete,
-        }
+        counts = row_counts(len(self._rows), self._weightless, aside, self._incomplete)
         facts = [
             f"Noise: {noise}",
-            f"Rows: {', '.join(f'{k} {name}' for name, k in counts.items() if k)}",
+            f"Rows: {counts}",
             f"Errors: {method}",
         ]
         facts += [f"AIC {self.aic:.1f}, BIC {self.bic:.1f}"] * bool(np.isfinite(self.aic))
-        table = self.table().rename(columns={"lower": "2.5%", "upper": "97.5%"})
-        return Report([self._heading], [("", table)], facts, self.notes)
+        tables = [("", printable(self.table()))]
+        for name in self._varied():
+            caption = _link(self.solution.penalty, name)
+            tables.append((caption, printable(self.table(parameter=name))))
+        return Report([self._heading], tables, facts, self.notes)
+
+
+def _link(penalty: Penalty, name: str) -> str:
+    """What is linear in the terms of a parameter that varies."""
+    lower, upper = ops.named_parameters(penalty)[name].domain[:2]
+    if np.isfinite(lower) and np.isfinite(upper):
+        return f"logit {name}" + f" within ({lower:g}, {upper:g})" * ((lower, upper) != (0, 1))
+    if np.isfinite(lower):
+        return f"log({name} - {lower:g})" if lower else f"log {name}"
+    return f"-log({upper:g} - {name})" if np.isfinite(upper) else name

@@ -31,24 +31,49 @@ class Table(NamedTuple):
     clusters: np.ndarray | None
     incomplete: int  # rows that were dropped
     positional: bool  # whether new rows may come as an array
+    varying: dict[str, tuple[Terms, Float[np.ndarray, "m k"]]]
 
 
-def from_formula(text: str, data: Any, per_row: dict[str, Any], caller: Mapping[str, Any]) -> Table:
+def from_formula(
+    text: str, data: Any, per_row: dict[str, Any], varying: Any, caller: Mapping[str, Any]
+) -> Table:
     frame = as_frame(data, "`data`")
     extras = _per_row(per_row, frame, data)
     named = [value for value in per_row.values() if isinstance(value, str)]
-    with evaluating():
-        offered = {"__formulaic_variables_available__": [c for c in frame if c not in named]}
-        formula = Formula.from_spec(text, context=offered)
-    sides = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
-    if not all(isinstance(side, SimpleFormula) for side in sides):
+    formula = _parsed(text, [c for c in frame if c not in named])
+    left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
+    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
         raise ValueError(
             f'`formula` must have one response and one right side, as in "y ~ x", not {text!r}.'
         )
-    return _table(text, sides[0], sides[1], frame, extras, caller, positional=False)
+    shapes = _one_sided(varying, [c for c in frame if c not in (*named, *names_in(left))])
+    return _table(text, left, right, shapes, frame, extras, caller, positional=False)
 
 
-def from_arrays(X: Any, y: Any, per_row: dict[str, Any]) -> Table:
+def _parsed(text: str, columns: list[str]) -> Any:
+    """`columns` are what a dot stands for."""
+    with evaluating():
+        return Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
+
+
+def _one_sided(varying: Any, columns: list[str]) -> dict[str, SimpleFormula]:
+    example = 'as in {"scale": "~ x"}'
+    if not isinstance(varying, Mapping | None):
+        raise ValueError(f"`varying` must map parameters to formulas, {example}.")
+    formulas = {}
+    for name, text in (varying or {}).items():
+        formulas[name] = _parsed(text, columns) if isinstance(text, str) else None
+        if not isinstance(formulas[name], SimpleFormula):
+            raise ValueError(
+                f"`varying[{name!r}]` must be a formula with no response, {example}. For a design "
+                "that is an array, use plq.fit_robust or plq.fit."
+            )
+    return formulas
+
+
+def from_arrays(
+    X: Any, y: Any, per_row: dict[str, Any], varying: Any, caller: Mapping[str, Any]
+) -> Table:
     if y is None or isinstance(y, str):
         raise ValueError(
             'Call regress("y ~ x", data) with a formula, or regress(X, y) with arrays.'
@@ -68,7 +93,20 @@ def from_arrays(X: Any, y: Any, per_row: dict[str, Any]) -> Table:
     right = SimpleFormula([Term([Factor("1", eval_method="literal")]), *map(lookup, names)])
     frame = frame.assign(**{name: response.array})
     title = f"{name} on {len(names)} predictor{'s' * (len(names) != 1)}"
-    return _table(title, SimpleFormula([lookup(name)]), right, frame, extras, {}, positional=True)
+    left, shapes = SimpleFormula([lookup(name)]), _one_sided(varying, names)
+    return _table(title, left, right, shapes, frame, extras, caller, positional=True)
+
+
+def new_rows(data: Any, terms: Terms, positional: bool) -> pd.DataFrame:
+    return predictors(data, terms.variables) if positional else as_frame(data, "`data`")
+
+
+def as_probabilities(q: Any) -> Float[np.ndarray, "*levels"]:
+    levels = np.asarray(as_numeric(q, "`q`"), float)
+    if levels.ndim > 1:
+        raise ValueError(f"`q` must be a number or a list of them, but has shape {levels.shape}.")
+    require((levels > 0) & (levels < 1), levels, "`q` must lie in (0, 1), but holds {}.")
+    return levels
 
 
 def predictors(X: Any, names: tuple[str, ...] | None = None) -> pd.DataFrame:
@@ -113,12 +151,14 @@ def _table(
     title: str,
     left: SimpleFormula,
     right: SimpleFormula,
+    shapes: dict[str, SimpleFormula],
     frame: pd.DataFrame,
     extras: pd.DataFrame,
     caller: Mapping[str, Any],
     positional: bool,
 ) -> Table:
-    sides = {"y": left, "A": right}
+    keys = {name: f"Z{k}" for k, name in enumerate(shapes)}
+    sides = {"y": left, "A": right} | {keys[name]: side for name, side in shapes.items()}
     reads = {key: names_in(side) for key, side in sides.items()}
     names = set().union(*reads.values())
     scope = Scope.of(names - set(frame), caller, len(frame))
@@ -149,12 +189,11 @@ def _table(
             "The formula gives a missing value in every row. Inside a transform such as scale() or "
             "bs(), one missing value does that: drop its row first."
         )
-    require_known_levels(materializer, matrices.A.model_spec)
     rows = rows[matrices.y.index]  # a transform can make a missing value too
     if matrices.y.shape[1] != 1 or matrices.y.model_spec.factor_contrasts:
         raise ValueError(f"The response must be one numeric column, and {str(left)!r} is not.")
     index, extras = frame.index[rows], extras.iloc[rows]
-    y, A = numbers(matrices.y, index)[:, 0], numbers(matrices.A, index)
+    y = numbers(matrices.y, index)[:, 0]
     weights = clusters = None
     if "weights" in extras:
         weights = as_numeric(extras["weights"], "`weights`")
@@ -165,10 +204,19 @@ def _table(
 
     if weights is not None and not weights.any():
         raise ValueError("Every weight is 0. Give some rows a positive one.")
-    kept, aliasing = independent_columns(A if weights is None else A[weights > 0])
-    variables = tuple(name for name in frame if name in reads["A"])
-    numeric = tuple(name for name in variables if frame[name].dtype.kind in "ifb")
-    terms = Terms(matrices.A.model_spec, scope, variables, kept, aliasing, numeric)
-    response = pd.Series(y, index, name=str(left))
-    incomplete = len(frame) - len(rows)
-    return Table(title, terms, A[:, kept], response, weights, clusters, incomplete, positional)
+
+    def design(key: str, name: str) -> tuple[Terms, np.ndarray]:
+        matrix = getattr(matrices, key)
+        require_known_levels(materializer, matrix.model_spec)
+        columns = numbers(matrix, index)
+        kept, aliasing = independent_columns(columns if weights is None else columns[weights > 0])
+        if not kept.any():
+            raise ValueError(f"{name} leaves no column to fit.")
+        variables = tuple(name for name in frame if name in reads[key])
+        numeric = tuple(name for name in variables if frame[name].dtype.kind in "ifb")
+        return Terms(matrix.model_spec, scope, variables, kept, aliasing, numeric), columns[:, kept]
+
+    terms, A = design("A", "The formula")
+    varying = {name: design(key, f"`varying[{name!r}]`") for name, key in keys.items()}
+    response, incomplete = pd.Series(y, index, name=str(left)), len(frame) - len(rows)
+    return Table(title, terms, A, response, weights, clusters, incomplete, positional, varying)

@@ -15,8 +15,8 @@ from ..core.status import ConvergenceWarning, Limit
 from ..penalties import Huber
 from ..regression.fit import fit
 from .covariance import covariance
+from .fitted import Model
 from .sample import Sample
-from .scores import Model
 
 _KAPPA = 1.345  # Huber's constant for 95% efficiency under Gaussian noise
 _HALVINGS = 40

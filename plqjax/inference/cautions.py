@@ -9,8 +9,8 @@ from jaxtyping import Int
 from ..core.status import Limit, Status, remarks
 from ..model.solution import Solution
 from . import scores
+from .fitted import Model
 from .sample import Sample
-from .scores import Model
 
 # A row dominates if dropping it would move the scale by about this many of its standard errors.
 _DOMINANT = 4

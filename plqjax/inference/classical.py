@@ -3,8 +3,9 @@
 import numpy as np
 
 from . import leverage, sparsity
+from .fitted import Model
 from .sample import Sample
-from .scores import Model, Rows
+from .scores import Rows
 
 # Least squares keeps HC1 or CR1 if, under Gaussian noise, their coverage would be this near to 95%.
 _COVERAGE_ERROR = 0.01
@@ -34,10 +35,10 @@ def suffices(sample: Sample, model: Model, rows: Rows, correlation: float) -> bo
     from scipy.special import stdtr, stdtrit
 
     n, level, count = sample.Q.shape[1], model.level, sample.count
-    squares = model.least_squares
-    groups = sample.groups
+    unknowns = n if model.varied is None else n + len(model.theta)
+    squares, groups = model.least_squares and model.varied is None, sample.groups
     even = sample.observations <= _DESIGN_EFFECT * count
-    large = even and count >= _ROWS_FOR_EACH * n and (groups or np.inf) >= _CLUSTERS
+    large = even and count >= _ROWS_FOR_EACH * unknowns and (groups or np.inf) >= _CLUSTERS
     if not (large or squares) or rows.thin_pieces or (rows.kinks and level is None):
         return False
     if leverage.unsupported(sample).any():

@@ -2,7 +2,8 @@
 
 A row's log-likelihood depends on its fitted value and on the shape's coordinates θ. Its scores and
 Hessian in those 1 + p variables give the two halves of a sandwich, H⁻¹ M H⁻¹. The coefficients err
-as they would at the true shape, and then follow the shape's error.
+as they would at the true shape, and then follow the shape's error. If parameters vary, the p
+variables are the row's own coordinates, and the designs take them to θ.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from . import classical, leverage, scores, small_sample, sparsity
+from .fitted import Model, Varied
 from .sample import Sample
-from .scores import Curvature, Model, Rows
+from .scores import Curvature, Rows
 from .shape_error import ShapeError, shape_error, steadied
 from .small_sample import Error
 
@@ -26,6 +28,7 @@ class Covariance(NamedTuple):
     bias: Float[np.ndarray, " n"]  # as far as the method estimates one; `coef` leaves it out
     extreme: Bool[np.ndarray, " n"]  # the coefficients that are extreme values of a few rows
     corrected: bool  # whether this is the small-sample method, not the classical formula
+    influence: Float[np.ndarray, "n n"]  # from Σ weight · Q · score to the error, at a given shape
 
 
 def covariance(sample: Sample, model: Model, robust: bool) -> Covariance:
@@ -41,8 +44,8 @@ def covariance(sample: Sample, model: Model, robust: bool) -> Covariance:
 def _classical_sandwich(sample: Sample, model: Model, rows: Rows) -> Covariance:
     """HC1 or CR1, with Hendricks and Koenker's density for quantile regression."""
     n = sample.Q.shape[1]
-    terms = np.hstack([sample.Q * rows.scores[:, :1], rows.scores[:, 1:]])
-    hessian = _blocks(sample, rows.hessians)
+    terms = _terms(sample, model, rows)
+    hessian = _blocks(sample, model, rows.hessians)
     meat = classical.inflation(sample) * sample.sum_of_squares(terms)
     if (level := model.level) is not None:
         (kink,) = rows.kinks
@@ -63,6 +66,8 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
     error = small_sample.linearise(sample, curvature, alike=False)
     shape, in_shape = _shape_terms(sample, model, rows, curvature, error)
     kept = sample.freedom / (sample.groups or sample.observations)
+    if model.varied is not None and not sample.groups:
+        kept = kept * np.maximum(1 - _shape_leverage(sample, model.varied), _LEAST_KEPT_IN_SHAPE)
     shape_cov = sample.sum_of_squares(in_shape, kept) if shape.determined else None
 
     # The size of a quantile fit's score owes nothing to the row, unless it is tied to the weight.
@@ -91,16 +96,22 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
     return _corrected(sample, cov, shape_cov, noise, error, curvature)
 
 
+def _shape_leverage(sample: Sample, varied: Varied) -> Float[np.ndarray, "m 1"]:
+    """The most that one observation has in any of the designs."""
+    squares = np.max([np.sum(Z**2, axis=1) for Z in varied.designs], axis=0)
+    return (squares * sample.unit_weight / sample.count)[:, None]
+
+
 def _shape_terms(
     sample: Sample, model: Model, rows: Rows, curvature: Curvature, error: Error
 ) -> tuple[ShapeError, Float[np.ndarray, "m p"]]:
     """The shape's error, and each row's term in it."""
     n, hessians = sample.Q.shape[1], rows.hessians.copy()
     for kink, density in zip(rows.kinks, curvature.kinks, strict=True):
-        found = density * error.unfitted
-        hessians += found[:, None, None] * np.outer(kink.jump, kink.jump) / kink.jump[0]
-    hessian = _blocks(sample, hessians)
-    terms = np.hstack([sample.Q * rows.scores[:, :1], rows.scores[:, 1:]])
+        found, jump = density * error.unfitted / kink.jump[..., 0], np.atleast_2d(kink.jump)
+        hessians += found[:, None, None] * jump[:, :, None] * jump[:, None]
+    hessian = _blocks(sample, model, hessians)
+    terms = _terms(sample, model, rows)
     if model.level is not None:
         hessian[:n, n:] = hessian[n:, :n] = 0
     elif rows.kinks:
@@ -120,21 +131,22 @@ def _corrected(
     freedom = error.freedom(meat_noise, sample.freedom)
     extreme = small_sample.extreme(sample, curvature)
     coef = small_sample.less_excess(coef, curvature)
-    return Covariance(coef, shape, freedom, error.bias, extreme, corrected=True)
+    influence = error.influence.T @ (sample.weights[:, None] * sample.Q)
+    return Covariance(coef, shape, freedom, error.bias, extreme, True, influence)
 
 
 def _model_based(sample: Sample, model: Model) -> Covariance:
     """Fisher's information under the fitted density."""
-    m, n = sample.Q.shape
+    n = sample.Q.shape[1]
     share = sample.mean(sample.leverage) if sample.unequal else n / sample.count
-    each, secant = map(np.asarray, scores.information(model.family, model.theta, np.array(share)))
-    every = np.broadcast_to(each, (m, *each.shape))
+    every, secant = scores.information(sample, model, share)
     shrunk = model.family.has_free_scale and not model.marginal
-    meat = _blocks(sample, every * sample.factor[:, None, None]) / (1 - shrunk * share)
-    bread = each.copy()
-    bread[0, 0] = secant
-    shape = shape_error(sample, model, _blocks(sample, np.broadcast_to(bread, every.shape)))
-    found = _joint(sample, np.eye(n) / secant, shape, meat)
+    meat = _blocks(sample, model, every * sample.factor[:, None, None]) / (1 - shrunk * share)
+    bread = every.copy()
+    bread[:, 0, 0] = secant
+    hessian = _blocks(sample, model, bread)
+    shape = shape_error(sample, model, hessian)
+    found = _joint(sample, np.linalg.inv(hessian[:n, :n]), shape, meat)
     if classical.information_suffices(sample, model):
         freedom = max(sample.count * (1 - share), 1)
         return found._replace(freedom=np.full(n, freedom)) if sample.unequal else found
@@ -168,11 +180,19 @@ def _joint(
         np.zeros(n),
         np.zeros(n, bool),
         corrected=False,
+        influence=on_coef[:, :n],
     )
 
 
-def _blocks(sample: Sample, rows: Float[np.ndarray, "m k k"]) -> Float[np.ndarray, "n+p n+p"]:
+def _terms(sample: Sample, model: Model, rows: Rows) -> Float[np.ndarray, "m n+p"]:
+    """Each row's scores in (coefficients, θ)."""
+    return np.hstack([sample.Q * rows.scores[:, :1], model.chained(rows.scores[:, 1:])])
+
+
+def _blocks(
+    sample: Sample, model: Model, rows: Float[np.ndarray, "m k k"]
+) -> Float[np.ndarray, "n+p n+p"]:
     """The sum over rows of matrices in (fitted value, θ), as one in (coefficients, θ)."""
-    across = sample.Q.T @ (sample.weights[:, None] * rows[:, 0, 1:])
-    corner = np.tensordot(sample.weights, rows[:, 1:, 1:], 1)
+    across = sample.Q.T @ (sample.weights[:, None] * model.chained(rows[:, 0, 1:]))
+    corner = model.summed(rows[:, 1:, 1:], sample.weights)
     return np.block([[sample.gram(rows[:, 0, 0]), across], [across.T, corner]])

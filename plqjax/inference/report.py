@@ -3,6 +3,7 @@
 import dataclasses
 import textwrap
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from ..core.arrays import require_finite
 from ..core.labels import column_names
 from ..linalg.design import dense
 from ..model.inputs import as_matrix
+from ..model.links import penalty_at
 from ..penalties import Penalty
 from ..penalties.domains import Interval
 
@@ -28,6 +30,7 @@ class Predictor(NamedTuple):
     error: Float[np.ndarray, "n n"] | None
     columns: list[str] | None
     refusal: str | None
+    varying: dict[str, np.ndarray] | None = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -36,6 +39,7 @@ class Summary:
 
     - `names`, `coef`, `stderr`, `cov`: the coefficients, and their covariance matrix.
     - `shape_names`, `shape`, `shape_stderr`: the parameters of the penalty that were estimated.
+      One that varies has an entry for each coefficient, such as "scale[x1]".
     - `aic`, `bic`: for comparing fits to the same y; lower is better.
     - `notes`: cautions, and the reason for every figure that is NaN because it would not be valid.
     """
@@ -80,13 +84,16 @@ class Summary:
             )
         return limits
 
-    def prediction_interval(self, A: Any, level: float = 0.95) -> Intervals:
+    def prediction_interval(
+        self, A: Any, level: float = 0.95, *, varying: Mapping[str, Any] | None = None
+    ) -> Intervals:
         """For each row of `A`, limits that hold a new y with probability `level`.
 
-        They are quantiles of the fitted density, widened for the error in the coefficients. They
-        take the noise to be the same in every row.
+        They are quantiles of the fitted density, widened for the error in the coefficients. If
+        parameters vary, `varying` gives their designs for these rows, as in `fit`. Otherwise the
+        noise is taken to be the same in every row.
         """
-        penalty, error, columns, refusal = self._predictor
+        penalty, error, columns, refusal, coef = self._predictor
         critical, names = _critical(level, self._freedom), column_names(A)
         if refusal is not None:
             raise ValueError(f"There are no prediction intervals: {refusal}.")
@@ -98,11 +105,15 @@ class Summary:
             )
         require_finite(A, "`A`", names)
         with jax.enable_x64(True):
-            quantiles = np.asarray(penalty.icdf(np.array([0.5, (1 - level) / 2, (1 + level) / 2])))
-        noise = quantiles[1:] - quantiles[0]
+            penalty = penalty_at(penalty, coef or {}, varying or {})
+            levels = np.array([[0.5], [(1 - level) / 2], [(1 + level) / 2]])
+            middle, *ends = np.asarray(penalty.icdf(levels))
+        if coef and len(middle) != len(A):
+            raise ValueError(f"`varying` has {len(middle)} rows, but `A` has {len(A)}.")
+        noise = np.transpose(ends - middle)
         doubt = np.zeros(len(A)) if error is None else np.linalg.norm(A @ error, axis=1)
         reach = np.sign(noise) * np.hypot(noise, doubt[:, None] * critical)
-        return (A @ self.coef + quantiles[0])[:, None] + reach
+        return (A @ self.coef + middle)[:, None] + reach
 
     def __repr__(self) -> str:
         text = lambda value: "-" if np.isnan(value) else f"{value:.6g}"

@@ -128,6 +128,11 @@ def bootstrap(
 
 
 def _to_repeat(solution: Solution) -> tuple[Penalty, Posed]:
+    if solution.taus is not None:
+        raise ValueError(
+            "`bootstrap` does not repeat `fit_quantiles`. Use `summary`, or jax.vmap that function "
+            "over resampled `weights`."
+        )
     if is_traced(solution) or solution.coef.ndim != 1:
         raise ValueError("To repeat a fit, pass one concrete result. Under jit, close over it.")
     return as_posed(solution), Posed(int(solution._posed))

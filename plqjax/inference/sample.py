@@ -14,6 +14,9 @@ from ..core.arrays import as_labels, is_missing
 _MANY_UNITS, _FEWEST_UNITS, _FEW_PERIODS = 10, 4, 25
 _FOLLOWS = 1e-6  # a coefficient that follows a shift by less than this does so by rounding
 
+# A residual at which the penalty changes: one for all rows, or one for each.
+Place = float | np.ndarray
+
 
 class Unavailable(Exception):
     """A figure would not be valid. The message says why."""
@@ -107,7 +110,7 @@ class Sample:
     def quantile(self, values: Float[np.ndarray, " m"], level: float) -> float:
         return float(np.quantile(values, level, weights=self.weights, method="inverted_cdf"))
 
-    def on(self, kink: float) -> Bool[np.ndarray, " m"]:
+    def on(self, kink: Place) -> Bool[np.ndarray, " m"]:
         return abs(self.residual - kink) <= self.resolution
 
     def totals(self, values: Float[np.ndarray, "m k"]) -> Float[np.ndarray, "groups k"]:

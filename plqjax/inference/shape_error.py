@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .fitted import Model
 from .sample import Sample
-from .scores import Model
 
 _DEPENDENT = 1e-9  # scores whose variances differ by more than this leave a direction unmeasured
 _ON_FACE = 1e-3  # in θ

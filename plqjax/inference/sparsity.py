@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ..core.status import ConvergenceWarning
 from ..penalties import Quantile
 from ..regression.fit import fit
-from .sample import Sample, Unavailable
+from .sample import Place, Sample, Unavailable
 
 _TIED = (
     "too many residuals are tied for their density to be estimated. For a discrete y, use a smooth "
@@ -47,7 +47,7 @@ def window_count(sample: Sample, level: float) -> float:
     return 2 * _NARROWING * bandwidth(tail(sample, level), sample.count) * spare
 
 
-def require_estimable(sample: Sample, level: float, kink: float) -> None:
+def require_estimable(sample: Sample, level: float, kink: Place) -> None:
     """Raise `Unavailable` if the residuals cannot show their density at `kink`."""
     n, on = sample.Q.shape[1], sample.on(kink)
     beyond = min(level, 1 - level) * sample.observations
@@ -62,8 +62,8 @@ def require_estimable(sample: Sample, level: float, kink: float) -> None:
 
 
 def window(
-    sample: Sample, level: float, kink: float, fitted: float, sought: bool
-) -> tuple[float, float]:
+    sample: Sample, level: float, kink: Place, fitted: float, sought: bool
+) -> tuple[Place, Place]:
     """The ends of the window in which to count residuals, to estimate their density at `kink`.
 
     It sits where the fit would if the kink were spread evenly over it, so that a share `level` of

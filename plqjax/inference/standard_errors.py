@@ -10,8 +10,8 @@ from ..model.solution import Posed, Solution
 from . import leverage, scores, thin_piece
 from .anchor import anchored
 from .covariance import Covariance, covariance
+from .fitted import Model
 from .sample import Irregular, Sample, Unavailable
-from .scores import Model
 from .shape_error import crowded
 
 IRREGULAR = {
@@ -37,10 +37,11 @@ class StandardErrors(NamedTuple):
     """Covariances, with NaN in the row and column of a coefficient that has no valid error."""
 
     coef: Float[np.ndarray, "n n"]
-    shape: Float[np.ndarray, "p p"] | None
+    shape: Float[np.ndarray, "p p"] | None  # in the θ of the simplest model
     freedom: Float[np.ndarray, " n"] | None
     corrected: bool
     notes: list[str]
+    influence: Float[np.ndarray, "n n"] | None = None  # see `Covariance`
 
 
 def estimate(
@@ -85,8 +86,7 @@ def estimate(
             cov[which] = cov[:, which] = np.nan
             notes.append(note)
     notes += _shape_notes(sample, model, found, sol)
-    shape = None if model.at_limit else found.shape
-    return StandardErrors(cov, shape, found.freedom, found.corrected, notes)
+    return StandardErrors(cov, found.shape, found.freedom, found.corrected, notes, found.influence)
 
 
 def _withheld(
@@ -164,7 +164,7 @@ def _require_regular(
     if not (robust or has_density):
         raise Unavailable('the penalty has no density. Use covariance="sandwich"')
     # Only least squares has an exact theory for small samples.
-    exact = model.least_squares and not robust
+    exact = model.least_squares and not robust and model.varied is None
     needed = n + 1 if exact else n + len(model.theta) + max(n, 10)
     if sample.observations < needed:
         counted = ", counting weights as frequencies" * bool(np.any(sample.copies != 1))
@@ -187,7 +187,7 @@ def _shape_notes(sample: Sample, model: Model, found: Covariance, sol: Solution)
         notes.append(
             f"No standard errors for the shape, which is at a limit ({Limit(int(sol.limit)).name}) "
             "where its estimate is not normally distributed. The coefficients' are those of the "
-            "limiting model."
+            f"limiting model{', and so are any of a parameter that varies' * bool(model.varied)}."
         )
     if found.shape is None:
         notes.append(

@@ -15,9 +15,10 @@ import math
 import numpy as np
 
 from ..core.status import Limit
-from ..penalties import Quantile, check_loss
+from ..model.links import of_scale
+from ..penalties import Quantile, check_loss, ops
+from .fitted import Model
 from .sample import Sample
-from .scores import Model
 
 
 def vanishing(model: Model) -> tuple[str, ...]:
@@ -32,14 +33,21 @@ def simplest(sample: Sample, model: Model, limit: int) -> tuple[Sample, Model]:
         template, check_loss.CheckLoss
     ):
         return sample, model
+    designs = {} if model.varied is None else model.varied.given
+    if "kappa" in designs:
+        return sample, model  # σ is then not linear in any one of the designs
     if not check_loss.is_check_loss(template):
         tau, _, sigma = _tails(model)
         # The rows in what is left of the quadratic piece are the ones on the kink.
-        (low, high), r = model.breakpoints, sample.residual
+        (low, high), r = (model.by_row or model).breakpoints, sample.residual
         sample = dataclasses.replace(sample, residual=np.where((low <= r) & (r <= high), 0, r))
         penalty = Quantile(tau, scale=sigma)
     level = check_loss.level(penalty if limit == Limit.ONE_SIDED else template)
-    return sample, Model.of(Quantile(level), penalty, model.marginal, at_limit=False)
+    if level is not None:
+        designs = of_scale(designs) or {}
+    elif model.by_row is not None:
+        penalty = ops.replaced(penalty, tau=check_loss.level(model.by_row.penalty))
+    return sample, Model.of(Quantile(level), penalty, model.marginal, False, sample, designs)
 
 
 def doubt_in_mode(model: Model, count: float) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .sample import Sample
+from .sample import Place, Sample
 
 _ROUNDING = 1e-9  # a share of a unit direction that counts as none of it
 
@@ -21,7 +21,7 @@ class Vertex(NamedTuple):
     variance: Float[np.ndarray, " n"]
 
 
-def reach(sample: Sample, kink: float) -> Vertex:
+def reach(sample: Sample, kink: Place) -> Vertex:
     """An equally good fit of a piecewise linear loss, by one ratio test for each free direction."""
     from scipy.linalg import null_space, solve_triangular
 

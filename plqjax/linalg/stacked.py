@@ -123,6 +123,8 @@ def chain_solver(own: Blocks, links: Blocks, shift: Array) -> Callable[[Array], 
     def solve(g: Array) -> Array:
         g = g.reshape(len(own), -1)
         alone = jax.lax.scan(forward, jnp.zeros_like(g[0]), (g, lowers, follows))[1]
-        return jax.lax.scan(backward, jnp.zeros_like(g[0]), (alone, follows), reverse=True)[1].ravel()
+        return jax.lax.scan(backward, jnp.zeros_like(g[0]), (alone, follows), reverse=True)[
+            1
+        ].ravel()
 
     return solve

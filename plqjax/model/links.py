@@ -24,7 +24,6 @@ from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family
 from ..penalties.domains import Interval
 from ..penalties.varying import Guard, Link, VaryingFamily, linked_value
-from .standard_form import StandardForm
 from .task import ShapeDesigns, Task
 
 # The prior's standard deviation, on the scale of the link, for each column's worth of variation.
@@ -77,27 +76,33 @@ def require_variable(penalty: Penalty, name: str) -> None:
         )
 
 
-def linked(task: Task, form: StandardForm, plain: Family) -> tuple[VaryingFamily, Flag, Flag]:
-    """The family of a task; whether its designs are finite; and whether one is singular."""
-    assert task.varying is not None
-    free = [name for name, p in ops.named_parameters(task.penalty).items() if p.value is None]
-    weight, links, norms, dependent = form.weight, {}, [], []
-    for name, Z in task.varying.items():
+def linked(
+    plain: Family, designs: ShapeDesigns, weight: Float[Array, " m"], residual_unit: Scalar
+) -> tuple[VaryingFamily, Flag, Flag]:
+    """The family with these designs; whether they are finite; and whether one is singular."""
+    free, links, norms, dependent = _left_out(plain), {}, [], []
+    for name, Z in designs.items():
         whitened = whiten(Z * (weight != 0).astype(Z.dtype)[:, None], weight, None)
         design, basis, place = whitened.design, whitened.basis, free.index(name)
         assert isinstance(design, Dense) and isinstance(basis, Dense)
         constant, unit = design.rmv(weight), 1 / jnp.max(abs(design.columns), axis=1)
-        # A scale is in the form's unit. Only a design that spans the constant can absorb that.
-        shift = jnp.log(form.unit) * (plain.slots[place].name == "scale")
+        # A scale is in the residuals' unit. Only a design that spans the constant can absorb that.
+        shift = jnp.log(residual_unit) * (plain.slots[place].name == "scale")
         offset = jnp.where(weight > 0, shift * (design.mv(constant) - 1), 0)
         links[place] = Link(design, offset, constant, unit, basis, shift)
         norms, dependent = [*norms, whitened.norms], [*dependent, whitened.dependent]
-    family = guarded(VaryingFamily.of(plain, links, weight), task, form.design, form.total_weight)
+    family = VaryingFamily.of(plain, links, weight)
     sizes = jnp.concatenate(norms)
     return family, jnp.isfinite(sizes).all(), jnp.stack(dependent).any() | (sizes == 0).any()
 
 
-def guarded(family: VaryingFamily, task: Task, design: Design | None, total: Scalar) -> VaryingFamily:
+def _left_out(family: Family) -> list[str]:
+    return [name for name, p in ops.named_parameters(family.template).items() if p.value is None]
+
+
+def guarded(
+    family: VaryingFamily, task: Task, design: Design | None, total: Scalar
+) -> VaryingFamily:
     """The family with what the marginal criterion and any priors add, where parameters vary.
 
     Each row's log scale counts for one less its leverage, as in restricted maximum likelihood. The
@@ -134,14 +139,15 @@ def prior(link: Link, weight: Float[Array, " m"], total: Scalar) -> Guard:
 def _leverages(design: Dense, weight: Float[Array, " m"]) -> Float[Array, " m"]:
     """Those of whole rows in least squares. They can be differentiated at a weight of 0."""
     lower = factor(with_relative_shift(design.gram(weight, signed=True), 0.0))
-    inverse = jax.scipy.linalg.solve_triangular(lower, np.eye(len(lower), dtype=lower.dtype), lower=True)
+    inverse = jax.scipy.linalg.solve_triangular(
+        lower, np.eye(len(lower), dtype=lower.dtype), lower=True
+    )
     return weight * jnp.sum((inverse @ design.columns) ** 2, axis=0)
 
 
 def named_links(family: VaryingFamily) -> dict[str, tuple[int, Link]]:
     """Each link by its parameter's name, with its place in η."""
-    names = [name for name, p in ops.named_parameters(family.template).items() if p.value is None]
-    places = {names[k]: family.slots[k].where.start for k in family.linked}
+    places = {_left_out(family)[k]: family.slots[k].where.start for k in family.linked}
     return {name: (j, link) for name, j in places.items() if (link := family.links[j])}
 
 

@@ -55,7 +55,7 @@ def pad(task: Task, start: Start) -> tuple[Task, Start]:
     )
     if start is None:
         return task, None
-    shape = start[1] and _by_row(start[1], lambda x: np.resize(np.asarray(x), rows))
+    shape = start[1] and by_row(start[1], lambda x: np.resize(np.asarray(x), rows))
     return task, (padded(start[0], (columns,)), shape)
 
 
@@ -68,10 +68,11 @@ def trim(solution: Solution, m: int, n: int) -> Solution:
 def with_rows(solution: Solution, resize: Callable[[Any], Any]) -> Solution:
     """`solution`, with `resize` applied to all that has an entry for each row."""
     aside, designs = jax.tree.map(resize, (solution.set_aside, solution._designs))
-    penalty = _by_row(solution.penalty, resize) if solution.varying else solution.penalty
+    penalty = by_row(solution.penalty, resize) if solution.varying else solution.penalty
     return dataclasses.replace(solution, penalty=penalty, set_aside=aside, _designs=designs)
 
 
-def _by_row(penalty: Penalty, resize: Callable[[Any], Any]) -> Penalty:
+def by_row(penalty: Penalty, resize: Callable[[Any], Any]) -> Penalty:
+    """`penalty`, with `resize` applied to each parameter that varies."""
     arrays = ops.array_parameters(penalty)
     return ops.with_parameters(penalty, arrays, [resize(p.value) for p in arrays])

@@ -17,7 +17,7 @@ from ..penalties import Penalty, ops
 from ..penalties.coordinates import Family, family_of
 from ..penalties.density import Integrator
 from ..penalties.taylor import Expansion, Jet, RowJet
-from .links import linked
+from .links import guarded, linked
 from .screening import screen
 from .standard_form import StandardForm
 from .task import Restrictions, Task, Vector
@@ -140,7 +140,8 @@ def pose(task: Task, form: StandardForm, origin: Vector, y: Float[Array, " m"]) 
     floor = jnp.maximum(rounding, least_scale(dtype))
     family = family_of(ops.rescaled(task.penalty, 1 / form.unit), dtype, floor, rounding * walled)
     if task.varying is not None:
-        family, finite, singular = linked(task, form, family)
+        family, finite, singular = linked(family, task.varying, form.weight, form.unit)
+        family = guarded(family, task, form.design, form.total_weight)
         form = form._replace(finite=form.finite & finite, singular=form.singular | singular)
     status = screen(task, form, family)
     return Problem(

@@ -154,7 +154,9 @@ def _names(kind: type[Status] | type[Limit], codes: Array) -> str:
 def as_posed(solution: Solution) -> Penalty:
     """The penalty of one concrete fit, without the parameters that were left out of it."""
     penalty = ops.converted(solution.penalty)
-    left_out = [p for k, p in enumerate(ops.parameters(penalty)) if int(solution._estimated) >> k & 1]
+    left_out = [
+        p for k, p in enumerate(ops.parameters(penalty)) if int(solution._estimated) >> k & 1
+    ]
     return ops.with_parameters(penalty, left_out, [None] * len(left_out))
 
 

@@ -68,7 +68,9 @@ def inequalities(rows: Explicit, offset: Array, pairs: Array | float) -> Term:
     return term._replace(form=box_form(offset.dtype, (1, 0, 0, 0, None)), hard=True)
 
 
-def _unit_rows(rows: Explicit, offset: Array, live: Array, pairs: Array | float) -> tuple[Term, Array]:
+def _unit_rows(
+    rows: Explicit, offset: Array, live: Array, pairs: Array | float
+) -> tuple[Term, Array]:
     """A term whose rows have length 1, and their former lengths. Rows that are not `live` vanish.
 
     On the central path a row's share of the duality gap is its weight. That of a data row would

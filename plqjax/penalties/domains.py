@@ -105,7 +105,9 @@ class Interval(NamedTuple):
     def within(self, coordinate: Array) -> Array:
         """Each coordinate, or the nearest at which the parameter is still usable."""
         below, above = self.inequalities(jnp.asarray(edge(coordinate.dtype), coordinate.dtype))[1]
-        return jnp.where(coordinate < -below, -below, jnp.where(coordinate > above, above, coordinate))
+        return jnp.where(
+            coordinate < -below, -below, jnp.where(coordinate > above, above, coordinate)
+        )
 
 
 class _RealLine(Interval):

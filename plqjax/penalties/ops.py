@@ -66,7 +66,9 @@ def on_host(
     function: Callable[[Penalty, Array], Array], penalty: Penalty, r: np.ndarray
 ) -> np.ndarray:
     """`value` or `slope` at concrete residuals, by a program that other numbers of them share."""
-    return elementwise(lambda r: _staged(function)(penalty, r), r)
+    arrays = array_parameters(penalty)
+    compute = lambda r, *values: _staged(function)(with_parameters(penalty, arrays, values), r)
+    return elementwise(compute, r, *(np.broadcast_to(p.value, r.shape).ravel() for p in arrays))  # type: ignore[arg-type]
 
 
 _staged = functools.cache(stage)

@@ -10,10 +10,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.control import together
 from ..core.precision import Scalar
-from ..linalg.interpolation import interpolated
 from ..linalg.rows import Cut
 from .base import Penalty
-from .broadcasting import in_batches
 from .coordinates import Coordinates, Family
 from .varying import RowCoordinates, VaryingFamily
 
@@ -124,32 +122,23 @@ class RowJet(NamedTuple):
             return family.summed(jax.grad(lambda eta: f(family.at(eta)))(eta), 1.0)
         rows = [_in_coordinate(lambda eta: f(family.at(eta)), eta, j) for j in range(len(eta))]
         pairs = zip(family.links, rows, strict=True)
-        return jnp.concatenate([x[None] * (link.design.columns if link else 1) for link, x in pairs])
+        return jnp.concatenate(
+            [x[None] * (link.design.columns if link else 1) for link, x in pairs]
+        )
 
     def by_rule(self, cost: Callable[[Jet], Expansion]) -> Expansion:
-        """Each row's expansion in η of a `cost` that takes a quadrature rule, and that is linear in
-        the logarithm of a scale. Such a scale is taken at its mean.
-
-        If nothing else varies, one rule serves and the result has no axis of rows. If one parameter
-        does, the expansions are interpolated between a few of its values. Past that, each row has
-        its own rule.
-        """
-        family, theta = self.family, self.entries[0]
-        raw, typical = family.by_row(theta), family.typical(theta)
-        eta, shapes = family.within(raw), np.array(family.shapes, "int32")
-        at = lambda x: cost(Jet.at(family.row, typical.at[shapes].set(x)))  # type: ignore[arg-type]
-        if not len(shapes):
-            return at(typical[shapes])
-        points = jnp.stack([jnp.where(family.weight > 0, eta[j], eta[j].mean()) for j in shapes], 1)
-        if len(shapes) == 1:
-            value, first, second = interpolated(lambda x: in_batches(at, x[:, None]), points[:, 0])
-        else:
-            value, first, second = in_batches(at, points)
-        free = jnp.stack(jnp.broadcast_arrays(*map(jnp.equal, raw, eta)), 1).astype(value.dtype)
+        """The expansion in η of a `cost` that takes a quadrature rule, as `tabulated`."""
+        family, (theta,) = self.family, self.entries
+        value, first, second = family.tabulated(lambda eta: cost(Jet.at(family.row, eta)), theta)  # type: ignore[arg-type]
+        if not family.shapes:
+            return Expansion(value, first, second)
+        eta = family.by_row(theta)
+        inside = jnp.broadcast_arrays(*map(jnp.equal, eta, family.within(eta)))
+        free = jnp.stack(inside, axis=1).astype(value.dtype)
         return Expansion(value, first * free, second * free[:, None] * free[:, :, None])
 
     def mean_by_rule(self, cost: Callable[[Jet], Expansion]) -> Expansion:
-        """The mean of that over the rows, in θ."""
+        """Its mean over the rows, in θ. The cost must be linear in the logarithm of a `factor`."""
         (value, first, second), weight = self.by_rule(cost), self.family.weight
         each = range(len(self.family.links))
         # No second derivative involves a scale that only stretches the density.

@@ -14,14 +14,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..core.precision import Scalar
 from ..core.status import Limit
 from ..linalg.design import Dense
+from ..linalg.interpolation import interpolated
 from ..linalg.rows import Cut
 from . import ops
 from .base import Penalty
+from .broadcasting import in_batches
 from .coordinates import HEADROOM, Coordinates, Family, Slot, family_of
 from .domains import Interval
 from .limits import Evidence
@@ -176,6 +178,22 @@ class VaryingFamily(Family):
             return jnp.ones_like(self.weight)
         eta = self.by_row(theta)[self.factor]
         return jnp.where(self.weight > 0, jnp.exp(eta - self.weight @ eta), 1)
+
+    def tabulated(self, function: Callable[[Coordinates], PyTree], theta: Coordinates) -> PyTree:
+        """A costly, smooth function of each row's η, in which a `factor` is taken at its mean.
+
+        If nothing else varies, one call serves and the result has no axis of rows. If one parameter
+        does, the function is interpolated between a few of its values. Past that, it is called for
+        each row.
+        """
+        eta, typical = self.within(self.by_row(theta)), self.typical(theta)
+        if not (shapes := self.shapes):
+            return function(typical)
+        at = lambda x: function(typical.at[np.array(shapes)].set(x))
+        points = jnp.stack([jnp.where(self.weight > 0, eta[j], eta[j].mean()) for j in shapes], 1)
+        if len(shapes) == 1:
+            return interpolated(lambda x: in_batches(at, x[:, None]), points[:, 0])
+        return in_batches(at, points)
 
     # What solvers ask of any family.
 

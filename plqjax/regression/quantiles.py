@@ -132,7 +132,11 @@ def _concluded(
         (beta, tau), coef = level, problem.coef(level[0])
         check = lambda r: jnp.maximum(tau * r, (tau - 1) * r)
         own, users = check(form.unit * problem.residual(beta)), check(task.residual(coef))
-        rounding = _LAST_PLACES * epsilon(coef.dtype) * (abs(coef) @ form.norms + problem.mean(abs(task.y)))
+        rounding = (
+            _LAST_PLACES
+            * epsilon(coef.dtype)
+            * (abs(coef) @ form.norms + problem.mean(abs(task.y)))
+        )
         size = problem.mean(jnp.minimum(own, OUTLIER * form.unit))
         growth = (problem.mean(users - own) - rounding) / (_ALLOWANCE * size + TINY)
         return coef, task.row_weights() @ users, growth

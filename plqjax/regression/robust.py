@@ -207,8 +207,9 @@ def _concluded(
         usual = family.penalty(family.usual()[0])
         penalty = ops.map_components(lambda p: ops.replaced(p, scale=solution.penalty.scale), usual)
         if task.varying is not None:
-            varying = {k: jnp.zeros_like(Z[0]) for k, Z in task.varying.items()} | (varying or {})
-            penalty = at_rows(penalty, varying, task.varying)
+            others = {name: Z for name, Z in task.varying.items() if name != "scale"}
+            zeros = {name: jnp.zeros_like(Z[0]) for name, Z in others.items()}
+            penalty, varying = at_rows(penalty, zeros, others), zeros | (varying or {})
     elif task.is_mm:
         r = task.residual(solution.coef)
         aside = abs(r) >= ops.breakpoints(penalty)[1]
@@ -218,7 +219,8 @@ def _concluded(
     return dataclasses.replace(
         solution,
         penalty=penalty,
-        objective=objective / factor,
+        # The NaN of a fit that was not wanted must stay out of the derivative in the weights.
+        objective=jnp.where(refused, np.nan, jnp.where(refused, 0, objective) / factor),
         set_aside=aside & ~refused,
         _estimated=jnp.int32(estimated_bits(task.penalty)),
         _posed=posed,

@@ -192,7 +192,12 @@ def _adapted(memory: _Memory, length: Scalar, before: Scalar, after: Scalar) -> 
 
 
 def _hessian(
-    problem: Problem, jet: Jet | RowJet, r: Array, damping: Scalar, level: Scalar, shared: Array | float
+    problem: Problem,
+    jet: Jet | RowJet,
+    r: Array,
+    damping: Scalar,
+    level: Scalar,
+    shared: Array | float,
 ) -> Hessian:
     _, curvature, reweighting = _derivatives(jet.penalty, r)
     damped = problem.weight * (curvature + damping * reweighting) / level

@@ -68,7 +68,9 @@ def separate_fits(problem: Problem, taus: Float[Array, " levels"], options: Opti
     sweep, norms, tol = _begin(problem, taus, options.tolerance(problem.dtype))
 
     def fit(last: _Sweep) -> _Sweep:
-        afresh = lambda: _recorded(taus, last, quantile_fit(problem, last.tau, last.beta, tol, options))
+        afresh = lambda: _recorded(
+            taus, last, quantile_fit(problem, last.tau, last.beta, tol, options)
+        )
         if set_size(problem) is None:
             return afresh()
         last, found, failed = _predicted(problem, norms, taus, last, tol, options)

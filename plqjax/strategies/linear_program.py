@@ -105,7 +105,11 @@ def _attempt(
     found = on_working_set(problem, rows, r, tau, guess.beta, tol, options)
     attempts, failed = guess.attempts + 1, ~found.converged & (problem.status == RUNNING)
     beta = jnp.where(jnp.isfinite(found.beta).all(), found.beta, guess.beta)
-    return _Guess(beta, attempts, attempts % 2 == 0), (found, failed), failed & (attempts < _ATTEMPTS)
+    return (
+        _Guess(beta, attempts, attempts % 2 == 0),
+        (found, failed),
+        failed & (attempts < _ATTEMPTS),
+    )
 
 
 def on_working_set(
@@ -118,7 +122,9 @@ def on_working_set(
     options: Options,
 ) -> Outcome:
     """The set's answer, judged on all the rows. It was chosen at a `centre` with residuals `r`."""
-    small = problem.with_data(rows.design, rows.residual / rows.unit, rows.weight / rows.weight.sum())
+    small = problem.with_data(
+        rows.design, rows.residual / rows.unit, rows.weight / rows.weight.sum()
+    )
     found = _on_all_rows(small, tau, jnp.zeros_like(centre), tol, options, None)
     beta = centre + rows.unit * found.beta
     after = problem.residual(beta)

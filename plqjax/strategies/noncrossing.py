@@ -59,7 +59,9 @@ def in_order(problem: Problem, taus: Taus, separate: Levels, options: Options) -
             lambda last: _on_working_sets(problem, taus, last, size, options), _restarted(state)
         )
         state = when(state.failed, rounds, state)
-    return when(state.failed, lambda: _on_all_rows(problem, taus, state.levels, options), state.levels)
+    return when(
+        state.failed, lambda: _on_all_rows(problem, taus, state.levels, options), state.levels
+    )
 
 
 def _sizes(problem: Problem) -> list[int]:
@@ -108,7 +110,9 @@ def _on_all_rows(problem: Problem, taus: Taus, start: Levels, options: Options) 
         jnp.tile(problem.weight / count, count),
     )
     live = jnp.tile(problem.weight > 0, count - 1)
-    found = _jointly(problem, taus, data, Separate(columns, count - 1), live, start.betas, options)[0]
+    found = _jointly(problem, taus, data, Separate(columns, count - 1), live, start.betas, options)[
+        0
+    ]
     run = found.run._replace(steps=start.run.steps + found.run.steps)
     return Levels(start.betas + found.beta.reshape(count, -1), found.optimality, run)
 
@@ -138,7 +142,10 @@ def _on_working_sets(
         return problem.mean(jnp.where(wrong, abs(after), 0)), jnp.sum(wrong)
 
     loss, wrong = jax.lax.map(crossed, (sets, centres, betas))
-    errors = jnp.max(loss / (unit * jnp.minimum(taus, 1 - taus))), _worst_disorder(problem, norms, betas)
+    errors = (
+        jnp.max(loss / (unit * jnp.minimum(taus, 1 - taus))),
+        _worst_disorder(problem, norms, betas),
+    )
     optimality = jnp.maximum(found.optimality, jnp.maximum(*errors))
     failed = ~(found.converged & (optimality <= options.tolerance(problem.dtype)))
     near = found.converged & (jnp.max(wrong) <= int(_FEW_CROSSED * size))

@@ -106,7 +106,9 @@ def _next_round(
     best = minimise_shape(laplace.family, loss, cost, here, goal, _MOST_SHAPE_STEPS).theta
 
     # A design that does not span the constant cannot take on the fit's σ.
-    mismatch = jnp.max(jnp.where(problem.weight > 0, abs(link(theta[place]) - jnp.log(scale * shape.scale)), 0))
+    mismatch = jnp.max(
+        jnp.where(problem.weight > 0, abs(link(theta[place]) - jnp.log(scale * shape.scale)), 0)
+    )
     stationarity = jnp.max(abs(loss(here).gradient + cost(here).gradient))
     optimality = jnp.maximum(fit.optimality, jnp.maximum(stationarity, mismatch))
     objective = objective_at(problem, r, theta)

@@ -41,7 +41,9 @@ def _standardised(
     noisy = fewer >= jnp.maximum(_FEWEST_EACH_SIDE, _SHARE_EACH_SIDE * most)
     # A faint weight keeps a column of the scale's design that no other row has.
     faint = jnp.where(first.codes | (doubted & ~noisy), 1e-4, 1).astype(r.dtype)
-    pilot = task.replace(penalty=Quadratic(), weights=weights * faint, varying=of_scale(task.varying))
+    pilot = task.replace(
+        penalty=Quadratic(), weights=weights * faint, varying=of_scale(task.varying)
+    )
     problem = posed(pilot, form)[0]
     size = sample_size(problem)
     sample = problem if size is None else subsample(problem, size)
@@ -54,7 +56,9 @@ def _standardised(
     scale = jnp.exp(eta - problem.mean(eta))
     scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
     weights = jnp.where(first.codes, 0, weights)
-    standard = task.replace(A=task.A / scale[:, None], y=task.y / scale, weights=weights, varying=None)
+    standard = task.replace(
+        A=task.A / scale[:, None], y=task.y / scale, weights=weights, varying=None
+    )
     return standard, scale
 
 

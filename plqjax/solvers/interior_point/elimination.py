@@ -114,7 +114,10 @@ class Linearised(NamedTuple):
         return x
 
     def respond(
-        self, error: Conditions | None, dr: Array | float | None = None, dtheta: Entries | None = None
+        self,
+        error: Conditions | None,
+        dr: Array | float | None = None,
+        dtheta: Entries | None = None,
     ) -> Duals:
         """The change in the duals that cancels `error` to first order, as r and θ change too."""
         J = self.jacobian

@@ -1,0 +1,76 @@
+"""The distribution of y about the fitted line."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from ..core.status import FELL_BACK
+from ..model.solution import Solution, as_posed
+from ..penalties import Penalty, density, ops
+from ..penalties.broadcasting import batch_shape
+from ..storage import stored
+
+_STORED_QUANTILES = 2001
+_LEAST_TAIL = 1e-15  # that a normal score can tell from 0
+
+Levels = Float[np.ndarray, " levels"]
+Vector = Float[np.ndarray, " m"]
+
+
+@stored("Noise")
+class Noise(NamedTuple):
+    centre: float  # what a prediction adds to the line, if nothing varies
+    # Quantiles at evenly spaced levels from 0 to 1, if the penalty's density cannot give them. A
+    # scale that varies is divided out of them.
+    observed: Levels | None
+
+    @classmethod
+    def of(cls, solution: Solution, r: Vector, weights: Vector) -> "Noise":
+        """A fall-back's density is known not to fit, and some penalties have none."""
+        noise = cls(0.0, None)
+        with jax.enable_x64(True):
+            penalty = ops.ready(solution.penalty, np.float64)
+            unfit = int(solution._posed) & FELL_BACK or not density.has_density(penalty)
+        if unfit:
+            r, weights = (r / _stretch(penalty))[weights > 0], weights[weights > 0]
+            order = np.argsort(r)
+            middles = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+            noise = cls(0.0, np.interp(np.linspace(0, 1, _STORED_QUANTILES), middles, r[order]))
+        if solution.varying or not is_skewed(solution):
+            return noise
+        return noise._replace(centre=float(noise.quantiles(penalty, np.array([0.5]))[0]))
+
+    def quantiles(self, penalty: Penalty, levels: Levels) -> Float[np.ndarray, "*m levels"]:
+        """For each row of `penalty`, if its parameters vary."""
+        if self.observed is not None:
+            found = np.interp(levels, np.linspace(0, 1, len(self.observed)), self.observed)
+            return np.multiply.outer(_stretch(penalty), found)
+        with jax.enable_x64(True):
+            each = np.add.outer(levels, np.zeros(batch_shape(penalty)))
+            return ops.on_host(density.icdf, ops.ready(penalty, np.float64), each).T
+
+    def centres(self, solution: Solution, penalty: Penalty) -> Vector | float:
+        """What a prediction adds to the line in those rows: the median, if τ was estimated."""
+        if solution.varying and is_skewed(solution):
+            return self.quantiles(penalty, np.array([0.5]))[..., 0]
+        return self.centre
+
+    def standardised(self, penalty: Penalty, r: Vector) -> Vector:
+        """Residuals from the line, made alike in all rows. Under a density they are standard normal:
+        Dunn and Smyth's quantile residuals."""
+        if self.observed is not None:
+            return r / _stretch(penalty)
+        with jax.enable_x64(True):
+            below = ops.on_host(density.cdf, ops.ready(penalty, np.float64), r)
+        return ndtri(np.clip(below, _LEAST_TAIL, 1 - _LEAST_TAIL))
+
+
+def is_skewed(solution: Solution) -> bool:
+    return "tau" in ops.missing(as_posed(solution))
+
+
+def _stretch(penalty: Penalty) -> Vector | float:
+    return np.asarray(penalty.scale, float) if np.ndim(penalty.scale) else 1.0

@@ -1,0 +1,164 @@
+"""What `regress` returns for several quantiles."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import fdtrc
+
+from ..core.arrays import require
+from ..inference.report import Summary
+from ..model.solution import Solution
+from ..storage import stored
+from .display import Report, coefficient_table, printable
+from .hypotheses import WaldTest, parsed, wald
+from .reading import as_probabilities, new_rows
+from .terms import Terms
+
+_MOST_TABLES = 9  # past so many levels, a report shows only some
+_SAME_LEVEL = 1e-9
+
+
+@stored("QuantileModel")
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class QuantileModel:
+    """A formula fitted at several quantiles. Print it for a table at each.
+
+    - `coef`, `stderr`: DataFrames with a row for each term and a column for each level.
+    - `residuals`: y less each prediction, under the table's index.
+    - `r1`: Koenker and Machado's R¹ at each level: the share of the check loss about a constant
+      that the terms remove.
+    - `solution`: the underlying `Solution`.
+    - `notes`: cautions, in words.
+    - `aic`, `bic`: those of each level's own fit, under the asymmetric Laplace likelihood.
+    """
+
+    solution: Solution
+    notes: tuple[str, ...]
+    _heading: str
+    _summary: Summary  # level after level
+    _terms: Terms
+    _positional: bool  # whether new rows may come as an array
+    _scores: pd.DataFrame  # by level
+    _residuals: pd.DataFrame
+    _rows: pd.DataFrame  # y and the leverage
+    _counts: str
+    _least_squares: Float[np.ndarray, " n"]
+    _observations: float  # over all levels, if they are independent rows with classical errors
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        return self._by_level(self._summary.coef)
+
+    @property
+    def stderr(self) -> pd.DataFrame:
+        return self._by_level(self._summary.stderr)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._residuals.copy()
+
+    @property
+    def r1(self) -> pd.Series:
+        return self._scores["R1"].copy()
+
+    @property
+    def aic(self) -> pd.Series:
+        return self._scores["AIC"].copy()
+
+    @property
+    def bic(self) -> pd.Series:
+        return self._scores["BIC"].copy()
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimate, standard error, t, two-sided p and limits, by quantile and term."""
+        summary, names = self._summary, ["quantile", "term"]
+        index = pd.MultiIndex.from_product([self._taus, self._terms.names], names=names)
+        limits = summary.conf_int(level)
+        return coefficient_table(index, summary.coef, summary.stderr, limits, summary._degrees)
+
+    def predict(self, data: Any, q: Any = None) -> pd.Series | pd.DataFrame:
+        """The fitted quantiles, a column each. Where lines cross, a row's values are put in order.
+
+        `q` picks levels, and one between two fitted levels is interpolated. One number gives a
+        Series. Columns are found by name, and a row that lacks a value gets NaN.
+        """
+        frame, taus = new_rows(data, self._terms, self._positional), np.sort(self._taus)
+        levels = np.asarray(self._taus) if q is None else as_probabilities(q)
+        inside = (taus[0] - _SAME_LEVEL <= levels) & (levels <= taus[-1] + _SAME_LEVEL)
+        fitted = f"the fitted levels, from {taus[0]:g} to {taus[-1]:g}"
+        require(inside, levels, f"`q` holds {{}}, which is outside {fitted}. Fit that level too.")
+        ordered = np.sort(self._terms.design(frame) @ self.coef.to_numpy(), axis=1)
+        shares = np.stack([np.interp(levels.ravel(), taus, e) for e in np.eye(len(taus))])
+        found = pd.DataFrame(ordered @ shares, frame.index, levels.ravel())
+        return found if levels.ndim else found.iloc[:, 0]
+
+    def rows(self) -> pd.DataFrame:
+        """For each quantile and row used: the prediction, residual, and leverage in least squares."""
+        y, leverage = self._rows["y"].to_numpy(), self._rows["leverage"].to_numpy()
+        each = {
+            tau: pd.DataFrame({"prediction": y - r, "residual": r, "leverage": leverage})
+            for tau, r in self._residuals.items()
+        }
+        return pd.concat(each, names=["quantile"])
+
+    def test(self, hypothesis: Any, q: float | None = None) -> WaldTest:
+        """A Wald test that a hypothesis, such as "x1 = x2, x3 = 0", holds at every level, or at `q`."""
+        R, h = parsed(hypothesis, self._terms.names)
+        levels = np.eye(len(self._taus))
+        if q is not None:
+            levels = levels[abs(np.asarray(self._taus) - as_probabilities(q)) < _SAME_LEVEL]
+            if not len(levels):
+                raise ValueError(f"`q` must be one of the levels {list(self._taus)}, not {q}.")
+        return self._wald(np.kron(levels, R), np.tile(h, len(levels)))
+
+    def test_equal_slopes(self, terms: str | list[str] | None = None) -> WaldTest:
+        """A Wald test that the coefficients of `terms` are the same at all levels.
+
+        By default those are all but the intercept, and the test is of a pure shift in location.
+        """
+        names = self._terms.names
+        slopes = [name for name in names if name != "Intercept"] if terms is None else terms
+        slopes = [slopes] if isinstance(slopes, str) else list(slopes)
+        if unknown := [name for name in slopes if name not in names]:
+            raise ValueError(f"{unknown[0]!r} is not a term. The model has {names}.")
+        if len(self._taus) < 2 or not slopes:
+            raise ValueError("This test needs two or more quantiles, and a slope to compare.")
+        picked = np.eye(len(names))[[names.index(name) for name in slopes]]
+        R = np.kron(np.diff(np.eye(len(self._taus)), axis=0), picked)
+        statistic, (count, own), _ = self._wald(R, np.zeros(len(R)))
+        df = count, own if np.isnan(self._observations) else self._observations - count
+        return WaldTest(statistic, df, float(fdtrc(*df, statistic)))
+
+    def plot(self, level: float = 0.95) -> Any:
+        """Each coefficient against τ, with its pointwise band, on a new figure. It returns the axes."""
+        from .diagnostics import against_levels
+
+        return against_levels(self.table(level), self._least_squares)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    @property
+    def _taus(self) -> pd.Index:
+        return self._scores.index
+
+    def _by_level(self, values: np.ndarray) -> pd.DataFrame:
+        columns = values.reshape(len(self._taus), -1).T
+        return pd.DataFrame(columns, self._terms.names, self._taus, copy=True)
+
+    def _wald(self, R: np.ndarray, h: np.ndarray) -> WaldTest:
+        return wald(R, h, self._summary.coef, self._summary.cov, self._summary._degrees)
+
+    def _report(self) -> Report:
+        table, count = printable(self.table()), len(self._taus)
+        shown = self._taus[np.linspace(0, count - 1, min(count, _MOST_TABLES)).round().astype(int)]
+        tables = [(f"Quantile {tau:g}, R¹ = {self.r1[tau]:.3f}", table.loc[tau]) for tau in shown]
+        facts = [f"Rows: {self._counts}", f"Errors: {self._summary._title.splitlines()[1]}"]
+        facts += [f"{len(shown)} of {count} levels are shown."] * (len(shown) < count)
+        return Report([self._heading], tables, facts, self.notes)
