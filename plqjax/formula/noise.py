@@ -59,8 +59,10 @@ class Noise(NamedTuple):
         return self.centre
 
     def standardised(self, penalty: Penalty, r: Vector) -> Vector:
-        """Residuals from the line, made alike in all rows. Under a density they are standard normal:
-        Dunn and Smyth's quantile residuals."""
+        """Residuals from the line, made alike in all rows.
+
+        Under a density these are Dunn and Smyth's quantile residuals, which are standard normal.
+        """
         if self.observed is not None:
             return r / _stretch(penalty)
         with jax.enable_x64(True):

@@ -96,7 +96,7 @@ class QuantileModel:
         return found if levels.ndim else found.iloc[:, 0]
 
     def rows(self) -> pd.DataFrame:
-        """For each quantile and row used: the prediction, residual, and leverage in least squares."""
+        """For each quantile and row used: the prediction, residual and least-squares leverage."""
         y, leverage = self._rows["y"].to_numpy(), self._rows["leverage"].to_numpy()
         each = {
             tau: pd.DataFrame({"prediction": y - r, "residual": r, "leverage": leverage})
@@ -105,7 +105,7 @@ class QuantileModel:
         return pd.concat(each, names=["quantile"])
 
     def test(self, hypothesis: Any, q: float | None = None) -> WaldTest:
-        """A Wald test that a hypothesis, such as "x1 = x2, x3 = 0", holds at every level, or at `q`."""
+        """A Wald test that a hypothesis, such as "x1 = x2", holds at every level, or at `q`."""
         R, h = parsed(hypothesis, self._terms.names)
         levels = np.eye(len(self._taus))
         if q is not None:
@@ -133,7 +133,7 @@ class QuantileModel:
         return WaldTest(statistic, df, float(fdtrc(*df, statistic)))
 
     def plot(self, level: float = 0.95) -> Any:
-        """Each coefficient against τ, with its pointwise band, on a new figure. It returns the axes."""
+        """Each coefficient against τ, with its pointwise band. It returns a new figure's axes."""
         from .diagnostics import against_levels
 
         return against_levels(self.table(level), self._least_squares)

@@ -95,7 +95,9 @@ def _withheld(
     """The coefficients that have no valid interval though others do, for each reason."""
     stderr, n = np.sqrt(np.diag(found.coef)), len(found.coef)
     astray = np.full(n, limit == Limit.ONE_SIDED)
-    if model.skew_estimated and crowded(sample) and limit != Limit.GAUSSIAN:
+    # Where the scale varies, a bias in τ is spread over the coefficients. A prior damps it too.
+    damped = model.priors and model.varied is not None
+    if model.skew_estimated and crowded(sample) and limit != Limit.GAUSSIAN and not damped:
         low, high = (sample.quantile(sample.residual, level) for level in _ONE_SIGMA)
         shift = _SKEW_BIAS * n / sample.observations * (high - low) / 2
         astray |= abs(sample.constant) * shift > stderr

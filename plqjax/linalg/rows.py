@@ -14,6 +14,7 @@ Tree = TypeVar("Tree")
 
 # One running sum over more rows than this is slow, and in float32 loses too many digits.
 _LONGEST_RUN = 2048
+BLOCK = 50_000  # rows at a time: enough to share among threads, and few enough to stay in cache
 _FEWEST_BLOCKS = 4  # fewer do not repay a loop
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.devices import on_one_cpu
 from .cholesky import factor, solve_factored, with_relative_shift
 from .design import Dense, Design, Explicit
 
@@ -41,7 +42,9 @@ class Separate(Design):
         d = d.reshape(self.count, -1)
         if len(self.columns) == 1:
             return jax.lax.map(Dense(self.columns[0]).gram, d)
-        return jnp.einsum("kir,kjr->kij", self.columns * d[:, None], self.columns)
+        together = None if on_one_cpu() else self.count
+        gram = lambda block: Dense(block[0]).gram(block[1], signed=True)
+        return jax.lax.map(gram, (self.columns, d), batch_size=together)
 
     def gram(self, d: Array, signed: bool = False) -> Array:
         return jax.scipy.linalg.block_diag(*self.grams(d))
@@ -97,8 +100,8 @@ class Differences(Explicit):
 def chain_solver(own: Blocks, links: Blocks, shift: Array) -> Callable[[Array], Array]:
     """g ↦ H⁻¹g, for the Hessian H of Σ xₖᵀ ownₖ xₖ/2 + Σ (xₖ₊₁ − xₖ)ᵀ linksₖ (xₖ₊₁ − xₖ)/2.
 
-    H is block tridiagonal. Eliminating a block leaves the next with S (S + C)⁻¹ C, as of two springs
-    in series. Unlike the usual C − C (S + C)⁻¹ C, that does not cancel when a link is very stiff.
+    H is block tridiagonal. Eliminating a block leaves the next with S (S + C)⁻¹ C, as of springs in
+    series. Unlike the usual C − C (S + C)⁻¹ C, that does not cancel when a link is very stiff.
     """
     links = jnp.pad(links, ((0, 1), (0, 0), (0, 0)))
 

@@ -12,7 +12,7 @@ from ..core.precision import Scalar, least_scale
 from ..core.stages import stage
 from ..core.status import RUNNING, Status
 from ..linalg.design import Dense, Design, Explicit
-from ..linalg.rows import over_rows
+from ..linalg.rows import BLOCK, over_rows, sum_in_blocks
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Family, family_of
 from ..penalties.density import Integrator
@@ -24,6 +24,7 @@ from .task import Restrictions, Task, Vector
 from .terms import Term, restriction_terms
 
 _USUAL_ROUNDING = 1 / 16  # of a residual, as a share of the standard form's bound on it
+_ROW_BLOCK = BLOCK // 5  # a row also has its entries in the designs
 
 
 class Problem(NamedTuple):
@@ -86,6 +87,11 @@ class Problem(NamedTuple):
 
     def loss(self, penalty: Penalty, r: Float[Array, " m"]) -> Scalar:
         return self.mean(ops.value(penalty, r))
+
+    def loss_expansion(self, jet: Jet | RowJet, r: Float[Array, " m"]) -> Expansion:
+        """That of `loss`, in θ."""
+        piece = lambda cut, weight: jet.on(cut).expand(lambda p: ops.value(p, cut(r)) @ weight)
+        return sum_in_blocks(piece, self.weight, _ROW_BLOCK if isinstance(jet, RowJet) else BLOCK)
 
     def shape_cost(self, jet: Jet | RowJet) -> Expansion:
         """With no parameter free, it is left out of the objective."""

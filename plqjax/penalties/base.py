@@ -261,7 +261,7 @@ class Penalty(eqx.Module):
         arrays = ops.array_parameters(penalty)
         if sized or not all(isinstance(p.domain, Interval) for p in arrays):
             raise ValueError(
-                f"A density broadcasts only over named scalar parameters: use jax.vmap over {self!r}."
+                f"A density broadcasts only over scalar parameters: use jax.vmap over {self!r}."
             )
         _broadcast(penalty, (), "each other")
         if not (self._coercive or is_traced(self)):

@@ -257,6 +257,6 @@ class VaryingFamily(Family):
 
 
 def linked_value(name: str, domain: Interval, eta: Array) -> Array:
-    """A parameter from its linear predictor in the user's units, kept strictly inside its domain."""
+    """A parameter from its linear predictor in the user's units, kept inside its domain."""
     link, far = domain.linked(), math.log(jnp.finfo(eta.dtype).max) - HEADROOM
     return link.value((jnp.clip(eta, -far, far) if name == "scale" else link.within(eta))[None])

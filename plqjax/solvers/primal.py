@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from ..core.control import Flag, when
 from ..core.precision import TINY, Scalar, epsilon
 from ..linalg.cholesky import Square, factor, gram_rounding, solve_factored, with_diagonal
-from ..linalg.rows import Cut, over_rows, sum_in_blocks
+from ..linalg.design import Dense, gram_rows
+from ..linalg.rows import BLOCK, Cut, over_rows, sum_in_blocks
 from ..model.problem import Problem
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
@@ -22,7 +23,6 @@ from .protocol import Outcome
 from .shape_step import Spectrum, shape_step
 from .starts import Point
 
-_BLOCK = 50_000  # rows at a time: enough to share among threads, and few enough to stay in cache
 # Damping moves each row's curvature towards ρ′(r)/r, that of reweighted least squares. It starts
 # low on tall data, whose shape comes from a sample: it would blur the shape's weak curvature.
 _FIRST_DAMPING, _FIRST_DAMPING_IF_LAGGED = 0.1, 0.004
@@ -78,7 +78,8 @@ def primal_newton(
 
     On many whitened rows the Hessian is near to a multiple of the identity, and changes little. If
     `lagged`, it starts as that, and is formed anew whenever the slow steps since the last time have
-    cost as much as forming it does. If parameters vary it is no such multiple, and is formed at once.
+    cost as much as forming it does. If parameters vary it is no such multiple, so it is formed at
+    once.
     """
     family, design, dtype = problem.family, problem.design, problem.dtype
     (m, n), p, convex = design.shape, family.size, ops.is_plq(family.template)
@@ -86,8 +87,7 @@ def primal_newton(
 
     def evaluate(point: Point) -> tuple[Scalar, _Found]:
         r, jet = problem.residual(point.beta), Jet.at(family, point.theta)
-        loss = lambda cut, weight: jet.on(cut).expand(lambda p: ops.value(p, cut(r)) @ weight)
-        total = sum_in_blocks(loss, problem.weight, _BLOCK).plus(problem.shape_cost(jet))
+        total = problem.loss_expansion(jet, r).plus(problem.shape_cost(jet))
         return total.value, (r, jet.entries, total)
 
     def direct(state: _State, found: _Found, length: Scalar) -> _State:
@@ -100,7 +100,7 @@ def primal_newton(
             mixed = _mixed(jet, cut(r)) @ weight if lagged and not varies else 0 * theta
             return over_rows([weight * x for x in rows]), mixed
 
-        (curvature, reweighting, *moments), mixed = sum_in_blocks(means, problem.weight, _BLOCK)
+        (curvature, reweighting, *moments), mixed = sum_in_blocks(means, problem.weight, BLOCK)
         descent = design.rmv(problem.weight * ops.slope(jet.penalty, r))
         # Student's t can collapse onto some rows, and then rounding is all that their slopes are.
         size = Moments(*moments).gradient_size(beta, options.tolerance(dtype), capped=convex)
@@ -209,5 +209,13 @@ def _hessian(
     else:
         lower = factored(gram(damped, signed=True))
         lower = when(jnp.isnan(lower[-1, -1]), lambda: factored(gram(abs(damped))), lower)
-    cross = jax.vmap(problem.design.rmv, out_axes=1)(problem.weight[None] * _mixed(jet, r))
-    return Hessian(lower, cross - shared)
+    return Hessian(lower, _cross(problem, jet, r) - shared)
+
+
+def _cross(problem: Problem, jet: Jet | RowJet, r: Array) -> Float[Array, "n p"]:
+    design = problem.design
+    if not (isinstance(design, Dense) and isinstance(jet, RowJet)):
+        return jax.vmap(design.rmv, out_axes=1)(problem.weight[None] * _mixed(jet, r))
+    rows = lambda cut, weight: weight[None] * _mixed(jet.on(cut), cut(r))
+    piece = lambda cut, weight: cut(design.columns, 1) @ rows(cut, weight).T
+    return sum_in_blocks(piece, problem.weight, gram_rows(design.shape[1]))

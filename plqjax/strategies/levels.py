@@ -20,7 +20,7 @@ from ..model.task import Vector
 from ..solvers.driver import Options, Run, stopped
 from ..solvers.protocol import Outcome
 from .linear_program import on_working_set, quantile_fit
-from .working_set import WorkingSet
+from .working_rows import WorkingRows
 
 _FEWEST_ROWS, _ROWS_PER_COLUMN = 200, 24  # of a working set
 _WORTH_IT = 4  # working sets' worth of rows
@@ -109,7 +109,7 @@ def _recorded(taus: Array, last: _Sweep, found: Outcome) -> _Sweep:
 def _predicted(
     problem: Problem, norms: Array, taus: Array, last: _Sweep, tol: Scalar, options: Options
 ) -> tuple[_Sweep, _Sweep, Flag]:
-    """`last` with its density brought up to date; the sweep one level on; and whether that failed."""
+    """`last` with a fresh density; the sweep one level on; and whether that failed."""
     size = set_size(problem)
     assert size is not None
 
@@ -119,7 +119,7 @@ def _predicted(
         beta, density, number = carry
         beta = _by_newton(problem, last.tau, beta, density)
         r = problem.residual(beta)
-        rows = WorkingSet.of(problem, r, norms, size)
+        rows = WorkingRows.of(problem, r, norms, size)
         found = on_working_set(problem, rows, r, last.tau, beta, tol, options)
         density = _updated(density, rows)
         again = ~found.converged & (number < _ATTEMPTS) & (last.index > 0)
@@ -149,7 +149,7 @@ def _by_newton(problem: Problem, tau: Scalar, beta: Vector, density: _Density) -
     return do_while(step, (beta, jnp.int32(1)))
 
 
-def _updated(density: _Density, rows: WorkingSet) -> _Density:
+def _updated(density: _Density, rows: WorkingRows) -> _Density:
     """With Powell's estimate from a working set, in which each row has a window of its own."""
     design = Dense(rows.design.columns[:, :-2])
     gram = design.gram(rows.weight[:-2] / (2 * rows.reach * design.row_norms() + TINY))

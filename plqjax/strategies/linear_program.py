@@ -1,6 +1,6 @@
 """Quantile regression at a given τ: one linear program.
 
-A tall problem is solved on a `working_set`, about a fit of the smoothed loss.
+A tall problem is solved on `working_rows`, about a fit of the smoothed loss.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from ..solvers.primal import primal_newton
 from ..solvers.protocol import Outcome
 from ..solvers.starts import Point
 from .subsampling import sample_size
-from .working_set import WorkingSet, band
+from .working_rows import WorkingRows, band
 
 _ATTEMPTS = 4  # working sets, before all the rows are used
 # The wide window's fit has only to find the way. The narrow one's has to err by less than the
@@ -47,8 +47,12 @@ def quantile_fit(
     tol: Scalar,
     options: Options,
     slope: Array | None = None,
+    far: Flag | np.bool_ = np.True_,
 ) -> Outcome:
-    """Minimise the check loss to `tol`, from `beta` and any multipliers. The penalty is ignored."""
+    """Minimise the check loss to `tol`, from `beta` and any multipliers. The penalty is ignored.
+
+    Unless `beta` is `far` from the answer, the first working set is chosen there.
+    """
     problem = problem.without_penalty()
     on_all_rows = lambda: _on_all_rows(problem, tau, beta, tol, options, slope)
     if sample_size(problem) is None:
@@ -58,7 +62,7 @@ def quantile_fit(
         near = when(guess.smooth, lambda: _smoothed(problem, tau, guess.beta), guess.beta)
         return _attempt(problem, tau, guess._replace(beta=near), tol, options)
 
-    found, failed = do_while(attempt, _Guess(beta, np.int32(0), np.True_))  # type: ignore[arg-type]
+    found, failed = do_while(attempt, _Guess(beta, np.int32(0), far))  # type: ignore[arg-type]
     return when(failed, on_all_rows, found)
 
 
@@ -101,7 +105,7 @@ def _attempt(
     design, size = problem.design, sample_size(problem)
     assert isinstance(design, Dense) and size is not None
     r = problem.residual(guess.beta)
-    rows = WorkingSet.of(problem, r, design.row_norms(), size)
+    rows = WorkingRows.of(problem, r, design.row_norms(), size)
     found = on_working_set(problem, rows, r, tau, guess.beta, tol, options)
     attempts, failed = guess.attempts + 1, ~found.converged & (problem.status == RUNNING)
     beta = jnp.where(jnp.isfinite(found.beta).all(), found.beta, guess.beta)
@@ -114,7 +118,7 @@ def _attempt(
 
 def on_working_set(
     problem: Problem,
-    rows: WorkingSet,
+    rows: WorkingRows,
     r: Float[Array, " m"],
     tau: Scalar,
     centre: Vector,

@@ -30,13 +30,18 @@ from ..solvers.interior_point.method import Method
 from ..solvers.protocol import Outcome
 from ..solvers.starts import Point
 from .levels import Levels, set_size
-from .working_set import WorkingSet
+from .working_rows import WorkingRows
 
-_MOST_ROUNDS, _GROWTH = 5, 8  # with sets of one size, and from each size to the next
+_MOST_ROUNDS, _GROWTH = 8, 6  # with sets of one size, and from each size to the next
 _MOST_ENTRIES = 16  # in a level's working set, per row of the data
-# A pair of levels keeps so many constraints for each column, and is offered so many more.
-_KEPT, _OFFERED, _MORE_OFFERED = 1.5, 2, 16
-_FEW_CROSSED = 0.5  # as a share of a working set: a fit that errs by more is no better a centre
+# For each column, a pair of levels keeps so many constraints and is offered so many more.
+_KEPT, _OFFERED = 3, 6
+# The constraints' share of the duality gap on the central path. Most of them are idle, and with
+# more their barrier would push the levels apart.
+_BARRIER_SHARE = 0.1
+# An answer that leaves at most so many sets' worth of rows on the wrong side is a better centre
+# than the last. Past one set's worth, the sets are enlarged.
+_BETTER_CENTRE = 8
 
 Taus = Float[Array, " levels"]
 
@@ -65,7 +70,8 @@ def in_order(problem: Problem, taus: Taus, separate: Levels, options: Options) -
 
 
 def _sizes(problem: Problem) -> list[int]:
-    (m, n), sizes = problem.design.shape, [size] if (size := set_size(problem)) else []
+    """The first is small, since order seldom moves a fit by much."""
+    (m, n), sizes = problem.design.shape, [size // 2] if (size := set_size(problem)) else []
     while sizes and _GROWTH * sizes[-1] <= min(m / 2, _MOST_ENTRIES * m / n):
         sizes.append(_GROWTH * sizes[-1])
     return sizes
@@ -91,7 +97,7 @@ def _norms(problem: Problem) -> Float[Array, " m"]:
 def _first_round(problem: Problem, separate: Levels, tol: float) -> _Round:
     pairs, n = len(separate.betas) - 1, len(problem.origin)
     crossing = _worst_disorder(problem, _norms(problem), separate.betas) > tol
-    none = jnp.full((pairs, int(_KEPT * n) + 1), len(problem.y), "int32")
+    none = jnp.full((pairs, _KEPT * n), len(problem.y), "int32")
     return _Round(separate, none, jnp.int32(0), crossing, crossing)
 
 
@@ -104,17 +110,13 @@ def _restarted(state: _Round) -> _Round:
 def _on_all_rows(problem: Problem, taus: Taus, start: Levels, options: Options) -> Levels:
     assert isinstance(problem.design, Dense)
     columns, count = problem.design.columns[None], len(taus)
-    data = Term(
-        Separate(columns, count),
-        jax.vmap(problem.residual)(start.betas).ravel(),
-        jnp.tile(problem.weight / count, count),
-    )
+    centres = jnp.broadcast_to(start.betas.mean(axis=0), start.betas.shape)  # which are in order
+    r, weight = problem.residual(centres[0]), problem.weight / count
+    data = Term(Separate(columns, count), jnp.tile(r, count), jnp.tile(weight, count))
     live = jnp.tile(problem.weight > 0, count - 1)
-    found = _jointly(problem, taus, data, Separate(columns, count - 1), live, start.betas, options)[
-        0
-    ]
+    found = _jointly(problem, taus, data, Separate(columns, count - 1), live, centres, options)[0]
     run = found.run._replace(steps=start.run.steps + found.run.steps)
-    return Levels(start.betas + found.beta.reshape(count, -1), found.optimality, run)
+    return Levels(centres + found.beta.reshape(count, -1), found.optimality, run)
 
 
 @stage
@@ -124,10 +126,8 @@ def _on_working_sets(
     design, norms, centres = problem.design, _norms(problem), last.levels.betas
     assert isinstance(design, Dense)
     (m, n), count = design.shape, len(taus)
-    sets = jax.lax.map(lambda b: WorkingSet.of(problem, problem.residual(b), norms, size), centres)
-    offered = int(_OFFERED * n + _MORE_OFFERED) * size // (set_size(problem) or size)
-    nearest = _nearest_to_binding(problem, norms, centres, offered, last.number)
-    rows = jnp.concatenate([last.binding, nearest], axis=1)
+    sets = jax.lax.map(lambda b: WorkingRows.of(problem, problem.residual(b), norms, size), centres)
+    rows = _constraints(problem, norms, centres, last.binding, last.number)
 
     unit = jnp.median(sets.unit)
     weight = sets.weight / jnp.sum(sets.weight)
@@ -136,7 +136,7 @@ def _on_working_sets(
     found, slack = _jointly(problem, taus, data, ordered, rows.ravel() < m, centres / unit, options)
     betas = centres + unit * found.beta.reshape(count, n)
 
-    def crossed(level: tuple[WorkingSet, Array, Array]) -> tuple[Scalar, Array]:
+    def crossed(level: tuple[WorkingRows, Array, Array]) -> tuple[Scalar, Array]:
         before, after = map(problem.residual, level[1:])
         wrong = level[0].crossed(before, after) & (problem.weight > 0)
         return problem.mean(jnp.where(wrong, abs(after), 0)), jnp.sum(wrong)
@@ -148,12 +148,12 @@ def _on_working_sets(
     )
     optimality = jnp.maximum(found.optimality, jnp.maximum(*errors))
     failed = ~(found.converged & (optimality <= options.tolerance(problem.dtype)))
-    near = found.converged & (jnp.max(wrong) <= int(_FEW_CROSSED * size))
+    near, better = (found.converged & (jnp.max(wrong) <= k * size) for k in (1, _BETTER_CENTRE))
     status = stopped(failed, found.run.status, Status.MAX_STEPS)
     run = found.run._replace(status=status, steps=last.levels.run.steps + found.run.steps)
     tightest = jnp.argsort(slack.reshape(rows.shape), axis=1)[:, : last.binding.shape[1]]
     return _Round(
-        Levels(jnp.where(near, betas, centres), optimality, run),
+        Levels(jnp.where(better, betas, centres), optimality, run),
         jnp.take_along_axis(rows, tightest, axis=1),
         last.number + 1,
         failed,
@@ -161,25 +161,29 @@ def _on_working_sets(
     )
 
 
-def _nearest_to_binding(
-    problem: Problem, norms: Array, betas: Array, count: int, seed: Array
-) -> Int[Array, "pairs count"]:
-    """For each pair of levels, the row that is most out of order in each of `count` groups.
+def _constraints(
+    problem: Problem, norms: Array, betas: Array, kept: Int[Array, "pairs kept"], seed: Array
+) -> Int[Array, "pairs rows"]:
+    """For each pair of levels: the `kept` rows, and the most out of order in each of some groups.
 
-    Equal rows fall in one group, so that the copies of one cannot crowd out the others.
+    Equal rows fall in one group and are listed once, so that copies cannot crowd out the others. A
+    place that is not filled holds m.
     """
     m, n = problem.design.shape
     direction = jax.random.normal(jax.random.fold_in(jax.random.key(0), seed), (n,), problem.dtype)
-    groups = jnp.floor(problem.design.mv(direction) % 1 * count).astype("int32")
-    index = jnp.arange(m, dtype="int32")
+    key, count, index = problem.design.mv(direction), _OFFERED * n, jnp.arange(m, dtype="int32")
+    groups = jnp.floor(key % 1 * count).astype("int32")
 
-    def nearest(step: Array) -> Array:
-        disorder = _disorder(problem, norms, step)
+    def listed(pair: tuple[Array, Array]) -> Array:
+        disorder = _disorder(problem, norms, pair[0]).at[pair[1]].set(-np.inf, mode="drop")
         worst = jax.ops.segment_max(disorder, groups, count)
         chosen = jnp.where((disorder == worst[groups]) & (disorder > -np.inf), index, m)
-        return jnp.minimum(jax.ops.segment_min(chosen, groups, count), m)
+        rows = jnp.concatenate([pair[1], jax.ops.segment_min(chosen, groups, count)])
+        keys = key.at[rows].get(mode="fill", fill_value=np.nan)
+        repeated = jnp.tril(keys[:, None] == keys[None], -1).any(axis=1)
+        return jnp.where(repeated, m, jnp.minimum(rows, m))
 
-    return jax.lax.map(nearest, jnp.diff(betas, axis=0))
+    return jax.lax.map(listed, (jnp.diff(betas, axis=0), kept))
 
 
 def _jointly(
@@ -196,7 +200,7 @@ def _jointly(
     one = jnp.ones((), problem.dtype)
     rows = Differences(ordered, jnp.ones(len(live), problem.dtype), -one)
     offset = jnp.where(live, -rows.mv(centres.ravel()), -np.inf)
-    order = inequalities(rows, offset, float(len(data.offset)) * len(live))
+    order = inequalities(rows, offset, (len(live) / _BARRIER_SHARE) ** 2)
     start = jnp.zeros(centres.size, problem.dtype)
     levels = Quantile(jnp.repeat(taus, len(data.offset) // len(taus)), scale=one)
     joint = problem._replace(terms=(data, order), origin=start).with_penalty(levels)

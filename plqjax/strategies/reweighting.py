@@ -22,14 +22,15 @@ from ..penalties.taylor import Jet
 from ..penalties.varying import VaryingFamily
 from ..solvers.driver import Options
 from ..solvers.protocol import Outcome, unsolved
-from ..solvers.shape_step import minimise_shape
-from ..solvers.starts import Point, objective_at
+from ..solvers.shape_step import Spectrum, shape_step
+from ..solvers.starts import Point
 from .huber_families import SEARCHED
 from .laplace import check_loss_objective
 from .tau_search import check_loss_fit
 
-_MOST_ROUNDS, _MOST_SHAPE_STEPS = 20, 30
-_SHAPE_ACCURACY = 0.1  # times the tolerance
+_MOST_ROUNDS = 20
+# After a step in the scale that gains so little, in nats, the search over τ is not repeated.
+_NEAR = 1.0
 
 
 class _Round(NamedTuple):
@@ -37,6 +38,7 @@ class _Round(NamedTuple):
     theta: Coordinates  # with the scales to weight by next
     weight: Float[Array, " m"]
     tau: Scalar
+    far: Flag  # whether the next fit needs a search
     number: Array
     going: Flag
 
@@ -47,7 +49,8 @@ def reweighted_fit(problem: Problem, start: Point, options: Options) -> Outcome:
 
     def step(last: _Round) -> _Round:
         weighted = constant.with_data(problem.design, problem.y, last.weight)
-        fit = check_loss_fit(weighted, last.found.beta, options, first=last.tau, reach=SEARCHED)
+        search = {"first": last.tau, "reach": SEARCHED, "far": last.far}
+        fit = check_loss_fit(weighted, last.found.beta, options, **search)  # type: ignore[arg-type]
         return _next_round(problem, last.theta, fit, last.number, tol)
 
     return repeat(step, _next_round(problem, start.theta, unfitted, np.int32(0), tol)).found
@@ -88,7 +91,7 @@ def _unfitted(problem: Problem, start: Point) -> tuple[Problem, Outcome]:
 def _next_round(
     problem: Problem, theta: Coordinates, fit: Outcome, number: Array, tol: float
 ) -> _Round:
-    """Test a fit that was weighted by the scales of θ, and find the best scales for it."""
+    """Test a fit that was weighted by the scales of θ, and take Newton's step in those."""
     family, scale = _family(problem), _weighted(problem, theta)[1]
     level = problem.mean(jnp.log(scale))
     theta = family.recentred(theta, fit.theta + level * family.row.scales)
@@ -99,22 +102,20 @@ def _next_round(
     laplace = problem._replace(family=family.like(Quantile(tau)))
     place, link = family.places[family.factor], family.links[family.factor]
     to_sigma = jnp.log(check_loss.sigma(shape) / shape.scale) * link.constant
-    loss = lambda t: Jet.at(laplace.family, t).expand(lambda p: problem.loss(p, r))
-    cost = lambda t: laplace.shape_cost(Jet.at(laplace.family, t))
-    here = theta[place] + to_sigma
-    goal = jnp.asarray(_SHAPE_ACCURACY * tol, problem.dtype)
-    best = minimise_shape(laplace.family, loss, cost, here, goal, _MOST_SHAPE_STEPS).theta
+    sigma = theta[place] + to_sigma
+    jet = Jet.at(laplace.family, sigma)
+    objective, gradient, hessian = laplace.loss_expansion(jet, r).plus(laplace.shape_cost(jet))
+    step = shape_step(laplace.family, sigma, gradient, Spectrum.of(laplace.family, sigma, hessian))
 
     # A design that does not span the constant cannot take on the fit's σ.
-    mismatch = jnp.max(
-        jnp.where(problem.weight > 0, abs(link(theta[place]) - jnp.log(scale * shape.scale)), 0)
+    mismatch = jnp.where(problem.weight > 0, link(theta[place]) - jnp.log(scale * shape.scale), 0)
+    optimality = jnp.max(
+        jnp.stack([fit.optimality, jnp.max(abs(gradient)), jnp.max(abs(mismatch))])
     )
-    stationarity = jnp.max(abs(loss(here).gradient + cost(here).gradient))
-    optimality = jnp.maximum(fit.optimality, jnp.maximum(stationarity, mismatch))
-    objective = objective_at(problem, r, theta)
     found = Outcome(fit.beta, theta, fit.slope / scale, objective, optimality, fit.run)
     found = found.unless(~(optimality <= tol), Status.MAX_STEPS)
     going = ~found.converged & (fit.converged | (number == 0)) & (problem.status == RUNNING)
-    theta = theta.at[place].set(best - to_sigma)
+    theta = theta.at[place].add(step.change)
+    far = (number == 0) | (step.gain * problem.total_weight > _NEAR)
     weight = _weighted(problem, theta)[0].weight
-    return _Round(found, theta, weight, tau, number + 1, going & (number < _MOST_ROUNDS))
+    return _Round(found, theta, weight, tau, far, number + 1, going & (number < _MOST_ROUNDS))

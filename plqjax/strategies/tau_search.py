@@ -46,6 +46,7 @@ class _Goal(NamedTuple):
     to_beat: Scalar
     margin: Scalar  # a gain that is not worth a probe
     ends: Float[Array, "2"]  # of the range of τ
+    far: Flag
 
 
 class _Search(NamedTuple):
@@ -72,12 +73,14 @@ def check_loss_fit(
     first: Scalar | None = None,
     reach: float = np.inf,
     nats: float = NATS,
+    far: Flag | np.bool_ = np.True_,
 ) -> Outcome:
     """The best fit with a multiple of the check loss, to within `nats` of log-likelihood.
 
     The search starts at τ = `first`, and covers `reach` either way in log-odds. It is cut short
     wherever it cannot come within `handicap` of the `incumbent`, and then it need not converge. Nor
-    does one that is given more `nats` than usual.
+    does one that is given more `nats` than usual. If the start is not `far`, it solved a problem that
+    was all but the same, and is only polished.
     """
     tol, short = options.tolerance(problem.dtype), sample_size(problem) is None
     beta = convert(np.zeros(len(problem.origin)), problem.dtype) if start is None else start
@@ -85,8 +88,9 @@ def check_loss_fit(
     # Between stages, a given level is searched like a range, since that program may be at hand.
     if level is not None and not (short and at_top_level()):
         tau, exact = convert(level, problem.dtype), convert(tol, problem.dtype)
-        return _at_given_level(problem, quantile_fit(problem, tau, beta, exact, options), tau)
-    goal, search = _begin(problem, beta, tol, incumbent, handicap, first, reach, nats)
+        found = quantile_fit(problem, tau, beta, exact, options, None, far)
+        return _at_given_level(problem, found, tau)
+    goal, search = _begin(problem, beta, tol, incumbent, handicap, first, reach, nats, far)
     # A tall problem's probes stay apart, so that their rare fall-backs are compiled only at need.
     run = _probe_in_one_stage if short else _probe
     search = run(problem.without_penalty(), goal, search, options, nats <= NATS)
@@ -98,7 +102,7 @@ def _probe(
 ) -> _Search:
     def probe(search: _Search) -> _Search:
         beta, slope = _start(search)
-        found = quantile_fit(problem, search.tau, beta, search.tol, options, slope)
+        found = quantile_fit(problem, search.tau, beta, search.tol, options, slope, goal.far)
         return _record(problem, goal, search, found, options.tolerance(problem.dtype), polish)
 
     return repeat(probe, search)
@@ -138,6 +142,7 @@ def _begin(
     first: Scalar | None,
     reach: float,
     nats: float,
+    far: Flag,
 ) -> tuple[_Goal, _Search]:
     likelihood, number = Likelihood.of(problem), lambda x: jnp.asarray(x, problem.dtype)
     level, ends = check_loss.level(problem.family.template), jnp.stack(likelihood.range)
@@ -151,13 +156,14 @@ def _begin(
         likelihood,
         number(np.inf if incumbent is None else incumbent.to_beat + handicap),
         jnp.maximum(nats / problem.total_weight, tol),
-        ends,
+        jnp.where(far, ends, first),
+        far,
     )
     taus = number(np.arange(_MOST_PROBES + _MOST_POLISHES + 2) > 0)
     best = unsolved(problem, 0)._replace(beta=jnp.where(jnp.isfinite(beta), beta, 0))
     kept = isinstance(problem.design, Dense) and sample_size(problem) is None
     solutions = jnp.zeros((len(taus), sum(problem.design.shape)), problem.dtype) if kept else None
-    loose = number(max(_FIRST_TOLERANCE, tol) if level is None else tol)
+    loose = jnp.where(far & (level is None), number(max(_FIRST_TOLERANCE, tol)), tol)
     going = problem.status == RUNNING
     nothing = taus, jnp.zeros_like(taus), solutions, jnp.int32(0), best
     return goal, _Search(*nothing, wanted=-first, loss=first, tau=first, tol=loose, going=going)

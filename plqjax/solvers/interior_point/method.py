@@ -97,7 +97,7 @@ class Method:
         level = self.level(beta, mean(ops.value(self.family.penalty(theta), _capped(beta, r[0]))))
         mu = level * (_LINEAR_MU if self.linear else _WARM_MU if warm else _COLD_MU)
         for term, x in zip(self.terms, r, strict=True):
-            if term.hard:
+            if term.hard and not self.linear:
                 violation = jnp.max(jnp.where(term.weight > 0, x, 0))
                 mu = jnp.maximum(mu, _INFEASIBLE_MU * level * violation)
         most = mu * (_LINEAR_SPREAD if self.linear else 1)

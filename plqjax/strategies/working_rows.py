@@ -21,7 +21,7 @@ from .subsampling import pick
 _LOG_RANGE, _HALVINGS = 30, 10  # a band's width is sought within e^±30, to a few percent
 
 
-class WorkingSet(NamedTuple):
+class WorkingRows(NamedTuple):
     """The rows nearest to the fit, and then the two sums."""
 
     design: Dense
@@ -32,7 +32,7 @@ class WorkingSet(NamedTuple):
     reach: Scalar  # it holds the rows whose |residual| is within this many times their length
 
     @classmethod
-    def of(cls, problem: Problem, r: Array, norms: Array, size: int) -> "WorkingSet":
+    def of(cls, problem: Problem, r: Array, norms: Array, size: int) -> "WorkingRows":
         """`r` are the residuals of the fit, and `norms` the lengths of the rows."""
         design, weight = problem.design, problem.weight
         assert isinstance(design, Dense)
@@ -58,7 +58,7 @@ class WorkingSet(NamedTuple):
         )
 
     def crossed(self, before: Float[Array, " m"], after: Float[Array, " m"]) -> Bool[Array, " m"]:
-        """The summed rows that have changed sides. The loss exceeds the set's by their residuals."""
+        """The summed rows that changed sides. The loss exceeds the set's by their residuals."""
         return ~_kept(self.rows, len(before)) & ((before > 0) != (after > 0))
 
 
