@@ -40,7 +40,7 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
 
     design = pd.DataFrame(A, columns=table.terms.names, copy=False)
     varying = {k: pd.DataFrame(Z, columns=terms.names) for k, (terms, Z) in table.varying.items()}
-    rows = {"weights": weights, "varying": varying or None}
+    rows: dict[str, Any] = {"weights": weights, "varying": varying or None}
     solution = (fit_robust if robust else fit)(design, y, loss, progress=progress, **rows)
     solution = jax.tree.map(np.array, solution)
     options = {"covariance": covariance, "clusters": table.clusters, "weighting": weighting}

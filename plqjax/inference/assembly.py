@@ -125,7 +125,7 @@ def _shape_stderr(
     entries: list[_Entry],
     simplest: Model,
     found: StandardErrors,
-    limit: Limit,
+    limit: int,
     labels: Labels,
 ) -> Float[np.ndarray, " p"]:
     """At a limit, only the coefficients that keep their meaning in the simplest model have one."""

@@ -43,7 +43,8 @@ def summarise_levels(data: Data, sol: Solution, robust: bool) -> LevelSummaries:
         alone = fit(data.A, data.y, Quantile(tau), weights=data.weights)
         rows = observed(data, alone)
         summary, errors = summarised(rows, alone, robust, columns, {})
-        sample, each = rows.sample, [*each, summary]
+        sample = rows.sample
+        each.append(summary)
         maps.append(np.eye(coef.shape[1]) if errors.influence is None else errors.influence)
         residuals.append(np.where(sample.on(0), 0, sample.residual))
         exact &= not (errors.corrected or sample.groups)

@@ -14,7 +14,7 @@ from ..core.arrays import require_finite
 from ..core.labels import column_names
 from ..linalg.design import dense
 from ..model.inputs import as_matrix
-from ..model.links import penalty_at
+from ..model.links import ShapeCoefficients, penalty_at
 from ..penalties import Penalty
 from ..penalties.domains import Interval
 
@@ -30,7 +30,7 @@ class Predictor(NamedTuple):
     error: Float[np.ndarray, "n n"] | None
     columns: list[str] | None
     refusal: str | None
-    varying: dict[str, np.ndarray] | None = None
+    varying: ShapeCoefficients | None = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

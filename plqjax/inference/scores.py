@@ -175,7 +175,7 @@ def _for_rows(values: Array, m: int, ndim: int) -> np.ndarray:
 
 
 @stage
-def _row_terms(family: Family, theta: Coordinates, r: Array) -> tuple[Array, Array]:
+def _row_terms(family: Family, theta: Array | np.ndarray, r: Array) -> tuple[Array, Array]:
     def one(theta: Coordinates, r: Array) -> tuple[Array, Array]:
         row = lambda v: ops.value(family.penalty(v[1:]), r - v[0])
         return taylor(row, jnp.pad(theta, (1, 0)))[1:]
@@ -199,12 +199,13 @@ def information(sample: Sample, model: Model, share: float) -> tuple[np.ndarray,
     """
     m = len(sample.residual)
     fisher, secant = _information(model.family, model.theta, np.array(share))
-    fisher = _for_rows(fisher, m, 2)
-    return np.broadcast_to(fisher, (m, *fisher.shape[-2:])), _for_rows(secant, m, 0)
+    return np.broadcast_to(_for_rows(fisher, m, 2), (m, *fisher.shape[-2:])), _for_rows(
+        secant, m, 0
+    )
 
 
 @stage
-def _information(family: Family, theta: Coordinates, share: Array) -> tuple[Array, Array]:
+def _information(family: Family, theta: Coordinates, share: np.ndarray) -> tuple[Array, Array]:
     if isinstance(family, VaryingFamily):
         return family.tabulated(lambda eta: _information(family.row, eta, share), theta)
     penalty = family.penalty(theta)

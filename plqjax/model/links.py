@@ -90,7 +90,8 @@ def linked(
         shift = jnp.log(residual_unit) * (plain.slots[place].name == "scale")
         offset = jnp.where(weight > 0, shift * (design.mv(constant) - 1), 0)
         links[place] = Link(design, offset, constant, unit, basis, shift)
-        norms, dependent = [*norms, whitened.norms], [*dependent, whitened.dependent]
+        norms.append(whitened.norms)
+        dependent.append(whitened.dependent)
     family = VaryingFamily.of(plain, links, weight)
     sizes = jnp.concatenate(norms)
     return family, jnp.isfinite(sizes).all(), jnp.stack(dependent).any() | (sizes == 0).any()

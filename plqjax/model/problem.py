@@ -97,10 +97,10 @@ class Problem(NamedTuple):
         """With no parameter free, it is left out of the objective."""
         if not self.family.size:
             return jet.expand(lambda _: jnp.zeros((), self.dtype))
-        cost = lambda jet: shape_cost(jet, self.fitted_share, self.prior_share)
+        cost = shape_cost(jet, self.fitted_share, self.prior_share)
         if isinstance(jet, RowJet):
-            return jet.mean_by_rule(cost).plus(Expansion(*jet.family.guard_cost(*jet.entries)))
-        return cost(jet)
+            return cost.plus(Expansion(*jet.family.guard_cost(*jet.entries)))
+        return cost
 
     def coef_cost(self, beta: Vector) -> Scalar | float:
         if self.restrictions.regularizer is None:
@@ -113,9 +113,11 @@ class Problem(NamedTuple):
 
 
 def shape_cost(
-    jet: Jet, fitted_share: Scalar | None, prior_share: Scalar | None = None
+    jet: Jet | RowJet, fitted_share: Scalar | None, prior_share: Scalar | None = None
 ) -> Expansion:
     """log n_c, plus the marginal correction and the priors if they have a share."""
+    if isinstance(jet, RowJet):
+        return jet.mean_by_rule(lambda one: shape_cost(one, fitted_share, prior_share))
     integrator = Integrator.of(jet.penalty)
 
     def cost(penalty: Penalty) -> Scalar:

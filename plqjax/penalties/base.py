@@ -290,7 +290,7 @@ def _broadcast(penalty: Penalty, shape: tuple[int, ...], other: str) -> tuple[in
     try:
         return np.broadcast_shapes(batch_shape(penalty), shape)
     except ValueError:
-        shapes = {p.name: np.shape(p.value) for p in ops.array_parameters(penalty)}  # type: ignore[arg-type]
+        shapes = {p.name: p.shape for p in ops.array_parameters(penalty)}
         raise ValueError(
             f"The parameters, of shapes {shapes}, do not broadcast with {other}. For every "
             "combination, add an axis, as in q[:, None]."

@@ -20,7 +20,7 @@ _RULES_AT_ONCE = 128  # their nodes then stay in cache
 
 
 def batch_shape(penalty: Penalty) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(np.shape(p.value) for p in ops.array_parameters(penalty)))
+    return np.broadcast_shapes(*(p.shape for p in ops.array_parameters(penalty)))
 
 
 def without_scale(penalty: Penalty) -> tuple[Penalty, Array] | None:

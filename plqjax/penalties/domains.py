@@ -15,6 +15,7 @@ from ..core.precision import edge
 # probability of a tail, and there rounding costs about as much as going on would gain.
 CLOSED_REACH = 0.88
 _WALL_ROUNDINGS = 8  # nor past this many times 1/nearest, if the residuals are coarse
+_LEVELLING = 1 / 8  # the share of the way to an end of its range over which a link levels off
 _POLYHEDRON_ROUNDING = 1e-6  # a given θ may be outside by this share, as a float32 copy can be
 _LARGE_SHARE, _LEAST_SIZE = 0.5, 0.02  # a large step in a polyhedron is this share of each entry
 
@@ -103,11 +104,15 @@ class Interval(NamedTuple):
         return kind(*self._replace(closed=False))
 
     def within(self, coordinate: Array) -> Array:
-        """Each coordinate, or the nearest at which the parameter is still usable."""
-        below, above = self.inequalities(jnp.asarray(edge(coordinate.dtype), coordinate.dtype))[1]
-        return jnp.where(
-            coordinate < -below, -below, jnp.where(coordinate > above, above, coordinate)
-        )
+        """Each coordinate as it is, unless it nears the end of the range in which the parameter is
+        usable. There it levels off smoothly, so that a descent sees no kink."""
+        ends = self.inequalities(jnp.asarray(edge(coordinate.dtype), coordinate.dtype))[1]
+        for sign, end in zip((-1, 1), ends, strict=True):
+            width = _LEVELLING * jnp.maximum(abs(end), 1)
+            past = (sign * coordinate - end) / width + 1
+            levelled = sign * (end + width * (jnp.tanh(past) - 1))
+            coordinate = jnp.where(past > 0, levelled, coordinate)
+        return coordinate
 
 
 class _RealLine(Interval):

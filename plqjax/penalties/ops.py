@@ -146,6 +146,10 @@ class Parameter(NamedTuple):
     domain: Domain
     value: Array | None  # None if it is left out
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.domain.shape if self.value is None else np.shape(self.value)
+
 
 def components(penalty: Penalty) -> list[Penalty]:
     """The penalties that hold the parameters: this one, unless it is built from others."""
@@ -187,8 +191,7 @@ def missing(penalty: Penalty) -> list[str]:
 
 def array_parameters(penalty: Penalty) -> list[Parameter]:
     """Those that are given many values, rather than one."""
-    given = (p for p in parameters(penalty) if p.value is not None)
-    return [p for p in given if np.shape(p.value) != p.domain.shape]  # type: ignore[arg-type]
+    return [p for p in parameters(penalty) if p.shape != p.domain.shape]
 
 
 def named_parameters(penalty: Penalty) -> dict[str, Parameter]:

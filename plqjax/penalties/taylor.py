@@ -132,10 +132,12 @@ class RowJet(NamedTuple):
         value, first, second = family.tabulated(lambda eta: cost(Jet.at(family.row, eta)), theta)  # type: ignore[arg-type]
         if not family.shapes:
             return Expansion(value, first, second)
-        eta = family.by_row(theta)
-        inside = jnp.broadcast_arrays(*map(jnp.equal, eta, family.within(eta)))
-        free = jnp.stack(inside, axis=1).astype(value.dtype)
-        return Expansion(value, first * free, second * free[:, None] * free[:, :, None])
+        # The rules were laid out at `within(η)`, so the chain rule is still to apply.
+        within = lambda eta: jnp.stack(jnp.broadcast_arrays(*family.within(eta)), axis=1)
+        along = lambda f: lambda eta: jax.jvp(f, (eta,), ([jnp.ones_like(x) for x in eta],))[1]
+        rate, curvature = (f(family.by_row(theta)) for f in (along(within), along(along(within))))
+        second = second * rate[:, None] * rate[:, :, None] + jax.vmap(jnp.diag)(first * curvature)
+        return Expansion(value, first * rate, second)
 
     def mean_by_rule(self, cost: Callable[[Jet], Expansion]) -> Expansion:
         """Its mean over the rows, in θ. The cost must be linear in the logarithm of a `factor`."""

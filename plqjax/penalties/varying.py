@@ -77,7 +77,8 @@ class VaryingFamily(Family):
                 S = np.kron(np.eye(size), [[-1], [1]]).astype(row.dtype)
                 s = jnp.full(2 * size, _UNBOUNDED, row.dtype)
             each += [links.get(k)] * slot.domain.size
-            faces, bounds = [*faces, S], [*bounds, s]
+            faces.append(S)
+            bounds.append(s)
         joined = jax.scipy.linalg.block_diag(*faces), jnp.concatenate(bounds)
         return cls(
             row.template, row.floor, row.nearest, *joined, row.linked,
@@ -106,6 +107,12 @@ class VaryingFamily(Family):
         return found[0] if found and len(ops.components(self.template)) == 1 else None
 
     @property
+    def of_factor(self) -> tuple[Link, slice]:
+        """Its link, and its place in θ."""
+        assert self.factor is not None and (link := self.links[self.factor]) is not None
+        return link, self.places[self.factor]
+
+    @property
     def shapes(self) -> list[int]:
         """The places in η of whatever else varies."""
         return [slot.where.start for slot in self.varied if slot.where.start != self.factor]
@@ -121,8 +128,10 @@ class VaryingFamily(Family):
 
     def like(self, template: Penalty) -> "VaryingFamily":
         """Another family, which leaves out its scale alone, under this one's link for that."""
-        assert self.factor is not None and (link := self.links[self.factor]) is not None
-        other = VaryingFamily.of(family_of(template, self.dtype), {0: link}, self.weight)
+        assert self.factor is not None
+        other = VaryingFamily.of(
+            family_of(template, self.dtype), {0: self.of_factor[0]}, self.weight
+        )
         return dataclasses.replace(other, guards=(self.guards[self.factor],))
 
     # Between θ and η.
@@ -254,6 +263,12 @@ class VaryingFamily(Family):
         eta = self.by_row(theta)
         inside = self.within(eta)
         return jnp.any(jnp.stack([eta[j] != inside[j] for j in self.shapes]), axis=0)
+
+
+def as_varying(family: Family) -> VaryingFamily:
+    """The family of a problem that is known to have parameters that vary."""
+    assert isinstance(family, VaryingFamily)
+    return family
 
 
 def linked_value(name: str, domain: Interval, eta: Array) -> Array:

@@ -22,7 +22,7 @@ from ..model.problem import Problem, pose
 from ..model.solution import Solution
 from ..model.standard_form import StandardForm, prepare
 from ..model.task import Task
-from ..penalties import Quantile, ops
+from ..penalties import Quantile, check_loss, ops
 from ..solvers.driver import Options, stopped
 from ..solvers.interior_point import InteriorPoint
 from ..strategies.levels import Levels, separate_fits
@@ -109,15 +109,18 @@ def _no_tangents(primals: PyTree, tangents: PyTree) -> PyTree:
 
 def _solve(task: Task, crossing: bool, options: Options) -> Solution:
     form = prepare(task, orthonormal=True)
-    problem, taus = pose(task, form, form.origin, form.y).without_penalty(), _sorted(task.penalty)
+    problem, taus = (
+        pose(task, form, form.origin, form.y).without_penalty(),
+        _sorted(check_loss.level(task.penalty)),
+    )
     levels = separate_fits(problem, taus, options)
     levels = levels if crossing else in_order(problem, taus, levels, options)
     return _concluded(task, form, problem, levels, options.tolerance(task.y.dtype))
 
 
 @stage
-def _sorted(penalty: Quantile) -> Float[Array, " levels"]:
-    return jnp.sort(penalty.tau)
+def _sorted(taus: Any) -> Float[Array, " levels"]:
+    return jnp.sort(taus)
 
 
 @stage
@@ -125,7 +128,7 @@ def _concluded(
     task: Task, form: StandardForm, problem: Problem, levels: Levels, tol: float
 ) -> Solution:
     """In the user's units and order. The loss must not have grown on the way, beyond rounding."""
-    taus = task.penalty.tau  # type: ignore[attr-defined]
+    taus = jnp.asarray(check_loss.level(task.penalty))
     betas = levels.betas[jnp.argsort(jnp.argsort(taus))]
 
     def restored(level: tuple[Array, Scalar]) -> tuple[Array, Scalar, Scalar]:

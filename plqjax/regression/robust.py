@@ -176,8 +176,9 @@ def _first_plan(task: Task, found: Detection, resistant: SEstimate | None) -> _P
         penalty = ops.replaced(penalty, scale=following_scale(task, resistant))
         none = jnp.zeros_like(found.outliers), jnp.zeros_like(found.remarks)
         return _plan(task, wanted, penalty, (resistant.beta, None), *none)
-    start: Start = found.coef, found.penalty if ops.same_kind(penalty, found.penalty) else None
-    if task.varying is not None and start[1] is None:
+    alike = ops.same_kind(penalty, found.penalty)
+    start: Start = found.coef, found.penalty if alike else None
+    if task.varying is not None and not alike:
         start = None  # the solver's own start then finds how the scale varies
     # Least squares has no defence of its own against the tails that a t would keep.
     aside = found.suspects if ops.is_quadratic(penalty) else found.outliers

@@ -26,7 +26,7 @@ from ..model.standard_form import StandardForm, prepare
 from ..model.task import Start, Task, Vector
 from ..penalties import Penalty, density, ops
 from ..penalties.coordinates import SHRINKING
-from ..penalties.taylor import RowJet
+from ..penalties.taylor import Jet
 from ..penalties.varying import VaryingFamily
 from ..solvers.driver import stopped
 from ..solvers.protocol import Outcome, Solver
@@ -164,8 +164,8 @@ def _shape(task: Task, form: StandardForm, problem: Problem, outcome: Outcome, r
     shrunk = jnp.isin(limit, np.array(SHRINKING, "int32"))
     collapsed = has_collapsed(family, theta, r, outcome.converged, shrunk)
     coef, typical = coefficients(family, theta), family.row.penalty(family.typical(theta))
-    penalty = at_rows(ops.rescaled(typical, form.unit), coef, task.varying)
-    normalizer = RowJet(family, [theta]).mean_by_rule(lambda jet: shape_cost(jet, None)).value
+    penalty = at_rows(ops.rescaled(typical, form.unit), coef, task.varying or {})
+    normalizer = shape_cost(Jet.at(family, theta), None).value
     return _Shape(penalty, coef, normalizer + jnp.log(form.unit), limit, collapsed)
 
 

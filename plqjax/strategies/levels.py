@@ -48,7 +48,7 @@ class _Density(NamedTuple):
 
 class _Sweep(NamedTuple):
     levels: Levels
-    index: Array
+    place: Array
     tau: Scalar  # to fit next
     beta: Vector  # the last fit, and its level
     below: Scalar
@@ -94,15 +94,15 @@ def _begin(problem: Problem, taus: Array, tol: float) -> tuple[_Sweep, Array, Sc
 
 @stage
 def _recorded(taus: Array, last: _Sweep, found: Outcome) -> _Sweep:
-    (betas, optimality, run), index = last.levels, last.index + 1
+    (betas, optimality, run), place = last.levels, last.place + 1
     status = jnp.where(found.converged, run.status, found.run.status)
     levels = Levels(
-        betas.at[last.index].set(found.beta),
+        betas.at[last.place].set(found.beta),
         jnp.maximum(optimality, found.optimality),
         Run(status, run.steps + found.run.steps, None),
     )
-    tau = taus.at[index].get(mode="clip")
-    return _Sweep(levels, index, tau, found.beta, last.tau, last.density, index < len(taus))
+    tau = taus.at[place].get(mode="clip")
+    return _Sweep(levels, place, tau, found.beta, last.tau, last.density, place < len(taus))
 
 
 @stage
@@ -122,7 +122,7 @@ def _predicted(
         rows = WorkingRows.of(problem, r, norms, size)
         found = on_working_set(problem, rows, r, last.tau, beta, tol, options)
         density = _updated(density, rows)
-        again = ~found.converged & (number < _ATTEMPTS) & (last.index > 0)
+        again = ~found.converged & (number < _ATTEMPTS) & (last.place > 0)
         return (beta, density, number + 1), (found, density), again
 
     # At the last fit the gradient is the change in level times the mean row.

@@ -47,7 +47,7 @@ class Trail(NamedTuple):
         near = jnp.all(abs(self.points[:, 2:] - theta[None]) < _SAME_SHAPE, axis=1)
         abandon = jnp.any(earlier & near)
         if self.thinnest is not None:
-            abandon |= jnp.max(check_loss.core_probability(penalty)) < self.thinnest
+            abandon |= jnp.mean(check_loss.core_probability(penalty)) < self.thinnest
         here = jnp.concatenate([self.descent[None], objective[None], theta])
         place = jnp.arange(_REMEMBERED, dtype="int32") == self.steps % _REMEMBERED
         points = jnp.where(place[:, None], here[None], self.points)

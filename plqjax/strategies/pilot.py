@@ -6,7 +6,7 @@ logarithm of the scale, and no row has more than a bounded influence on it.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..linalg.cholesky import factor, solve_factored, with_relative_shift
 from ..linalg.least_squares import least_squares
@@ -15,25 +15,27 @@ from ..model.links import prior
 from ..model.problem import Problem
 from ..model.task import Vector
 from ..penalties.coordinates import Coordinates
-from ..penalties.varying import VaryingFamily
+from ..penalties.varying import as_varying
 
 _NU, _STEPS = 4, 25
 _CURVATURE = 1.5  # in the log scale: above the information, 2ν/(ν + 3), so that steps are short
+_RIDGE = 1e-6  # a sample may lack a rare level
 _FURTHEST = 1e6  # standardised residuals are cut off here, so that their squares cannot overflow
 
 
 def pilot_scale(problem: Problem, beta: Vector, refit: bool) -> tuple[Vector, Coordinates]:
     """Coefficients, which move from `beta` only if `refit`, and a usual θ that has the scale."""
-    family, weight = problem.family, problem.weight
-    assert isinstance(family, VaryingFamily) and family.factor is not None
-    link, place = family.links[family.factor], family.places[family.factor]
-    assert link is not None
+    family, weight = as_varying(problem.family), problem.weight
+    link, place = family.of_factor
     guard = prior(link, weight, problem.total_weight)
-    lower = factor(with_relative_shift(_CURVATURE * link.design.gram(weight) + guard.hessian, 1e-6))
+    lower = factor(
+        with_relative_shift(_CURVATURE * link.design.gram(weight) + guard.hessian, _RIDGE)
+    )
 
     def step(_: int, point: tuple[Vector, Array]) -> tuple[Vector, Array]:
         beta, theta = point
-        r, inverse = problem.residual(beta), _inverse_scale(problem, link(theta))
+        r = problem.residual(beta)
+        inverse = jnp.exp(-jnp.maximum(link(theta), jnp.log(family.floor)))
         square = jnp.minimum(abs(r) * inverse, _FURTHEST) ** 2
         discount = (_NU + 1) / (_NU + square)
         score = link.design.rmv(weight * (discount * square - 1))
@@ -46,7 +48,3 @@ def pilot_scale(problem: Problem, beta: Vector, refit: bool) -> tuple[Vector, Co
     beta, theta = jax.lax.fori_loop(0, _STEPS, step, (beta, jnp.log(size) * link.constant))
     sound = jnp.isfinite(theta).all()
     return beta, family.usual()[0].at[place].set(jnp.where(sound, theta, 0))
-
-
-def _inverse_scale(problem: Problem, log_scale: Float[Array, " m"]) -> Float[Array, " m"]:
-    return jnp.exp(-jnp.maximum(log_scale, jnp.log(problem.family.floor)))

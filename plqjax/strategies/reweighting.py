@@ -19,7 +19,7 @@ from ..model.problem import Problem
 from ..penalties import Quantile, check_loss
 from ..penalties.coordinates import Coordinates
 from ..penalties.taylor import Jet
-from ..penalties.varying import VaryingFamily
+from ..penalties.varying import as_varying
 from ..solvers.driver import Options
 from ..solvers.protocol import Outcome, unsolved
 from ..solvers.shape_step import Spectrum, shape_step
@@ -60,19 +60,14 @@ def laplace_objective(problem: Problem, point: Point) -> Scalar:
     """That of the best multiple of the check loss, at these coefficients and relative scales."""
     weighted, scale = _weighted(problem, point.theta)
     share = 0.0 if problem.fitted_share is None else problem.fitted_share
-    guards = _family(problem).guard_cost(point.theta)[0]
+    guards = as_varying(problem.family).guard_cost(point.theta)[0]
     stretch = (1 - share) * problem.mean(jnp.log(scale))
     return check_loss_objective(weighted, point.beta) + stretch + guards
 
 
-def _family(problem: Problem) -> VaryingFamily:
-    assert isinstance(problem.family, VaryingFamily)
-    return problem.family
-
-
 def _weighted(problem: Problem, theta: Coordinates) -> tuple[Problem, Float[Array, " m"]]:
     """The problem with one shape, and the relative scales that its weights are divided by."""
-    family = _family(problem)
+    family = as_varying(problem.family)
     scale = family.relative_scale(theta)
     scale *= problem.mean(1 / scale)
     weighted = problem.with_data(problem.design, problem.y, problem.weight / scale)
@@ -82,17 +77,17 @@ def _weighted(problem: Problem, theta: Coordinates) -> tuple[Problem, Float[Arra
 @stage
 def _unfitted(problem: Problem, start: Point) -> tuple[Problem, Outcome]:
     """The problem with one shape, and the start as a fit of it that has not converged."""
-    family, (weighted, scale) = _family(problem), _weighted(problem, start.theta)
+    family, (weighted, scale) = as_varying(problem.family), _weighted(problem, start.theta)
     eta = family.typical(start.theta) - problem.mean(jnp.log(scale)) * family.row.scales
     return weighted, unsolved(problem, 0)._replace(beta=start.beta, theta=eta)
 
 
 @stage
 def _next_round(
-    problem: Problem, theta: Coordinates, fit: Outcome, number: Array, tol: float
+    problem: Problem, theta: Coordinates, fit: Outcome, number: Array | np.int32, tol: float
 ) -> _Round:
     """Test a fit that was weighted by the scales of θ, and take Newton's step in those."""
-    family, scale = _family(problem), _weighted(problem, theta)[1]
+    family, scale = as_varying(problem.family), _weighted(problem, theta)[1]
     level = problem.mean(jnp.log(scale))
     theta = family.recentred(theta, fit.theta + level * family.row.scales)
     r, shape = problem.residual(fit.beta), family.row.penalty(fit.theta)
@@ -100,7 +95,7 @@ def _next_round(
 
     # The scale's coefficients are found for the check loss itself, whose scale is σ.
     laplace = problem._replace(family=family.like(Quantile(tau)))
-    place, link = family.places[family.factor], family.links[family.factor]
+    link, place = family.of_factor
     to_sigma = jnp.log(check_loss.sigma(shape) / shape.scale) * link.constant
     sigma = theta[place] + to_sigma
     jet = Jet.at(laplace.family, sigma)
@@ -116,6 +111,8 @@ def _next_round(
     found = found.unless(~(optimality <= tol), Status.MAX_STEPS)
     going = ~found.converged & (fit.converged | (number == 0)) & (problem.status == RUNNING)
     theta = theta.at[place].add(step.change)
-    far = (number == 0) | (step.gain * problem.total_weight > _NEAR)
+    far = (step.gain * problem.total_weight > _NEAR) | (number == 0)
     weight = _weighted(problem, theta)[0].weight
-    return _Round(found, theta, weight, tau, far, number + 1, going & (number < _MOST_ROUNDS))
+    return _Round(
+        found, theta, weight, tau, far, jnp.int32(number + 1), going & (number < _MOST_ROUNDS)
+    )

@@ -1,5 +1,6 @@
 """Finding outliers when the scale varies: each row is judged against its own."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,7 +12,7 @@ from ..model.links import coefficients, of_scale
 from ..model.standard_form import StandardForm
 from ..model.task import Task
 from ..penalties import Quadratic, ops
-from ..penalties.varying import VaryingFamily
+from ..penalties.varying import as_varying
 from .detection import Detection, detect, posed
 from .pilot import pilot_scale
 from .subsampling import sample_size, subsample
@@ -19,6 +20,7 @@ from .subsampling import sample_size, subsample
 # Rows that look like bad leverage are a noisy part of the data instead, if so many of them, and
 # such a share, lie on each side of the fit.
 _FEWEST_EACH_SIDE, _SHARE_EACH_SIDE = 2, 0.2
+_FAINT = 1e-4  # the weight of the others in the pilot, for any column that no other row has
 
 
 def detect_again(task: Task, form: StandardForm, first: Detection) -> Detection:
@@ -34,13 +36,12 @@ def _standardised(
     task: Task, form: StandardForm, first: Detection
 ) -> tuple[Task, Float[Array, " m"]]:
     """The task with each row divided by a pilot's relative scale, and those scales."""
-    assert task.varying is not None
+    assert task.varying is not None and isinstance(task.A, jax.Array)
     weights, r, doubted = task.row_weights(), task.residual(first.coef), first.bad_leverage
     fewer = jnp.minimum(jnp.sum(doubted & (r > 0)), jnp.sum(doubted & (r < 0))).astype(r.dtype)
     most = jnp.sum(doubted).astype(r.dtype)
     noisy = fewer >= jnp.maximum(_FEWEST_EACH_SIDE, _SHARE_EACH_SIDE * most)
-    # A faint weight keeps a column of the scale's design that no other row has.
-    faint = jnp.where(first.codes | (doubted & ~noisy), 1e-4, 1).astype(r.dtype)
+    faint = jnp.where(first.codes | (doubted & ~noisy), _FAINT, 1).astype(r.dtype)
     pilot = task.replace(
         penalty=Quadratic(), weights=weights * faint, varying=of_scale(task.varying)
     )
@@ -49,10 +50,10 @@ def _standardised(
     sample = problem if size is None else subsample(problem, size)
     theta = pilot_scale(sample, problem.coordinates(first.coef), True)[1]
 
-    assert isinstance(problem.family, VaryingFamily)
-    eta = task.varying["scale"] @ coefficients(problem.family, theta)["scale"]
+    eta = task.varying["scale"] @ coefficients(as_varying(problem.family), theta)["scale"]
     trusted = (weights > 0) & (faint == 1)
-    eta = jnp.clip(eta, *(f(eta, where=trusted, initial=x) for f, x in _ENDS))
+    low, high = eta.min(where=trusted, initial=np.inf), eta.max(where=trusted, initial=-np.inf)
+    eta = jnp.clip(eta, low, high)
     scale = jnp.exp(eta - problem.mean(eta))
     scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)
     weights = jnp.where(first.codes, 0, weights)
@@ -60,9 +61,6 @@ def _standardised(
         A=task.A / scale[:, None], y=task.y / scale, weights=weights, varying=None
     )
     return standard, scale
-
-
-_ENDS = ((jnp.min, np.inf), (jnp.max, -np.inf))
 
 
 @stage

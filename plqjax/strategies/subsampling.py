@@ -71,8 +71,12 @@ def subsample(problem: Problem, size: int) -> Problem:
     rows, weight = sample_rows(problem, size)
     count = jnp.asarray(size, weight.dtype)
     if isinstance(family := problem.family, VaryingFamily):
-        family = family.on(lambda array, axis=0: jnp.take(array, rows, axis))
-        problem = problem._replace(family=dataclasses.replace(family, weight=weight))
+        take = lambda array, axis=0: jnp.take(array, rows, axis)
+        family = dataclasses.replace(family.on(take), weight=weight)
     return problem.with_data(problem.design.take(rows), problem.y[rows], weight)._replace(
-        total_weight=count, rows=count, extent=problem.extent.at[0].set(size), fitted_share=None
+        family=family,
+        total_weight=count,
+        rows=count,
+        extent=problem.extent.at[0].set(size),
+        fitted_share=None,
     )

@@ -79,8 +79,8 @@ def check_loss_fit(
 
     The search starts at τ = `first`, and covers `reach` either way in log-odds. It is cut short
     wherever it cannot come within `handicap` of the `incumbent`, and then it need not converge. Nor
-    does one that is given more `nats` than usual. If the start is not `far`, it solved a problem that
-    was all but the same, and is only polished.
+    does one that is given more `nats` than usual. A start that is not `far` has solved all but the
+    same problem, and is only polished.
     """
     tol, short = options.tolerance(problem.dtype), sample_size(problem) is None
     beta = convert(np.zeros(len(problem.origin)), problem.dtype) if start is None else start
@@ -142,7 +142,7 @@ def _begin(
     first: Scalar | None,
     reach: float,
     nats: float,
-    far: Flag,
+    far: Flag | np.bool_,
 ) -> tuple[_Goal, _Search]:
     likelihood, number = Likelihood.of(problem), lambda x: jnp.asarray(x, problem.dtype)
     level, ends = check_loss.level(problem.family.template), jnp.stack(likelihood.range)
@@ -157,7 +157,7 @@ def _begin(
         number(np.inf if incumbent is None else incumbent.to_beat + handicap),
         jnp.maximum(nats / problem.total_weight, tol),
         jnp.where(far, ends, first),
-        far,
+        jnp.asarray(far),
     )
     taus = number(np.arange(_MOST_PROBES + _MOST_POLISHES + 2) > 0)
     best = unsolved(problem, 0)._replace(beta=jnp.where(jnp.isfinite(beta), beta, 0))

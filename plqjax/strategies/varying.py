@@ -8,6 +8,8 @@ the usual default finds its best basin. One descent in all the unknowns follows 
 - The general solver for the rest, and wherever those fail.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,7 +23,7 @@ from ..model.problem import Problem
 from ..model.task import Task, Vector
 from ..penalties import check_loss, ops
 from ..penalties.coordinates import SHRINKING
-from ..penalties.varying import VaryingFamily
+from ..penalties.varying import as_varying
 from ..solvers.driver import Options
 from ..solvers.primal import primal_newton
 from ..solvers.protocol import Outcome, Solver, better
@@ -31,6 +33,9 @@ from .huber_families import limit_trail
 from .pilot import pilot_scale
 from .reweighting import laplace_objective, reweighted_fit
 from .subsampling import ROUGH, sample_size, subsample
+
+# Newton's method is slow where some rows' penalty nears a kink, and the interior point is not.
+_BEFORE_HANDING_OVER = 30
 
 
 def varying_solver(task: Task, tol: float | None, max_steps: int | None, progress: bool) -> Solver:
@@ -57,27 +62,28 @@ class Varying(Solver):
         return self.constant.descend(problem, start, warm)
 
     def solve(self, problem: Problem, init: Point | None) -> Outcome:
-        family, options = problem.family, Options(tol=self.tol, max_steps=self.max_steps)
-        assert isinstance(family, VaryingFamily)
+        family, options = (
+            as_varying(problem.family),
+            Options(tol=self.tol, max_steps=self.max_steps),
+        )
         penalty, start = family.template, init or self._start(problem)
         free = not problem.restrictions
-        by_programs = lambda start: reweighted_fit(problem, start, options)
+        by_programs = lambda: reweighted_fit(problem, start, options)
         if free and check_loss.is_check_loss(penalty) and not family.shapes:
-            found = by_programs(start)
+            found = by_programs()
         elif free and ops.is_smooth(penalty) and problem.orthonormal:
-            found, limit, wanted = _by_newton(problem, start, options)
+            found, wanted = _by_newton(problem, start, options)
             if not ops.is_plq(penalty) or ops.is_quadratic(penalty):
                 return found
             if check_loss.has_laplace_limit(penalty) and not family.shapes:
-                found = when(wanted, lambda: better(found, by_programs(limit)), found)
+                found = when(wanted, lambda: better(found, by_programs()), found)
         else:
             return _generally(self.constant, problem, start, None)
         retry = lambda: _generally(self.constant, problem, start, found)
         return when(_failed(problem, found), retry, found)
 
     def _start(self, problem: Problem) -> Point:
-        family, size = problem.family, sample_size(problem)
-        assert isinstance(family, VaryingFamily)
+        family, size = as_varying(problem.family), sample_size(problem)
         sample = problem if size is None else subsample(problem, size)
         solver = self.constant if size is None else self.rough
         beta = convert(np.zeros(len(problem.origin)), problem.dtype)
@@ -94,8 +100,7 @@ def _standardised(problem: Problem, beta: Vector | None, refit: bool) -> tuple[P
 
     Given coefficients, the rows are divided by the scales of a pilot that starts from those.
     """
-    family = problem.family
-    assert isinstance(family, VaryingFamily)
+    family = as_varying(problem.family)
     constant, centre = problem._replace(family=family.constant), jnp.zeros_like(problem.origin)
     if beta is None:
         return constant, Point(centre, family.usual()[0])
@@ -111,8 +116,7 @@ def _standardised(problem: Problem, beta: Vector | None, refit: bool) -> tuple[P
 
 @stage
 def _everywhere(problem: Problem, centre: Point, found: Outcome) -> Point:
-    family = problem.family
-    assert isinstance(family, VaryingFamily)
+    family = as_varying(problem.family)
     eta = family.row.coordinates(family.constant.penalty(found.theta))
     return Point(centre.beta + found.beta, family.recentred(centre.theta, eta))
 
@@ -122,8 +126,7 @@ def _movable(problem: Problem, start: Point) -> tuple[Point, Flag]:
 
     Another limit is kept, if it was chosen on all the rows under the model that is to be fitted.
     """
-    family = problem.family
-    assert isinstance(family, VaryingFamily)
+    family = as_varying(problem.family)
     limit = family.settled(start.theta, problem.residual(start.beta), problem.rows)[1]
     shrunk = jnp.isin(limit, np.array(SHRINKING, "int32"))
     trusted = not family.shapes and sample_size(problem) is None
@@ -132,19 +135,20 @@ def _movable(problem: Problem, start: Point) -> tuple[Point, Flag]:
 
 
 @stage
-def _by_newton(problem: Problem, start: Point, options: Options) -> tuple[Outcome, Point, Flag]:
-    """The descent; and where to seek the Laplace limit from, and whether to."""
-    family, tall = problem.family, sample_size(problem) is not None
-    assert isinstance(family, VaryingFamily)
+def _by_newton(problem: Problem, start: Point, options: Options) -> tuple[Outcome, Flag]:
+    """The descent, and whether the Laplace limit is worth solving too."""
+    family, tall = as_varying(problem.family), sample_size(problem) is not None
     near, shrunk = _movable(problem, start)
     has_limit = check_loss.has_laplace_limit(family.template)
     trail = limit_trail(problem) if has_limit else None
+    if family.shapes and ops.is_plq(family.template):
+        options = dataclasses.replace(options, max_steps=min(options.max_steps, _BEFORE_HANDING_OVER))
     found = primal_newton(problem, near, options, trail, lagged=tall)[0]
     if not has_limit or family.shapes:
-        return found, start, shrunk
+        return found, shrunk
     # A sample cannot tell a thin quadratic piece from none, so there all the rows decide.
     wanted = laplace_objective(problem, found.point) < found.to_beat if tall else shrunk
-    return found, start, (wanted | ~found.converged) & (problem.status == RUNNING)
+    return found, (wanted | ~found.converged) & (problem.status == RUNNING)
 
 
 @stage
