@@ -87,7 +87,7 @@ def linked(
         assert isinstance(design, Dense) and isinstance(basis, Dense)
         constant, unit = design.rmv(weight), 1 / jnp.max(abs(design.columns), axis=1)
         # A scale is in the residuals' unit. Only a design that spans the constant can absorb that.
-        shift = jnp.log(residual_unit) * (plain.slots[place].name == "scale")
+        shift = jnp.log(residual_unit) * float(plain.slots[place].name == "scale")
         offset = jnp.where(weight > 0, shift * (design.mv(constant) - 1), 0)
         links[place] = Link(design, offset, constant, unit, basis, shift)
         norms.append(whitened.norms)

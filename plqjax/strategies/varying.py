@@ -142,7 +142,9 @@ def _by_newton(problem: Problem, start: Point, options: Options) -> tuple[Outcom
     has_limit = check_loss.has_laplace_limit(family.template)
     trail = limit_trail(problem) if has_limit else None
     if family.shapes and ops.is_plq(family.template):
-        options = dataclasses.replace(options, max_steps=min(options.max_steps, _BEFORE_HANDING_OVER))
+        options = dataclasses.replace(
+            options, max_steps=min(options.max_steps, _BEFORE_HANDING_OVER)
+        )
     found = primal_newton(problem, near, options, trail, lagged=tall)[0]
     if not has_limit or family.shapes:
         return found, shrunk
