@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark baseline accuracy stress clean
+.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark baseline accuracy conditional stress clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -46,6 +46,9 @@ baseline: .venv/with-test
 
 accuracy: .venv/with-test
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+conditional: .venv/with-test
+	$(BIN)/python -m benchmarks.conditional $(ARGS)
 
 stress: .venv/with-test
 	$(BIN)/python -m benchmarks.stress $(ARGS)

@@ -1,7 +1,7 @@
 """The whole conditional distribution: parameters that vary, and many quantiles at once.
 
 - `tables`: held-out likelihood beside mgcv's gaulss, and the coverage of 90% intervals by third.
-- `coverage`: that of 95% intervals for planted coefficients, and the size of a test of equal slopes.
+- `coverage`: that of 95% intervals for planted coefficients, and of the test of equal slopes.
 - `varying`: the time of a fit whose scale varies, over that of the constant-shape fit.
 - `quantiles`: the time of 99 levels, beside quantreg's pfnb.
 

@@ -76,7 +76,9 @@ class Model:
         names = varied[parameter].names
         own = [s.shape_names.index(f"{parameter}[{name}]") for name in names]
         limits = s.shape_conf_int(level)[own]
-        return coefficient_table(names, s.shape[own], s.shape_stderr[own], limits, s._freedom)
+        return coefficient_table(
+            names, s.shape[own], s.shape_stderr[own], limits, s._shape_degrees[own]
+        )
 
     def predict(self, data: Any, q: Any = None) -> pd.Series | pd.DataFrame:
         """The median of y if τ was estimated, and otherwise the fitted line.

@@ -79,6 +79,7 @@ def summarised(
         _cubed=tuple(np.isin(names, thin_piece.vanishing(model))),
         _predictor=Predictor(blank, error, columns, unfit, cast(varying, np.float64)),
         _coef_freedom=found.freedom,
+        _shape_freedom=found.shape_freedom if simplest is model else None,
     )
     return summary, found
 

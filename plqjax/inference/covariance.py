@@ -29,6 +29,7 @@ class Covariance(NamedTuple):
     extreme: Bool[np.ndarray, " n"]  # the coefficients that are extreme values of a few rows
     corrected: bool  # whether this is the small-sample method, not the classical formula
     influence: Float[np.ndarray, "n n"]  # from Σ weight · Q · score to the error, at a given shape
+    shape_freedom: Float[np.ndarray, " p"] | None = None  # if parameters vary
 
 
 def covariance(sample: Sample, model: Model, robust: bool) -> Covariance:
@@ -56,7 +57,9 @@ def _classical_sandwich(sample: Sample, model: Model, rows: Rows) -> Covariance:
             # A quantile fit's score has a known variance, whatever the noise.
             meat[:n, :n] = level * (1 - level) * kink.jump[0] ** 2 * np.eye(n)
     inverse = small_sample.inverse_curvature(hessian[:n, :n])
-    return _joint(sample, inverse, shape_error(sample, model, hessian), meat)
+    shape = shape_error(sample, model, hessian)
+    freedom = _shape_freedom(sample, model, terms, shape.of_scores)
+    return _joint(sample, inverse, shape, meat)._replace(shape_freedom=freedom)
 
 
 def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: float) -> Covariance:
@@ -69,11 +72,13 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
     if model.varied is not None and not sample.groups:
         kept = kept * np.maximum(1 - _shape_leverage(sample, model.varied), _LEAST_KEPT_IN_SHAPE)
     shape_cov = sample.sum_of_squares(in_shape, kept) if shape.determined else None
+    freedom = _shape_freedom(sample, model, in_shape, np.eye(in_shape.shape[1]))
 
     # The size of a quantile fit's score owes nothing to the row, unless it is tied to the weight.
     if model.level is not None and not (sample.groups or sample.unequal):
         cov = small_sample.pooled(sample, error, score)
-        return _corrected(sample, cov, shape_cov, np.zeros(n), error, curvature)
+        found = _corrected(sample, cov, shape_cov, np.zeros(n), error, curvature)
+        return found._replace(shape_freedom=freedom)
 
     terms = leverage.terms(sample, error.influence, correlation)
     # A row that is fitted exactly shows none of its noise, yet its term in the shape is whole.
@@ -93,7 +98,23 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
         rows_under = small_sample.effective_rows(sample, in_coef)
         noise = np.maximum(noise, sample.levels / rows_under - error.noise)
     cov = sample.sum_of_squares(in_coef, terms.kept)
-    return _corrected(sample, cov, shape_cov, noise, error, curvature)
+    found = _corrected(sample, cov, shape_cov, noise, error, curvature)
+    return found._replace(shape_freedom=freedom)
+
+
+def _shape_freedom(
+    sample: Sample,
+    model: Model,
+    terms: Float[np.ndarray, "m k"],
+    to_shape: Float[np.ndarray, "p k"],
+) -> Float[np.ndarray, " p"] | None:
+    """Degrees of freedom where parameters vary: a scale's score is far from normal, so that a few
+    rows carry the variance of each of its coefficients."""
+    if model.varied is None or sample.groups or not to_shape.any():
+        return None
+    with np.errstate(invalid="ignore"):
+        rows = small_sample.effective_rows(sample, terms @ (model.jacobian @ to_shape).T)
+    return np.fmin(rows, sample.freedom)
 
 
 def _shape_leverage(sample: Sample, varied: Varied) -> Float[np.ndarray, "m 1"]:

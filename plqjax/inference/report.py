@@ -59,6 +59,7 @@ class Summary:
     _cubed: tuple[bool, ...]  # whether a parameter's lower limit is found on the scale of its cube
     _predictor: Predictor
     _coef_freedom: Vector | None = None  # each coefficient's own, in place of `_freedom`
+    _shape_freedom: Vector | None = None
 
     @property
     def stderr(self) -> Vector:
@@ -70,13 +71,18 @@ class Summary:
         own = self._coef_freedom
         return np.full(len(self.coef), float(self._freedom)) if own is None else own
 
+    @property
+    def _shape_degrees(self) -> Vector:
+        own = self._shape_freedom
+        return np.full(len(self.shape), float(self._freedom)) if own is None else own
+
     def conf_int(self, level: float = 0.95) -> Intervals:
         """Lower and upper confidence limits for each coefficient."""
         return self.coef[:, None] + self.stderr[:, None] * _critical(level, self._degrees)
 
     def shape_conf_int(self, level: float = 0.95) -> Intervals:
         """The same for the shape. They keep to each parameter's domain, so are not symmetric."""
-        changes = self.shape_stderr[:, None] * _critical(level, self._freedom)
+        changes = self.shape_stderr[:, None] * _critical(level, self._shape_degrees)
         limits = np.reshape(list(map(_within, self._domains, self.shape, changes)), (-1, 2))
         for k in np.flatnonzero(self._cubed):
             limits[k, 0] = self.shape[k] * np.cbrt(

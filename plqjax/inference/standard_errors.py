@@ -42,6 +42,7 @@ class StandardErrors(NamedTuple):
     corrected: bool
     notes: list[str]
     influence: Float[np.ndarray, "n n"] | None = None  # see `Covariance`
+    shape_freedom: Float[np.ndarray, " p"] | None = None
 
 
 def estimate(
@@ -86,7 +87,15 @@ def estimate(
             cov[which] = cov[:, which] = np.nan
             notes.append(note)
     notes += _shape_notes(sample, model, found, sol)
-    return StandardErrors(cov, found.shape, found.freedom, found.corrected, notes, found.influence)
+    return StandardErrors(
+        cov,
+        found.shape,
+        found.freedom,
+        found.corrected,
+        notes,
+        found.influence,
+        found.shape_freedom,
+    )
 
 
 def _withheld(
