@@ -51,7 +51,7 @@ def summary(
     if not np.isfinite(np.asarray(sol.coef)).all():
         raise ValueError(f"`sol` holds no fit. {sol.message}")
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
-    if varying is not None and sol.varying is None:
+    if varying is not None and len(varying) and sol.varying is None:
         raise ValueError("`varying` is given, but no parameter of this fit varies.")
     data = Data(A, y, weights, clusters, weighting == "sampling", varying)
     with jax.enable_x64(True):

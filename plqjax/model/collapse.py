@@ -27,6 +27,7 @@ def has_collapsed(
         row = jnp.argmin(jnp.where(live, log_scale, np.inf))
         relative = jnp.exp(log_scale[row] - family.weight @ log_scale)
         exact = abs(r[row]) < jnp.sqrt(relative) * (family.weight @ jnp.minimum(abs(r), 1))
-        found |= ~converged & exact & (relative < _DEEP * sliver(r.dtype))
-        found |= log_scale[row] < jnp.log(family.floor * jnp.where(shrunk, family.nearest, 1))
+        deep = relative < _DEEP * sliver(r.dtype)
+        vanished = log_scale[row] < jnp.log(family.floor * jnp.where(shrunk, family.nearest, 1))
+        found |= jnp.where(converged, deep & vanished, (deep & exact) | vanished)
     return found

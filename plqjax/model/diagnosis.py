@@ -80,7 +80,8 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
     with jax.enable_x64(True):
         check_values(task.astype(dtype), names)
     if status == Status.SINGULAR:
-        matrix, other = "`A`", "" if task.robust else ", or give a `regularizer`"
+        plain = not (task.robust or ops.array_parameters(task.penalty))  # so the call is `fit`
+        matrix, other = "`A`", ", or give a `regularizer`" * plain
         for name, shape in _shape_tasks(task).items():
             if _singular_values(shape)[1].min() < resolution(dtype) * _CLEARLY:
                 task, names, matrix, other = shape, None, label(name), ""

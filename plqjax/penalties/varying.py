@@ -61,6 +61,8 @@ class Guard(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class VaryingFamily(Family):
+    """For `values`, `starts`, `collapsed` and `concluded`, which are about one shape, ask `row`."""
+
     row: Family  # of η
     links: tuple[Link | None, ...]  # one for each coordinate of η
     guards: tuple[Guard | None, ...]  # what the criterion adds for each link
@@ -72,7 +74,10 @@ class VaryingFamily(Family):
         row, each, faces, bounds = plain.with_links(tuple(sorted(links))), [], [], []
         for k, slot in enumerate(row.slots):
             S, s = row.inequalities(k)
-            if k in links:
+            if k in links and slot.name == "scale" and not row.is_box:
+                # Towards a face of a polyhedron the scale may vanish, and its floor ends that.
+                S, s = S * links[k].constant[None], s - S[:, 0] * (weight @ links[k].offset)
+            elif k in links:
                 size = len(links[k].unit)
                 S = np.kron(np.eye(size), [[-1], [1]]).astype(row.dtype)
                 s = jnp.full(2 * size, _UNBOUNDED, row.dtype)

@@ -73,8 +73,11 @@ def qq(r: Any, p: Penalty, *, ax: Axes | None = None) -> Axes:
 def _one(p: Any) -> Penalty:
     if not isinstance(p, Penalty):
         raise ValueError(f"`p` must be a penalty, such as sol.penalty, not {type(p).__name__}.")
-    if np.ndim(p.scale):
-        raise ValueError("`p` is a batch. Pick one penalty with jax.tree.map(lambda x: x[i], p).")
+    if ops.array_parameters(p):
+        raise ValueError(
+            "`p` is a batch, or varies by row. Pick one penalty with "
+            "jax.tree.map(lambda x: x[i] if x.ndim else x, p)."
+        )
     return p
 
 
