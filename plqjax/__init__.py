@@ -26,6 +26,7 @@ from .penalties import (
 )
 from .regression.fit import fit
 from .regression.grid import grid_search, value_function
+from .regression.path import fit_path
 from .regression.robust import fit_robust
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
@@ -54,6 +55,7 @@ __all__ = [
     "bootstrap",
     "summary",
     "fit",
+    "fit_path",
     "fit_robust",
     "regress",
     "grid_search",

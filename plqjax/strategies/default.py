@@ -4,6 +4,8 @@
 - A family with a Laplace limit: those, against Newton's method (`huber_families`).
 - Any other smooth penalty: Newton's method, and then the general solver if need be.
 - The rest, and anything with restrictions: the general solver, from several starts.
+
+Regularized fits of wide data are marked as `Wide`, and take the way through `regression.wide`.
 """
 
 import dataclasses
@@ -14,6 +16,7 @@ from ..core.status import RUNNING
 from ..model.problem import Problem
 from ..model.task import Task
 from ..penalties import check_loss, ops
+from ..penalties.elastic import has_interval_dual, is_elastic_net
 from ..solvers.capacity import can_whiten
 from ..solvers.driver import Options
 from ..solvers.first_order import PALM
@@ -38,7 +41,25 @@ def default_solver(task: Task, tol: float | None, max_steps: int | None, progres
     general = method(tol=tol) if max_steps is None else method(tol=tol, max_steps=max_steps)
     if max_steps is None:
         max_steps = Options.max_steps if ops.is_plq(task.penalty) else _NEWTON_ALONE
-    return Default(general, tol=tol, max_steps=max_steps, progress=progress)
+    kind = Wide if _suits_wide(task) else Default
+    return kind(general, tol=tol, max_steps=max_steps, progress=progress)
+
+
+def is_wide(task: Task) -> bool:
+    """Whether the columns of a task that is not padded are enough to interpolate its rows."""
+    return task.A.shape[1] >= task.A.shape[0]
+
+
+def is_lasso(task: Task) -> bool:
+    """Whether working sets can take its loss and its regularizer."""
+    return has_interval_dual(task.penalty) and is_elastic_net(task.restrictions.regularizer)
+
+
+def _suits_wide(task: Task) -> bool:
+    limits, missing = task.restrictions, ops.missing(task.penalty)
+    plain = limits.bounds is None and limits.constraints is None and not task.marginal
+    gains = "scale" in missing or (is_lasso(task) and not missing)
+    return is_wide(task) and limits.regularizer is not None and plain and gains
 
 
 def smooth_solver() -> Solver:
@@ -76,6 +97,20 @@ class Default(Solver):
         options = dataclasses.replace(options, max_steps=min(self.max_steps, _BEFORE_HANDING_OVER))
         found, failed = _by_newton(problem, init, options)
         return when(failed, lambda: better(found, _generally(self.general, problem, None)), found)
+
+
+class Wide(Default):
+    """The default for data that working sets speed up, or onto which a scale could collapse."""
+
+    def check(self, task: Task) -> None:
+        if not is_lasso(task):
+            super().check(task)
+
+    def whitens(self, task: Task) -> bool:
+        return not is_lasso(task) and super().whitens(task)
+
+    def ordinary(self) -> Default:
+        return Default(self.general, tol=self.tol, max_steps=self.max_steps, progress=self.progress)
 
 
 @stage

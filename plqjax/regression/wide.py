@@ -1,0 +1,110 @@
+"""One regularized fit of wide data: by working sets, and with a scale that does not collapse."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..autodiff.attach import undefined_derivatives, with_derivatives
+from ..core import progress
+from ..core.control import Flag, select, when
+from ..core.precision import sliver
+from ..core.stages import stage
+from ..core.status import REFUSED, Limit, Remark
+from ..core.tracing import at_top_level
+from ..model.lasso import Prepared, Rows, prepare_columns
+from ..model.solution import Solution, estimated_bits
+from ..model.task import Start, Task
+from ..penalties import Penalty, ops
+from ..penalties.coordinates import Family
+from ..solvers.driver import Options
+from ..solvers.protocol import Solver
+from ..strategies.default import Wide, is_lasso
+from ..strategies.joint_descent import Descent, joint_descent
+from ..strategies.working_set import Search, solve_lasso
+from .lasso import as_held, concluded, pilot_shape, posed, run
+
+Solve = Callable[[Task, Solver, Start], Solution]
+
+
+def solve_wide(task: Task, solver: Wide, start: Start, solve: Solve) -> Solution:
+    """`solve` takes the losses and regularizers that working sets do not.
+
+    A missing scale goes to a local maximum of the joint likelihood. If the descent collapses
+    instead, the shape is that of the scaled lasso's residuals.
+    """
+    if is_lasso(task):
+        solution, slope = run(_by_working_sets, task, start, solver, whole=solver.progress)
+        if not at_top_level():
+            solution = with_derivatives(task, solution, slope)
+    else:
+        solution = _unless_collapsed(task, lambda task: solve(task, solver.ordinary(), start))
+    if at_top_level() or not ops.missing(task.penalty):
+        return solution
+    return undefined_derivatives(solution._posed & np.int32(Remark.HELD) != 0, task, solution)
+
+
+def held_shape(task: Task) -> Penalty:
+    """The task's penalty, filled in from the residuals of the scaled lasso."""
+    return run(_held_shape, task)
+
+
+def _held_shape(task: Task) -> Penalty:
+    return pilot_shape(task.penalty, prepare_columns(task))
+
+
+def _unless_collapsed(task: Task, solve: Callable[[Task], Solution]) -> Solution:
+    joint = solve(task)
+    fixed, frozen = (task, joint) if at_top_level() else jax.lax.stop_gradient((task, joint))
+    collapsed = _has_collapsed(fixed, frozen)
+    held = lambda: as_held(solve(fixed.replace(penalty=held_shape(fixed))), fixed.penalty)
+    if at_top_level():
+        return held() if collapsed else joint
+    return select(collapsed, when(collapsed, held, frozen), joint)
+
+
+@stage
+def _has_collapsed(task: Task, solution: Solution) -> Flag:
+    """Whether it is an exact fit, or stopped on the way to one."""
+    weights = task.row_weights()
+    size = lambda r: weights @ jnp.where(weights > 0, abs(r), 0)
+    tiny = size(task.residual(solution.coef)) <= sliver(task.y.dtype) * size(task.y)
+    return (solution.limit == Limit.EXACT_FIT) | (tiny & ~solution.converged)
+
+
+def _by_working_sets(task: Task, start: Start, solver: Wide) -> tuple[Solution, Rows]:
+    def compute() -> tuple[Solution, Rows]:
+        data, options = prepare_columns(task), Options(tol=solver.tol, max_steps=solver.max_steps)
+        tuned, one = bool(ops.missing(task.penalty)), np.ones((), task.y.dtype)
+        loss = pilot_shape(task.penalty, data) if tuned else task.penalty
+        lasso, pair = posed(data, loss, task.restrictions.regularizer, start and start[0])
+        found = solve_lasso(lasso, one, pair, data.status, ops.is_smooth(loss), options)
+        if not tuned:
+            return _at_given_shape(task, data, found)
+        joint = joint_descent(data, task.penalty, loss, lasso, found, options)
+        return _joint_or_held(task, data, loss, found, *joint)
+
+    return progress.shown(compute, *solver.caption()) if solver.progress else compute()
+
+
+@stage
+def _at_given_shape(task: Task, data: Prepared, found: Search) -> tuple[Solution, Rows]:
+    return concluded(task, data, task.penalty, jnp.ones((), task.y.dtype), found)
+
+
+@stage
+def _joint_or_held(
+    task: Task, data: Prepared, pilot: Penalty, held: Search, joint: Descent, family: Family
+) -> tuple[Solution, Rows]:
+    form, collapsed = data.form, joint.collapsed
+    r = data.residual(joint.search.pair.r)
+    shape, limit = family.concluded(joint.theta, jnp.min(r), jnp.max(r), form.rows)
+    loss, found = select(collapsed, (pilot, held), (ops.rescaled(shape, form.unit), joint.search))
+    solution, slope = concluded(task, data, loss, jnp.ones((), r.dtype), found)
+    limit = jnp.where(solution.converged, limit, np.int32(Limit.NONE))
+    bits = jnp.int32(estimated_bits(task.penalty))
+    free = dataclasses.replace(solution, limit=limit, _estimated=bits)
+    refused = jnp.isin(found.status, np.array(REFUSED, "int32"))
+    return select(collapsed & ~refused, as_held(solution, task.penalty), free), slope

@@ -1,0 +1,1 @@
+"""Methods for a `Lasso` at a given shape, whose linear systems have min(m, n) unknowns."""

@@ -1,0 +1,73 @@
+"""The member of a family that suits some residuals, which are taken to be draws of the noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.control import Flag
+from ..core.precision import Scalar, default_tolerance
+from ..core.stages import stage
+from ..model.lasso import Rows
+from ..model.problem import shape_cost
+from ..penalties import Penalty, check_loss, ops
+from ..penalties.coordinates import Coordinates, Family, family_of
+from ..penalties.taylor import Jet
+from ..solvers.shape_step import ShapeEstimate, minimise_shape
+
+# The mode is sought among these quantiles. None is extreme, so the fit cannot become an envelope.
+_MODES = np.linspace(0.1, 0.9, 17)
+# The log-odds of its level have the prior of `fit_robust`: Student's t, narrow and heavy-tailed.
+_PRIOR_SCALE, _PRIOR_FREEDOM = 0.26, 2
+# In median deviations. Under a convex loss, one residual from further out could set the shape.
+_FURTHEST = 10
+_MOST_STEPS = 60
+_SLACK = 1e-9  # so that rounding does not decide which side of a level a sum of weights is on
+
+
+def likeliest_shape(family: Family, r: Rows, weight: Rows, theta: Coordinates) -> ShapeEstimate:
+    """The local maximum of the likelihood that is reached from `theta`."""
+    loss = lambda t: Jet.at(family, t).expand(lambda penalty: ops.value(penalty, r) @ weight)
+    cost = lambda t: shape_cost(Jet.at(family, t), None)
+    goal = jnp.array(default_tolerance(r.dtype) / 2, r.dtype)
+    return minimise_shape(family, loss, cost, theta, goal, _MOST_STEPS)
+
+
+@stage
+def noise_shape(template: Penalty, r: Rows, weight: Rows, rows: Scalar, shifts: Flag) -> Penalty:
+    """`template` with what it leaves out filled in, for weights that sum to 1 and are worth `rows`.
+
+    If an intercept `shifts` the noise, its mode is estimated too.
+    """
+    dtype, missing = r.dtype, ops.missing(template)
+    levels = jnp.asarray(_MODES, dtype)
+    if getattr(template, "tau", None) is not None:
+        levels = jnp.append(levels, check_loss.level(template))
+    centre = jnp.where(shifts, _quantiles(r, weight, levels[len(_MODES) // 2]), 0)
+    deviation = _quantiles(abs(r - centre), weight, levels[len(_MODES) // 2])
+    deviation = jnp.where(deviation > 0, deviation, weight @ abs(r - centre))
+    deviation = jnp.where(deviation > 0, deviation, 1)
+    z = jnp.where(weight > 0, (r - centre) / deviation, 0)
+    if ops.is_plq(template):
+        z = jnp.clip(z, -_FURTHEST, _FURTHEST)
+    family = family_of(ops.rescaled(template, 1 / deviation), dtype)
+
+    def about(mode: Scalar) -> tuple[Coordinates, Scalar]:
+        found = likeliest_shape(family, z - mode, weight, family.usual()[0])
+        return found.theta, found.cost + weight @ ops.value(family.penalty(found.theta), z - mode)
+
+    thetas, scores = jax.lax.map(about, jnp.where(shifts, _quantiles(z, weight, levels), 0))
+    if "tau" in missing:
+        log_odds = jnp.log(levels / (1 - levels)) / _PRIOR_SCALE
+        scores += (_PRIOR_FREEDOM + 1) / 2 * jnp.log1p(log_odds**2 / _PRIOR_FREEDOM) / rows
+    theta = thetas[jnp.argmin(jnp.where(jnp.isnan(scores), np.inf, scores))]
+    if "kappa" in missing:
+        theta = family.moderated(theta)
+    return ops.rescaled(family.penalty(theta), deviation)
+
+
+def _quantiles(values: Rows, weight: Rows, levels: Float[Array, "*k"]) -> Float[Array, "*k"]:
+    """For each level, the least value that has as much of the weight at or below it."""
+    values, weight = jax.lax.sort((values, weight), num_keys=1)
+    below = jnp.cumsum(weight)
+    return values[jnp.searchsorted(below, levels * below[-1] - _SLACK, method="compare_all")]
