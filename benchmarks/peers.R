@@ -10,7 +10,7 @@ read <- function(name) {
   path <- file.path(args[5], paste0(name, ".bin"))
   readBin(path, "double", file.size(path) / 8)
 }
-package <- switch(method, conquer = "conquer", lmrob = "robustbase", "quantreg")
+package <- switch(method, conquer = , conquer.reg = "conquer", lmrob = "robustbase", "quantreg")
 if (!suppressMessages(require(package, character.only = TRUE, quietly = TRUE))) quit(status = 3)
 
 y <- read("y")
@@ -41,7 +41,9 @@ fit <- switch(method,
     found <- conquer(predictors, y, tau, iteMax = 5000)
     converged <<- found$ite < 5000
     found$coeff
-  }
+  },
+  # It standardises the columns, and takes strengths for the mean loss, from FOLDER/strengths.bin.
+  conquer.reg = function() conquer.reg(predictors, y, read("strengths"), tau)$coeff
 )
 # quantreg reports a failure by a warning. pfn also warns when it takes a larger sample, which is none.
 note <- function(warning) {

@@ -25,7 +25,9 @@ class Trial(NamedTuple):
     converged: bool  # by the package's own account
 
 
-def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 240) -> Trial:
+def in_r(
+    method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 240, **more: np.ndarray
+) -> Trial:
     if not shutil.which("Rscript"):
         raise Skipped("R is not installed")
     if method == "sfn":
@@ -33,7 +35,7 @@ def in_r(method: str, A: Any, y: np.ndarray, tau: float, timeout: float = 240) -
     else:
         arrays = {"A": A.T}
     with tempfile.TemporaryDirectory() as folder:
-        for name, array in (arrays | {"y": y}).items():
+        for name, array in (arrays | {"y": y} | more).items():
             np.ascontiguousarray(array, float).tofile(f"{folder}/{name}.bin")
         command = ["Rscript", Path(__file__).with_suffix(".R"), method, tau, *A.shape, folder]
         try:

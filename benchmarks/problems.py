@@ -57,3 +57,29 @@ def real(name: str, dtype: str, seed: int = 0) -> Data:
     A = np.column_stack([np.ones(len(y)), pd.get_dummies(X, drop_first=True)]).astype(dtype)
     order = np.random.default_rng(seed).permutation(len(y)) if seed else np.arange(len(y))
     return A[order], y.to_numpy(dtype)[order]
+
+
+NOISES = {
+    "Gaussian": lambda rng, m: rng.normal(size=m),
+    "t2": lambda rng, m: rng.standard_t(2, m),
+    "Cauchy": lambda rng, m: rng.standard_cauchy(m),
+    "a tenth wide": lambda rng, m: rng.normal(size=m) * np.where(rng.random(m) < 0.1, 10, 1),
+    "lognormal": lambda rng, m: rng.lognormal(size=m),
+    "exponential": lambda rng, m: rng.exponential(size=m),
+    "t3": lambda rng, m: rng.standard_t(3, m),
+    "Laplace": lambda rng, m: rng.laplace(size=m),
+    "Gumbel": lambda rng, m: rng.gumbel(size=m),
+}
+
+
+def wide(
+    m: int, n: int, seed: int, noise: str = "t2", correlation: float = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gaussian columns, each so correlated with the last, y, and ten coefficients of size 1 to 2."""
+    rng = np.random.default_rng([seed, m, n])
+    A = rng.normal(size=(m, n))
+    for j in range(1, n if correlation else 0):
+        A[:, j] = correlation * A[:, j - 1] + (1 - correlation**2) ** 0.5 * A[:, j]
+    coef = np.zeros(n)
+    coef[rng.choice(n, 10, replace=False)] = rng.choice([-1, 1], 10) * rng.uniform(1, 2, 10)
+    return A, A @ coef + NOISES[noise](rng, m), coef

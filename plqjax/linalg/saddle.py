@@ -15,7 +15,8 @@ _LARGEST_FACTOR = 4000  # rows of a matrix to factorise; conjugate gradients tak
 _CG_STEPS = 1000
 _SHIFT = 16  # roundings, relative to the diagonal: it keeps a singular Gram matrix definite
 
-Columns, Rows = Float[Array, " n"], Float[Array, " m"]
+Columns = Float[Array, " n"]
+Rows = Float[Array, " m"]
 
 
 def saddle_solver(

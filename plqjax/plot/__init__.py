@@ -10,6 +10,17 @@ except ImportError as error:
 
 from .clips import frames
 from .noise import density, penalty, qq, residuals
+from .paths import cross_validation, path
 from .solves import history, value_surface
 
-__all__ = ["density", "frames", "history", "penalty", "qq", "residuals", "value_surface"]
+__all__ = [
+    "cross_validation",
+    "density",
+    "frames",
+    "history",
+    "path",
+    "penalty",
+    "qq",
+    "residuals",
+    "value_surface",
+]

@@ -14,9 +14,10 @@ from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
 from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
 from ..core.status import REFUSED, Limit, Remark
-from ..model.lasso import Lasso, Prepared, Rows
+from ..model.columns import Prepared
+from ..model.lasso import Lasso, Rows
 from ..model.solution import Posed, Solution, estimated_bits
-from ..model.task import Task, Vector
+from ..model.task import Restrictions, Task, Vector
 from ..penalties import Penalty, density, ops
 from ..solvers.lasso.conditions import Pair
 from ..strategies.noise_shape import noise_shape
@@ -55,14 +56,15 @@ def _filled(template: Penalty, data: Prepared, pilot: Pilot) -> Penalty:
 
 @stage
 def posed(
-    data: Prepared, loss: Penalty, regularizer: Penalty, coef: Vector | None
+    data: Prepared, loss: Penalty, limits: Restrictions, coef: Vector | None
 ) -> tuple[Lasso, Pair]:
     """The lasso with a complete loss, and a start at `coef` or else at the origin."""
     form = data.form
-    lasso = data.lasso(ops.rescaled(loss, 1 / form.unit), *data.strengths(regularizer))
+    assert limits.regularizer is not None
+    lasso = data.lasso(ops.rescaled(loss, 1 / form.unit), *data.strengths(limits.regularizer))
     x = jnp.zeros_like(form.origin)
     if coef is not None:
-        given = (coef - form.origin) * form.norms / form.unit
+        given = data.coordinates(coef)
         x = jnp.where(jnp.isfinite(given).all(), given, x)  # a refused result is NaN
     return lasso, start_at(lasso, x)
 
@@ -72,7 +74,7 @@ def concluded(
 ) -> tuple[Solution, Rows]:
     """The solution in the user's units, and the slope of `loss` at each residual."""
     form, pair = data.form, found.pair
-    coef = form.origin + form.basis.mv(pair.x)
+    coef = data.coef(pair.x)
     r, slope = data.residual(pair.r) * form.unit, data.residual(pair.u) / form.unit
     objective = task.row_weights() @ ops.value(loss, r) + strength * task.restrictions.cost(coef)
     objective += form.total_weight * density.normalizing_term(loss)

@@ -62,7 +62,13 @@ def fit_path(
     if max_steps is not None:
         options = dataclasses.replace(options, max_steps=max_steps)
     sweep = Sweep(options, max_steps is not None, is_wide(task))
-    given, names = _as_strengths(strengths, sweep.wide), column_names(A)
+    return path_of(task, as_strengths(strengths, "`strengths`", sweep.wide), sweep, column_names(A))
+
+
+def path_of(
+    task: Task, given: Array | np.ndarray | None, sweep: Sweep, names: Names = None
+) -> Solution:
+    """The path, with the padding, precision, errors and warnings of a user's call."""
 
     def compute(dtype: np.dtype) -> Solution:
         padded = can_pad(task, None)
@@ -76,27 +82,31 @@ def fit_path(
     def check() -> None:
         if is_small(task) or isinstance(task.A, Design):
             check_values(task, names)
-        if not np.any(jax.device_get(task.restrictions).regularized(task.A.shape[1])):
-            raise ValueError("`regularizer` acts on no coefficient. Give one a positive strength.")
+        require_penalised(task)
 
     review = lambda path, dtype: _review(task, path, dtype, names)
-    return entry.run(compute, (task, given), task.data(), review, check)
+    return entry.run(compute, (task, given), task.data(), review, check, depth=2)
 
 
-def _as_strengths(strengths: Any, wide: bool) -> Float[Array, " fits"] | None:
+def require_penalised(task: Task) -> None:
+    if not np.any(jax.device_get(task.restrictions).regularized(task.A.shape[1])):
+        raise ValueError("`regularizer` acts on no coefficient. Give one a positive strength.")
+
+
+def as_strengths(strengths: Any, name: str, wide: bool) -> Float[Array, " fits"] | None:
     if strengths is None:
         return None
-    array = as_floating(as_numeric(strengths, "`strengths`"))
+    array = as_floating(as_numeric(strengths, name))
     if array.ndim != 1 or not array.size:
         raise ValueError(
-            f"`strengths` must be a list of multiples of the regularizer, but has shape "
-            f"{array.shape}. For one multiple, use `fit`."
+            f"{name} must be a list of multiples of the regularizer, but has shape "
+            f"{array.shape}. Put a single one in a list."
         )
     if not is_traced(array):
         values = np.asarray(array)
-        require_finite(values, "`strengths`")
-        require(values >= 0, values, "`strengths` holds {}. None may be negative.")
-        undetermined = "`strengths` holds {}, which leaves the coefficients of wide data free."
+        require_finite(values, name)
+        require(values >= 0, values, f"{name} holds {{}}. None may be negative.")
+        undetermined = f"{name} holds {{}}, which leaves the coefficients of wide data free."
         require((values > 0) | (not wide), values, f"{undetermined} Use a small positive one.")
     return array
 

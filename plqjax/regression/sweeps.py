@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..autodiff.attach import with_derivatives
 from ..core import progress
 from ..core.control import Flag, repeat
-from ..core.precision import Scalar
+from ..core.precision import Scalar, convert
 from ..core.sequences import scan
 from ..core.stages import stage
 from ..core.status import RUNNING, Status
 from ..core.tracing import at_top_level
-from ..model.lasso import Lasso, Prepared, Rows, prepare_columns
+from ..model.columns import Prepared, prepare_columns
+from ..model.lasso import Lasso, Rows
 from ..model.solution import Solution
 from ..model.task import Start, Task, Vector
 from ..penalties import ops
@@ -46,12 +47,13 @@ class Sweep(NamedTuple):
     options: Options
     limited: bool  # whether the user gave `max_steps`
     wide: bool  # of the data before any padding
+    fits: int = _FITS  # if the strengths are not given
 
     def falling_from(self, first: Scalar, task: Task) -> Strengths:
         assert task.restrictions.regularizer is not None
         last = _LAST_IF_WIDE if self.wide else _LAST_IF_TALL
         last = _LAST_IF_SMOOTH if ops.is_smooth(task.restrictions.regularizer) else last
-        return first * np.geomspace(1, last, _FITS).astype(first.dtype)
+        return first * np.geomspace(1, last, self.fits).astype(first.dtype)
 
     def along(
         self, step: Callable[[Carry, Scalar], tuple[Carry, PyTree]], carry: Carry, at: Strengths
@@ -109,7 +111,7 @@ def by_working_sets(task: Task, strengths: Strengths | None, sweep: Sweep) -> So
 
 def _lasso_path(task: Task, strengths: Strengths | None, sweep: Sweep) -> tuple[Solution, Array]:
     data, options = prepare_columns(task), dataclasses.replace(sweep.options, progress=False)
-    lasso, origin = posed(data, task.penalty, task.restrictions.regularizer, None)
+    lasso, origin = posed(data, task.penalty, task.restrictions, None)
 
     def step(pair: Pair, strength: Scalar) -> tuple[Pair, Search]:
         found = solve_lasso(
@@ -117,7 +119,7 @@ def _lasso_path(task: Task, strengths: Strengths | None, sweep: Sweep) -> tuple[
         )
         return found.pair, found
 
-    null = step(origin, np.array(np.inf, task.y.dtype))[0]  # type: ignore[arg-type]
+    null = step(origin, convert(np.inf, task.y.dtype))[0]
     if strengths is None:
         strengths = _default_strengths(task, lasso, null, sweep)
     falling, places = _descending(strengths)

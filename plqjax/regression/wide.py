@@ -10,11 +10,12 @@ import numpy as np
 from ..autodiff.attach import undefined_derivatives, with_derivatives
 from ..core import progress
 from ..core.control import Flag, select, when
-from ..core.precision import sliver
+from ..core.precision import convert, sliver
 from ..core.stages import stage
 from ..core.status import REFUSED, Limit, Remark
 from ..core.tracing import at_top_level
-from ..model.lasso import Prepared, Rows, prepare_columns
+from ..model.columns import Prepared, prepare_columns
+from ..model.lasso import Rows
 from ..model.solution import Solution, estimated_bits
 from ..model.task import Start, Task
 from ..penalties import Penalty, ops
@@ -77,9 +78,9 @@ def _has_collapsed(task: Task, solution: Solution) -> Flag:
 def _by_working_sets(task: Task, start: Start, solver: Wide) -> tuple[Solution, Rows]:
     def compute() -> tuple[Solution, Rows]:
         data, options = prepare_columns(task), Options(tol=solver.tol, max_steps=solver.max_steps)
-        tuned, one = bool(ops.missing(task.penalty)), np.ones((), task.y.dtype)
+        tuned, one = bool(ops.missing(task.penalty)), convert(1, task.y.dtype)
         loss = pilot_shape(task.penalty, data) if tuned else task.penalty
-        lasso, pair = posed(data, loss, task.restrictions.regularizer, start and start[0])
+        lasso, pair = posed(data, loss, task.restrictions, start and start[0])
         found = solve_lasso(lasso, one, pair, data.status, ops.is_smooth(loss), options)
         if not tuned:
             return _at_given_shape(task, data, found)

@@ -3,24 +3,24 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ..core.control import Flag, repeat
-from ..core.precision import Scalar, sliver
+from ..core.control import Flag, repeat, select
+from ..core.precision import Scalar, convert, default_tolerance, sliver
 from ..core.stages import stage
 from ..core.status import Status
-from ..model.lasso import Lasso, Prepared
-from ..model.problem import shape_cost
+from ..model.columns import Prepared
+from ..model.lasso import Lasso
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family, family_of
-from ..penalties.taylor import Jet
 from ..solvers.driver import Options, stopped
 from ..solvers.lasso.conditions import Pair
 from ..solvers.optimality import shape_residual
-from .noise_shape import likeliest_shape
+from .noise_shape import likeliest_shape, likelihood
 from .working_set import Search, solve_lasso, start_at, tolerance
 
-_INTERPOLATING = 0.8  # coefficients that an l1 has let in, for each row
+_INTERPOLATING = 0.8  # coefficients that a lasso has let in, for each row
 _PASSES_PER_STEP = 5  # a pass is much cheaper than a step of the solvers that `max_steps` is for
 
 
@@ -28,27 +28,38 @@ class Descent(NamedTuple):
     lasso: Lasso  # at θ
     search: Search
     theta: Coordinates
+    objective: Scalar
     collapsed: Flag
     passes: Array
+    going: Flag
+
+
+class _Starts(NamedTuple):
+    next: Descent
+    best: Descent
+    number: Array
     going: Flag
 
 
 def joint_descent(
     data: Prepared, template: Penalty, shape: Penalty, lasso: Lasso, start: Search, options: Options
 ) -> tuple[Descent, Family]:
-    """Alternate between the likeliest shape and the lasso, from the solution at `shape`."""
-    first, family, spread = _first(data, template, shape, lasso, start)
+    """Alternate between the likeliest shape and the lasso, from the solution at `shape`.
 
-    def step(last: Descent) -> Descent:
-        moved, pair, one = _reshaped(data, family, last)
-        found = solve_lasso(moved.lasso, one, pair, data.status, ops.is_smooth(shape), options)
-        return _judged(data, family, moved, found, spread, options)
+    Unless that collapses, the family's usual shapes are tried as well, and the lowest wins.
+    """
+    first, family = _first(data, template, shape, lasso, start)
+    one, smooth = convert(1, lasso.y.dtype), ops.is_smooth(shape)
 
-    return repeat(step, first), family
+    def alternate(last: Descent) -> Descent:
+        moved = _reshaped(data, family, last)
+        found = solve_lasso(moved.lasso, one, moved.search.pair, data.status, smooth, options)
+        return _judged(data, family, moved, found, start.pair, options)
 
+    def attempt(starts: _Starts) -> _Starts:
+        return _compared(family, starts, repeat(alternate, starts.next))
 
-def _spread(data: Prepared, pair: Pair) -> Scalar:
-    return data.form.weight @ jnp.minimum(abs(data.residual(pair.r)), 1)
+    return repeat(attempt, first).best, family
 
 
 def _interpolates(data: Prepared, lasso: Lasso, pair: Pair) -> Flag:
@@ -59,47 +70,59 @@ def _interpolates(data: Prepared, lasso: Lasso, pair: Pair) -> Flag:
 @stage
 def _first(
     data: Prepared, template: Penalty, shape: Penalty, lasso: Lasso, start: Search
-) -> tuple[Descent, Family, Scalar]:
+) -> tuple[_Starts, Family]:
     template, shape = (ops.rescaled(p, 1 / data.form.unit) for p in (template, shape))
-    family = family_of(template, lasso.y.dtype)
+    family, zero = family_of(template, lasso.y.dtype), jnp.int32(0)
     collapsed = _interpolates(data, lasso, start.pair) | (start.status != Status.CONVERGED)
-    first = Descent(lasso, start, family.coordinates(shape), collapsed, jnp.int32(0), ~collapsed)
-    return first, family, _spread(data, start.pair)
+    unknown = jnp.full_like(lasso.M, np.inf)
+    first = Descent(lasso, start, family.coordinates(shape), unknown, collapsed, zero, ~collapsed)
+    return _Starts(first, first, zero, ~collapsed), family
 
 
 @stage
-def _reshaped(data: Prepared, family: Family, last: Descent) -> tuple[Descent, Pair, Scalar]:
-    """The descent at the likeliest shape, with a start and the strength for its lasso."""
-    pair, weight = last.search.pair, data.form.weight
-    r = data.residual(pair.r)
-    found = likeliest_shape(family, r, weight, last.theta)
-    lasso = data.lasso(family.penalty(found.theta), last.lasso.l1, last.lasso.l2)
-    # At a kink the slopes are not those of the residuals, so the ones that were found are kept.
-    kept = Pair.of(lasso, pair.x, jnp.clip(pair.u, lasso.low, lasso.high))
-    pair = start_at(lasso, pair.x) if ops.is_smooth(family.template) else kept
-    return last._replace(lasso=lasso, theta=found.theta), pair, jnp.ones((), r.dtype)
+def _compared(family: Family, starts: _Starts, found: Descent) -> _Starts:
+    shapes, number = family.starts(), starts.number
+    lower = found.objective < starts.best.objective - default_tolerance(family.dtype)
+    wins = (number == 0) | (lower & ~found.collapsed & (found.search.status == Status.CONVERGED))
+    best = select(wins, found, starts.best)
+    theta = jnp.where(family.scales > 0, starts.next.theta, shapes.at[number].get(mode="clip"))
+    going = ~best.collapsed & (number < (len(shapes) if family.size > 1 else 0))
+    return _Starts(starts.next._replace(theta=theta), best, number + 1, going)
+
+
+@stage
+def _reshaped(data: Prepared, family: Family, last: Descent) -> Descent:
+    """The descent at the likeliest shape for its residuals."""
+    pair = last.search.pair
+    theta = likeliest_shape(family, data.residual(pair.r), data.form.weight, last.theta).theta
+    lasso = data.lasso(family.penalty(theta), last.lasso.l1, last.lasso.l2)
+    if ops.is_smooth(family.template):
+        pair = start_at(lasso, pair.x)
+    else:  # at a kink the residuals do not tell the slopes, so those that were found are kept
+        pair = Pair.of(lasso, pair.x, jnp.clip(pair.u, lasso.low, lasso.high))
+    return last._replace(lasso=lasso, search=last.search._replace(pair=pair), theta=theta)
 
 
 @stage
 def _judged(
-    data: Prepared,
-    family: Family,
-    moved: Descent,
-    found: Search,
-    spread: Scalar,
-    options: Options,
+    data: Prepared, family: Family, moved: Descent, found: Search, start: Pair, options: Options
 ) -> Descent:
     pair, weight, passes = found.pair, data.form.weight, moved.passes + 1
-    r = data.residual(pair.r)
+    spread = lambda pair: weight @ jnp.minimum(abs(data.residual(pair.r)), 1)
     collapsed = _interpolates(data, moved.lasso, pair) | family.collapsed(moved.theta)
-    collapsed |= _spread(data, pair) <= sliver(r.dtype) * spread
-    jet = Jet.at(family, moved.theta)
-    total = jet.expand(lambda penalty: ops.value(penalty, r) @ weight).plus(shape_cost(jet, None))
-    optimality = jnp.maximum(found.optimality, shape_residual(family, moved.theta, total.gradient))
-    unfinished = (found.status == Status.CONVERGED) & ~(optimality <= tolerance(options, r.dtype))
-    going = unfinished & ~collapsed & (passes < _PASSES_PER_STEP * options.max_steps)
-    status = stopped(unfinished, found.status, Status.MAX_STEPS)
-    found = found._replace(
-        optimality=optimality, status=status, steps=moved.search.steps + found.steps
+    collapsed |= spread(pair) <= sliver(family.dtype) * spread(start)
+    collapsed |= found.status == Status.STALLED  # the loss has grown too sharp to solve with
+
+    value, gradient, _ = likelihood(family, data.residual(pair.r), weight, moved.theta)
+    optimality = jnp.maximum(found.optimality, shape_residual(family, moved.theta, gradient))
+    unfinished = (found.status == Status.CONVERGED) & ~(
+        optimality <= tolerance(options, family.dtype)
     )
-    return Descent(moved.lasso, found, moved.theta, collapsed, passes, going)
+    going = unfinished & ~collapsed & (passes < _PASSES_PER_STEP * options.max_steps)
+    found = found._replace(
+        optimality=optimality,
+        status=stopped(unfinished, found.status, Status.MAX_STEPS),
+        steps=moved.search.steps + found.steps,
+    )
+    objective = value + moved.lasso.cost(pair.x)
+    return Descent(moved.lasso, found, moved.theta, objective, collapsed, passes, going)

@@ -1,5 +1,7 @@
 """The member of a family that suits some residuals, which are taken to be draws of the noise."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,9 @@ from ..core.precision import Scalar, default_tolerance
 from ..core.stages import stage
 from ..model.lasso import Rows
 from ..model.problem import shape_cost
-from ..penalties import Penalty, check_loss, ops
+from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family, family_of
-from ..penalties.taylor import Jet
+from ..penalties.taylor import Expansion, Jet
 from ..solvers.shape_step import ShapeEstimate, minimise_shape
 
 # The mode is sought among these quantiles. None is extreme, so the fit cannot become an envelope.
@@ -25,10 +27,22 @@ _MOST_STEPS = 60
 _SLACK = 1e-9  # so that rounding does not decide which side of a level a sum of weights is on
 
 
+def _loss(family: Family, r: Rows, weight: Rows, theta: Coordinates) -> Expansion:
+    return Jet.at(family, theta).expand(lambda penalty: ops.value(penalty, r) @ weight)
+
+
+def _cost(family: Family, theta: Coordinates) -> Expansion:
+    return shape_cost(Jet.at(family, theta), None)
+
+
+def likelihood(family: Family, r: Rows, weight: Rows, theta: Coordinates) -> Expansion:
+    """Minus its logarithm, per unit of weight."""
+    return _loss(family, r, weight, theta).plus(_cost(family, theta))
+
+
 def likeliest_shape(family: Family, r: Rows, weight: Rows, theta: Coordinates) -> ShapeEstimate:
     """The local maximum of the likelihood that is reached from `theta`."""
-    loss = lambda t: Jet.at(family, t).expand(lambda penalty: ops.value(penalty, r) @ weight)
-    cost = lambda t: shape_cost(Jet.at(family, t), None)
+    loss, cost = functools.partial(_loss, family, r, weight), functools.partial(_cost, family)
     goal = jnp.array(default_tolerance(r.dtype) / 2, r.dtype)
     return minimise_shape(family, loss, cost, theta, goal, _MOST_STEPS)
 
@@ -41,8 +55,8 @@ def noise_shape(template: Penalty, r: Rows, weight: Rows, rows: Scalar, shifts: 
     """
     dtype, missing = r.dtype, ops.missing(template)
     levels = jnp.asarray(_MODES, dtype)
-    if getattr(template, "tau", None) is not None:
-        levels = jnp.append(levels, check_loss.level(template))
+    if (tau := getattr(template, "tau", None)) is not None:
+        levels = jnp.append(levels, tau)
     centre = jnp.where(shifts, _quantiles(r, weight, levels[len(_MODES) // 2]), 0)
     deviation = _quantiles(abs(r - centre), weight, levels[len(_MODES) // 2])
     deviation = jnp.where(deviation > 0, deviation, weight @ abs(r - centre))

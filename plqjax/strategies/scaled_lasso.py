@@ -16,7 +16,8 @@ from ..core.control import Flag, repeat
 from ..core.precision import Scalar, epsilon, root_epsilon, sliver
 from ..core.stages import stage
 from ..core.status import RUNNING
-from ..model.lasso import Lasso, Prepared, Rows
+from ..model.columns import Prepared
+from ..model.lasso import Lasso, Rows
 from ..model.task import Vector
 from ..penalties import Huber, ops
 from ..penalties.prox import bisect
@@ -63,10 +64,10 @@ def scaled_lasso(data: Prepared) -> Pilot:
 
 @stage
 def _first_pass(data: Prepared) -> tuple[_Pass, Vector, Scalar]:
-    rows, dtype = _independent_rows(data), data.means.dtype
+    rows, dtype = _independent_rows(data), data.form.y.dtype
     columns = jnp.maximum(jnp.sum(data.penalised.astype(dtype)), 1)
     admitted = jnp.minimum(_ADMITTED_PER_ROW * rows / columns, _MOST_ADMITTED)
-    variance = jnp.where(data.has_intercept, 1 - data.means**2, 1)
+    variance = jnp.where(data.has_intercept, 1 - data.form.design.rmv(data.form.weight) ** 2, 1)
     spread = jnp.sqrt(jnp.maximum(variance, root_epsilon(dtype)))
     level = -ndtri(admitted / 2) * jnp.sqrt(_CLIPPED_SQUARE / rows) * spread
     level = jnp.where(data.free, 0, level)

@@ -29,6 +29,7 @@ _TO_BOUNDARY = 0.995  # the share of the way there that a step may go
 _FIRST_GAP = 0.3  # as a share of the objective
 _NEAR_POWER = 0.4  # active-set steps are tried once the relative gap is this power of epsilon
 _MOST_TRIES = 12
+_PROXIMAL_POWER = 0.55  # of epsilon, beside the objective
 _SIDES = np.array([[1], [-1]])
 
 Ends = Float[Array, "2 stacked"]
@@ -112,10 +113,13 @@ def _advance(lasso: Lasso, at: _Iterate, boxed: Array, size: Scalar) -> _Iterate
     columns = A.rmv(u) - lasso.l2 * x - z[m:]
     ratio = jnp.sum(multiplier / slack, axis=0)
     give = jnp.where(boxed[m:], 1 / ratio[m:], 0)
-    # A coefficient with no l1 has no barrier. It gets a proximal term that is as weak as one.
-    proximal = jnp.maximum(mu, eps**0.75 * size) * sliver(x.dtype) / (1 + x**2)
-    stiffness = lasso.l2 + jnp.where(boxed[m:], give, proximal)
-    compliance = jnp.where(lasso.root > 0, lasso.M + ratio[:m], np.inf)
+    # Proximal terms bound the system's entries, so that rounding cannot hide the small ones. A
+    # coefficient with no l1 has no barrier, and gets a term that is as weak as one.
+    reach = 1 + jnp.linalg.norm(x)
+    proximal = eps**_PROXIMAL_POWER * size
+    stiffness = lasso.l2 + jnp.where(boxed[m:], give, mu / reach**2) + proximal / reach**2
+    compliance = lasso.M + ratio[:m] + proximal / (u @ u + (size / reach) ** 2)
+    compliance = jnp.where(lasso.root > 0, compliance, np.inf)
     solve = saddle_solver(A, 1 / stiffness, 1 / compliance)
 
     def direction(change: Ends) -> _Iterate:

@@ -19,9 +19,10 @@ def face_step(lasso: Lasso, x: Vector, u: Rows) -> Candidate:
     """The stationary point at which x keeps its zeros and signs, and u the ends that it is on."""
     A, eps, sign = lasso.design, epsilon(x.dtype), jnp.sign(x)
     moving, inside = (x != 0) | (lasso.l1 == 0), (lasso.low < u) & (u < lasso.high)
-    residual_per_slope = (1 + jnp.linalg.norm(x)) / (jnp.linalg.norm(u) + eps * _reach(lasso))
+    usual = jnp.linalg.norm(lasso.slope(lasso.root)) + TINY  # at residuals of order 1
+    slopes = jnp.where(lasso.M > 0, usual, jnp.linalg.norm(u) + eps * usual)
     proximal = eps**_PROXIMAL_POWER
-    compliance = jnp.where(lasso.M > 0, lasso.M, proximal**0.5 * residual_per_slope)
+    compliance = jnp.maximum(lasso.M, proximal**0.5 * (1 + jnp.linalg.norm(x)) / slopes)
     stiffness = jnp.maximum(lasso.l2, proximal / compliance)
     solve = saddle_solver(
         A, jnp.where(moving, 1 / stiffness, 0), jnp.where(inside, 1 / compliance, 0)
@@ -35,8 +36,3 @@ def face_step(lasso: Lasso, x: Vector, u: Rows) -> Candidate:
     x, u = jax.lax.fori_loop(0, _REFINEMENTS, refine, (x, u))
     crossed = (lasso.l1 > 0) & (x * sign <= _ROUNDINGS * eps * jnp.max(abs(x)))
     return Candidate.of(lasso, jnp.where(crossed, 0, x), jnp.clip(u, lasso.low, lasso.high))
-
-
-def _reach(lasso: Lasso) -> jax.Array:
-    """The length of the slopes at residuals of order 1."""
-    return jnp.linalg.norm(lasso.slope(lasso.root)) + TINY
