@@ -75,7 +75,7 @@ NOISES = {
 def wide(
     m: int, n: int, seed: int, noise: str = "t2", correlation: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gaussian columns, each so correlated with the last, y, and ten coefficients of size 1 to 2."""
+    """Gaussian columns that are correlated in a chain, y, and ten coefficients of size 1 to 2."""
     rng = np.random.default_rng([seed, m, n])
     A = rng.normal(size=(m, n))
     for j in range(1, n if correlation else 0):

@@ -25,7 +25,7 @@ def saddle_solver(
     """(a, b) ↦ the (x, u) with x/p − Aᵀu = a and A x + u/q = b. Where p or q is 0, x or u is."""
     m, n = A.shape
     if n <= m:
-        solve = _inverse(p, lambda x: A.rmv(q * A.mv(x)), lambda: A.gram(q))
+        solve = _inverse(p, lambda x: A.rmv(q * A.mv(x)), lambda: A.gram(q, signed=True))
 
         def by_columns(a: Columns, b: Rows) -> tuple[Columns, Rows]:
             x = solve(a + A.rmv(q * b))
@@ -50,5 +50,6 @@ def _inverse(
         system, tol = lambda v: v + root * product(root * v), root_epsilon(d.dtype)
         return lambda rhs: root * cg(system, root * rhs, tol=tol, maxiter=_CG_STEPS)[0]
     matrix = gram() * root[:, None] * root[None]
-    lower = factor(with_diagonal(matrix, 1 + _SHIFT * epsilon(d.dtype) * jnp.diag(matrix)))
+    # LAPACK reads by columns, so the transpose, which is the same matrix, needs no copy.
+    lower = factor(with_diagonal(matrix, 1 + _SHIFT * epsilon(d.dtype) * matrix).T)
     return lambda rhs: root * solve_factored(lower, root * rhs)

@@ -28,42 +28,64 @@ class Scaled(Design):
         return self.right * (A.rmv(u) if isinstance(A, Design) else u @ A)
 
     def gram(self, d: Array, signed: bool = False) -> Array:
-        if not isinstance(self.matrix, Design):
-            return self.formed().gram(d, signed)
-        return self.matrix.gram(d * self.left**2, signed) * jnp.outer(self.right, self.right)
+        if isinstance(self.matrix, Design):
+            return self.matrix.gram(d * self.left**2, signed) * jnp.outer(self.right, self.right)
+        return self.formed().gram(d, signed)
 
     def gram_diagonal(self, d: Array) -> Array:
-        if not isinstance(self.matrix, Design):
-            return jnp.sum(d[:, None] * self._entries() ** 2, axis=0)
-        return self.matrix.gram_diagonal(d * self.left**2) * self.right**2
+        if isinstance(self.matrix, Design):
+            return self.matrix.gram_diagonal(d * self.left**2) * self.right**2
+        return self.formed().gram_diagonal(d)
 
     def formed(self) -> Design:
         """The same map, multiplied out if the matrix is dense."""
-        return self if isinstance(self.matrix, Design) else Dense(self._entries().T)
+        if isinstance(self.matrix, Design):
+            return self
+        return _stored(self.matrix * self.left[:, None] * self.right[None])
 
-    def take_columns(self, index: Int[Array, " k"]) -> Dense:
-        """Some distinct columns, as a dense matrix."""
+    def take_columns(self, index: Int[Array, " k"]) -> "Scaled":
+        """Some distinct columns, which are made dense."""
         A, (m, n), k, dtype = self.matrix, self.shape, len(index), self.left.dtype
         if isinstance(A, Sparse):
             place = jnp.full(n, k, "int32").at[index].set(jnp.arange(k, dtype="int32"))
-            targets = place.at[A.columns].get(mode="clip"), A.rows
-            columns = jnp.zeros((k, m), dtype).at[targets].add(A.values, mode="drop")
+            targets = A.rows, place.at[A.columns].get(mode="clip")
+            part = jnp.zeros((m, k), dtype).at[targets].add(A.values, mode="drop")
         elif isinstance(A, Design):
-            columns = jax.lax.map(lambda j: A.mv(jnp.zeros(n, dtype).at[j].set(1)), index)
+            part = jax.lax.map(lambda j: A.mv(jnp.zeros(n, dtype).at[j].set(1)), index).T
         else:
-            columns = A[:, index].T
-        return Dense(columns * self.left[None] * self.right[index][:, None])
+            part = A[:, index]
+        return Scaled(part, self.left, self.right[index])
 
-    def _entries(self) -> Float[Array, "m n"]:
-        assert not isinstance(self.matrix, Design)
-        return self.matrix * self.left[:, None] * self.right[None]
+
+class _ByRows(Design):
+    rows: Float[Array, "m n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape[0], self.rows.shape[1]
+
+    def mv(self, x: Array) -> Array:
+        return self.rows @ x
+
+    def rmv(self, u: Array) -> Array:
+        return u @ self.rows
+
+    def gram(self, d: Array, signed: bool = False) -> Array:
+        return Dense(self.rows.T).gram(d, signed)
+
+    def gram_diagonal(self, d: Array) -> Array:
+        return d @ self.rows**2
+
+
+def _stored(matrix: Float[Array, "m n"]) -> Design:
+    """With its longer axis last: the smaller of its Gram matrices is then twice as quick."""
+    return _ByRows(matrix) if matrix.shape[1] > matrix.shape[0] else Dense(matrix.T)
 
 
 def row_gram(design: Design, d: Float[Array, " n"]) -> Float[Array, "m m"]:
     """Q diag(d) Qᵀ."""
-    if isinstance(design, Dense):
-        half = design.columns * jnp.sqrt(d)[:, None]
-        return half.T @ half
+    if isinstance(design, _ByRows):
+        return (design.rows * d[None]) @ design.rows.T
     if isinstance(design, Scaled) and isinstance(A := design.matrix, Sparse):
         order = jnp.argsort(A.columns)
         transposed = Sparse(A.values[order], A.columns[order], A.rows[order], A.size[::-1])

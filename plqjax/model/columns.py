@@ -174,6 +174,8 @@ def _unless_dependent(data: Prepared) -> Int[Array, ""]:
     assert isinstance(design, Scaled)
     most = max(n // 2, 1) if isinstance(design.matrix, Design) else n
     index = jnp.argsort(~data.free)[: min(most, m, _MOST_TESTED)]
-    columns = jnp.where(data.free[index][:, None], design.take_columns(index).columns, 0)
-    dependent = whiten(columns.T, data.form.weight, None).dependent
+    part = design.take_columns(index).matrix
+    assert not isinstance(part, Design)
+    part = jnp.where(data.free[index][None], part * design.left[:, None], 0)
+    dependent = whiten(part, data.form.weight, None).dependent
     return jnp.where(dependent, jnp.int32(Status.SINGULAR), data.status)

@@ -20,9 +20,9 @@ from ..model.solution import Posed, Solution, estimated_bits
 from ..model.task import Restrictions, Task, Vector
 from ..penalties import Penalty, density, ops
 from ..solvers.lasso.conditions import Pair
+from ..strategies.continuation import Found, start_at
 from ..strategies.noise_shape import noise_shape
 from ..strategies.scaled_lasso import Pilot, scaled_lasso
-from ..strategies.working_set import Search, start_at
 
 Output = TypeVar("Output")
 
@@ -70,12 +70,11 @@ def posed(
 
 
 def concluded(
-    task: Task, data: Prepared, loss: Penalty, strength: Scalar, found: Search
+    task: Task, data: Prepared, loss: Penalty, strength: Scalar, found: Found
 ) -> tuple[Solution, Rows]:
     """The solution in the user's units, and the slope of `loss` at each residual."""
-    form, pair = data.form, found.pair
-    coef = data.coef(pair.x)
-    r, slope = data.residual(pair.r) * form.unit, data.residual(pair.u) / form.unit
+    form, coef = data.form, data.coef(found.x)
+    r, slope = data.residual(found.r) * form.unit, data.residual(found.u) / form.unit
     objective = task.row_weights() @ ops.value(loss, r) + strength * task.restrictions.cost(coef)
     objective += form.total_weight * density.normalizing_term(loss)
     refused = jnp.isin(found.status, np.array(REFUSED, "int32"))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..autodiff.attach import undefined_derivatives
 from ..core import entry
 from ..core.arrays import as_floating, as_numeric, require, require_finite
+from ..core.buckets import ROWS
 from ..core.labels import column_names
 from ..core.precision import convert
 from ..core.status import REFUSED, Status
@@ -71,7 +72,7 @@ def path_of(
     """The path, with the padding, precision, errors and warnings of a user's call."""
 
     def compute(dtype: np.dtype) -> Solution:
-        padded = can_pad(task, None)
+        padded = is_padded(task)
         posed = (pad(task, None)[0] if padded else task).astype(dtype)
         path = _path(posed, None if given is None else convert(given, dtype), sweep)
         if not padded:
@@ -86,6 +87,11 @@ def path_of(
 
     review = lambda path, dtype: _review(task, path, dtype, names)
     return entry.run(compute, (task, given), task.data(), review, check, depth=2)
+
+
+def is_padded(task: Task) -> bool:
+    """Wide data of more than a few columns are not: factorisations cost the cube of their rows."""
+    return can_pad(task, None) and not (is_wide(task) and task.A.shape[1] > ROWS)
 
 
 def require_penalised(task: Task) -> None:

@@ -25,8 +25,8 @@ from ..penalties import ops
 from ..solvers.driver import Options, stopped
 from ..solvers.lasso.conditions import Pair
 from ..solvers.protocol import Solver
+from ..strategies.continuation import LEG, Found, solve_lasso
 from ..strategies.default import Wide, default_solver
-from ..strategies.working_set import Search, solve_lasso
 from .lasso import concluded, posed, run
 from .solve import solve
 
@@ -75,13 +75,14 @@ class Sweep(NamedTuple):
 
 @stage
 def _descending(strengths: Strengths) -> tuple[Strengths, Int[Array, " fits"]]:
-    """Them sorted, and the place there of each."""
+    """The strengths sorted, with NaN last for any that is not valid, and the place of each."""
+    strengths = jnp.where((strengths >= 0) & (strengths < np.inf), strengths, np.nan)
     order = jnp.argsort(-strengths)
     return strengths[order], jnp.argsort(order)
 
 
 @stage
-def _reordered(tree: PyTree, places: Int[Array, " fits"]) -> PyTree:
+def _reordered(tree: PyTree, places: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[places], tree)
 
 
@@ -113,17 +114,24 @@ def _lasso_path(task: Task, strengths: Strengths | None, sweep: Sweep) -> tuple[
     data, options = prepare_columns(task), dataclasses.replace(sweep.options, progress=False)
     lasso, origin = posed(data, task.penalty, task.restrictions, None)
 
-    def step(pair: Pair, strength: Scalar) -> tuple[Pair, Search]:
-        found = solve_lasso(
-            lasso, strength, pair, data.status, ops.is_smooth(task.penalty), options
-        )
-        return found.pair, found
+    def step(pair: Pair, strengths: Array) -> tuple[Pair, Found]:
+        leg = solve_lasso(lasso, strengths, pair, data.status, ops.is_smooth(task.penalty), options)
+        return leg.search.pair, leg.found if strengths.ndim else Found.of(leg.search)
 
     null = step(origin, convert(np.inf, task.y.dtype))[0]
     if strengths is None:
         strengths = _default_strengths(task, lasso, null, sweep)
+    # A bar moves only between calls, so with one each strength has its own.
+    legs, places = (_descending if sweep.options.progress else _in_legs)(strengths)
+    return _concluded(task, data, strengths, sweep.along(step, null, legs), places, sweep.wide)
+
+
+@stage
+def _in_legs(strengths: Strengths) -> tuple[Array, tuple[Array, Array]]:
+    """The strengths sorted, in rows of `LEG`, and the row and the column of each."""
     falling, places = _descending(strengths)
-    return _concluded(task, data, strengths, sweep.along(step, null, falling), places, sweep.wide)
+    legs = jnp.pad(falling, (0, -len(falling) % LEG), constant_values=np.nan)
+    return legs.reshape(-1, LEG), jnp.divmod(places, LEG)
 
 
 @stage
@@ -135,9 +143,9 @@ def _default_strengths(task: Task, lasso: Lasso, null: Pair, sweep: Sweep) -> St
 
 @stage
 def _concluded(
-    task: Task, data: Prepared, strengths: Strengths, found: Search, places: Array, wide: bool
+    task: Task, data: Prepared, strengths: Strengths, found: Found, places: PyTree, wide: bool
 ) -> tuple[Solution, Array]:
-    def each(strength: Scalar, found: Search) -> tuple[Solution, Rows]:
+    def each(strength: Scalar, found: Found) -> tuple[Solution, Rows]:
         status = stopped(wide & (strength == 0), found.status, Status.SINGULAR)
         status = stopped(~((strength >= 0) & (strength < np.inf)), status, Status.INVALID_INPUT)
         solution, slope = concluded(

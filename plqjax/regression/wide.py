@@ -22,9 +22,10 @@ from ..penalties import Penalty, ops
 from ..penalties.coordinates import Family
 from ..solvers.driver import Options
 from ..solvers.protocol import Solver
+from ..strategies.continuation import Found, solve_lasso
 from ..strategies.default import Wide, is_lasso
 from ..strategies.joint_descent import Descent, joint_descent
-from ..strategies.working_set import Search, solve_lasso
+from ..strategies.working_set import Search
 from .lasso import as_held, concluded, pilot_shape, posed, run
 
 Solve = Callable[[Task, Solver, Start], Solution]
@@ -81,7 +82,7 @@ def _by_working_sets(task: Task, start: Start, solver: Wide) -> tuple[Solution, 
         tuned, one = bool(ops.missing(task.penalty)), convert(1, task.y.dtype)
         loss = pilot_shape(task.penalty, data) if tuned else task.penalty
         lasso, pair = posed(data, loss, task.restrictions, start and start[0])
-        found = solve_lasso(lasso, one, pair, data.status, ops.is_smooth(loss), options)
+        found = solve_lasso(lasso, one, pair, data.status, ops.is_smooth(loss), options).search
         if not tuned:
             return _at_given_shape(task, data, found)
         joint = joint_descent(data, task.penalty, loss, lasso, found, options)
@@ -92,7 +93,7 @@ def _by_working_sets(task: Task, start: Start, solver: Wide) -> tuple[Solution, 
 
 @stage
 def _at_given_shape(task: Task, data: Prepared, found: Search) -> tuple[Solution, Rows]:
-    return concluded(task, data, task.penalty, jnp.ones((), task.y.dtype), found)
+    return concluded(task, data, task.penalty, jnp.ones((), task.y.dtype), Found.of(found))
 
 
 @stage
@@ -103,7 +104,7 @@ def _joint_or_held(
     r = data.residual(joint.search.pair.r)
     shape, limit = family.concluded(joint.theta, jnp.min(r), jnp.max(r), form.rows)
     loss, found = select(collapsed, (pilot, held), (ops.rescaled(shape, form.unit), joint.search))
-    solution, slope = concluded(task, data, loss, jnp.ones((), r.dtype), found)
+    solution, slope = concluded(task, data, loss, jnp.ones((), r.dtype), Found.of(found))
     limit = jnp.where(solution.converged, limit, np.int32(Limit.NONE))
     bits = jnp.int32(estimated_bits(task.penalty))
     free = dataclasses.replace(solution, limit=limit, _estimated=bits)

@@ -17,8 +17,9 @@ from ..penalties.coordinates import Coordinates, Family, family_of
 from ..solvers.driver import Options, stopped
 from ..solvers.lasso.conditions import Pair
 from ..solvers.optimality import shape_residual
+from .continuation import solve_lasso, start_at
 from .noise_shape import likeliest_shape, likelihood
-from .working_set import Search, solve_lasso, start_at, tolerance
+from .working_set import Search, tolerance
 
 _INTERPOLATING = 0.8  # coefficients that a lasso has let in, for each row
 _PASSES_PER_STEP = 5  # a pass is much cheaper than a step of the solvers that `max_steps` is for
@@ -53,8 +54,8 @@ def joint_descent(
 
     def alternate(last: Descent) -> Descent:
         moved = _reshaped(data, family, last)
-        found = solve_lasso(moved.lasso, one, moved.search.pair, data.status, smooth, options)
-        return _judged(data, family, moved, found, start.pair, options)
+        leg = solve_lasso(moved.lasso, one, moved.search.pair, data.status, smooth, options)
+        return _judged(data, family, moved, leg.search, start.pair, options)
 
     def attempt(starts: _Starts) -> _Starts:
         return _compared(family, starts, repeat(alternate, starts.next))

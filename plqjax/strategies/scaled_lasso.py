@@ -23,7 +23,7 @@ from ..penalties import Huber, ops
 from ..penalties.prox import bisect
 from ..solvers.driver import Options
 from ..solvers.lasso.conditions import Pair
-from .working_set import solve_lasso, start_at
+from .continuation import solve_lasso, start_at
 
 _KAPPA = 1.345  # 95% efficient at the Gaussian
 # c, the mean square of a standard Gaussian that is clipped at ±κ: σ then estimates its deviation.
@@ -56,7 +56,7 @@ def scaled_lasso(data: Prepared) -> Pilot:
     first, level, rows = _first_pass(data)
 
     def step(last: _Pass) -> _Pass:
-        found = solve_lasso(last.lasso, last.sigma, last.pair, data.status, True, Options())
+        found = solve_lasso(last.lasso, last.sigma, last.pair, data.status, True, Options()).search
         return _next_pass(data, level, found.pair.x, found.pair.r, last.sigma, last.number)
 
     return Pilot(repeat(step, first).pair, rows)

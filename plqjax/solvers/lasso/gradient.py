@@ -20,8 +20,8 @@ from .face import face_step
 
 # A run of gradient steps ends when no sign or tail has changed for so many, or at the most. It then
 # has cost as much as a few factorisations.
-_SETTLED, _LONGEST_RUN = 12, 200
-_MOST_RUNS = 6  # by now the interior point method would have been as quick
+_SETTLED, _LONGEST_RUN = 20, 200
+_MOST_RUNS = 5  # by now the interior point method would have been as quick
 # The estimate of the curvature falls a little each step, and is raised past any that is met.
 _DECAY, _MARGIN = 0.98, 1.3
 
