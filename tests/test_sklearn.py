@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import plqjax as plq
-from plqjax.sklearn import PLQRegressor, RobustPCA
+from plqjax.sklearn import PLQRegressor, PLQRegressorCV, RobustPCA
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(200, 3))
@@ -101,7 +101,11 @@ def test_robust_pca_ignores_gross_errors_and_fills_gaps():
     assert list(model.get_feature_names_out()) == ["robustpca0"]
 
 
-@pytest.mark.parametrize("estimator", [PLQRegressor(), RobustPCA()], ids=["regressor", "pca"])
+@pytest.mark.parametrize(
+    "estimator",
+    [PLQRegressor(), PLQRegressorCV(alphas=[1.0, 0.1], cv=2), RobustPCA()],
+    ids=["regressor", "cv", "pca"],
+)
 def test_scikit_learn_checks(estimator):
     results = check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40

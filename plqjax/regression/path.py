@@ -23,6 +23,7 @@ from ..model.padding import can_pad, is_small, pad
 from ..model.solution import Solution
 from ..model.task import Task
 from ..penalties import Penalty, ops
+from ..solvers.capacity import can_whiten
 from ..solvers.driver import Options
 from ..strategies.default import is_lasso, is_wide
 from .lasso import as_held
@@ -122,12 +123,24 @@ def _path(task: Task, strengths: Array | None, sweep: Sweep) -> Solution:
     complete = task.replace(penalty=held_shape(task)) if held else task
     quick = is_lasso(task) and not ops.missing(complete.penalty)
     path = (by_working_sets if quick else by_ordinary_fits)(complete, strengths, sweep)
+    if quick and at_top_level() and not sweep.wide and can_whiten(task):
+        path = _mended(task, path, sweep)
     if held:
         path = as_held(path, task.penalty)
     if not at_top_level() and (held or strengths is None):
         # The pilot's shape and the default strengths move with the data, and nothing follows them.
         path = undefined_derivatives(jnp.array(True), task, path)
     return path
+
+
+def _mended(task: Task, path: Solution, sweep: Sweep) -> Solution:
+    """Fits that stalled are made again by the ordinary solvers, whose columns are orthonormal."""
+    stalled = np.flatnonzero(np.asarray(path.status) == Status.STALLED)
+    if not len(stalled):
+        return path
+    again = by_ordinary_fits(task, jax.device_put(np.asarray(path.strengths)[stalled]), sweep)
+    better = np.flatnonzero(np.asarray(again.status) == Status.CONVERGED)
+    return jax.tree.map(lambda old, new: old.at[stalled[better]].set(new[better]), path, again)
 
 
 def _review(task: Task, path: Solution, dtype: np.dtype, names: Names) -> str | None:

@@ -10,16 +10,18 @@ import numpy as np
 from ..autodiff.attach import undefined_derivatives, with_derivatives
 from ..core import progress
 from ..core.control import Flag, select, when
-from ..core.precision import convert, sliver
+from ..core.precision import convert, root_epsilon, sliver
 from ..core.stages import stage
-from ..core.status import REFUSED, Limit, Remark
+from ..core.status import REFUSED, Limit, Remark, Status
 from ..core.tracing import at_top_level
+from ..model.centring import median, typical
 from ..model.columns import Prepared, prepare_columns
 from ..model.lasso import Rows
 from ..model.solution import Solution, estimated_bits
 from ..model.task import Start, Task
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Family
+from ..solvers.capacity import can_whiten
 from ..solvers.driver import Options
 from ..solvers.protocol import Solver
 from ..strategies.continuation import Found, solve_lasso
@@ -29,6 +31,7 @@ from ..strategies.working_set import Search
 from .lasso import as_held, concluded, pilot_shape, posed, run
 
 Solve = Callable[[Task, Solver, Start], Solution]
+Solved = tuple[Solution, Rows]  # with the slope of the loss at each residual
 
 
 def solve_wide(task: Task, solver: Wide, start: Start, solve: Solve) -> Solution:
@@ -37,12 +40,17 @@ def solve_wide(task: Task, solver: Wide, start: Start, solve: Solve) -> Solution
     A missing scale goes to a local maximum of the joint likelihood. If the descent collapses
     instead, the shape is that of the scaled lasso's residuals.
     """
-    if is_lasso(task):
-        solution, slope = run(_by_working_sets, task, start, solver, whole=solver.progress)
+    ordinarily = lambda: _unless_collapsed(task, lambda task: solve(task, solver.ordinary(), start))
+    if not is_lasso(task):
+        solution = ordinarily()
+    else:
+        solution, slope = run(_shown, task, start, solver, whole=solver.progress)
         if not at_top_level():
             solution = with_derivatives(task, solution, slope)
-    else:
-        solution = _unless_collapsed(task, lambda task: solve(task, solver.ordinary(), start))
+        elif int(solution.status) == Status.STALLED and can_whiten(task):
+            # Orthonormal columns may mend that. Under a trace, they would always be compiled.
+            again = ordinarily()
+            solution = again if int(again.status) == Status.CONVERGED else solution
     if at_top_level() or not ops.missing(task.penalty):
         return solution
     return undefined_derivatives(solution._posed & np.int32(Remark.HELD) != 0, task, solution)
@@ -59,6 +67,8 @@ def _held_shape(task: Task) -> Penalty:
 
 def _unless_collapsed(task: Task, solve: Callable[[Task], Solution]) -> Solution:
     joint = solve(task)
+    if not ops.missing(task.penalty):
+        return joint
     fixed, frozen = (task, joint) if at_top_level() else jax.lax.stop_gradient((task, joint))
     collapsed = _has_collapsed(fixed, frozen)
     held = lambda: as_held(solve(fixed.replace(penalty=held_shape(fixed))), fixed.penalty)
@@ -70,36 +80,48 @@ def _unless_collapsed(task: Task, solve: Callable[[Task], Solution]) -> Solution
 @stage
 def _has_collapsed(task: Task, solution: Solution) -> Flag:
     """Whether it is an exact fit, or stopped on the way to one."""
-    weights = task.row_weights()
-    size = lambda r: weights @ jnp.where(weights > 0, abs(r), 0)
-    tiny = size(task.residual(solution.coef)) <= sliver(task.y.dtype) * size(task.y)
-    return (solution.limit == Limit.EXACT_FIT) | (tiny & ~solution.converged)
+    weight, rows = task.row_weights() / jnp.sum(task.row_weights()), task.size()[0]
+    spread = typical(task.y - median(task.y, weight, rows), weight, rows)
+    vanishing = root_epsilon(spread.dtype) * spread
+    pairs = zip(ops.components(solution.penalty), ops.components(task.penalty), strict=True)
+    scale = jnp.min(jnp.stack([part.scale for part, blank in pairs if blank.scale is None]))
+    exact = (solution.limit == Limit.EXACT_FIT) | (
+        weight @ abs(task.residual(solution.coef)) <= vanishing
+    )
+    return exact | ((scale <= sliver(spread.dtype) * spread) & ~solution.converged)
 
 
-def _by_working_sets(task: Task, start: Start, solver: Wide) -> tuple[Solution, Rows]:
-    def compute() -> tuple[Solution, Rows]:
-        data, options = prepare_columns(task), Options(tol=solver.tol, max_steps=solver.max_steps)
-        tuned, one = bool(ops.missing(task.penalty)), convert(1, task.y.dtype)
-        loss = pilot_shape(task.penalty, data) if tuned else task.penalty
-        lasso, pair = posed(data, loss, task.restrictions, start and start[0])
-        found = solve_lasso(lasso, one, pair, data.status, ops.is_smooth(loss), options).search
-        if not tuned:
-            return _at_given_shape(task, data, found)
-        joint = joint_descent(data, task.penalty, loss, lasso, found, options)
-        return _joint_or_held(task, data, loss, found, *joint)
+def _shown(task: Task, start: Start, solver: Wide) -> Solved:
+    compute = lambda: _by_working_sets(
+        task, start, Options(tol=solver.tol, max_steps=solver.max_steps)
+    )
+    if not solver.progress:
+        return compute()
+    # The bar closes when the first output is ready, and that of a solution may have been given.
+    return progress.shown(lambda: compute()[::-1], *solver.caption())[::-1]
 
-    return progress.shown(compute, *solver.caption()) if solver.progress else compute()
+
+def _by_working_sets(task: Task, start: Start, options: Options) -> Solved:
+    data, tuned = prepare_columns(task), bool(ops.missing(task.penalty))
+    loss = pilot_shape(task.penalty, data) if tuned else task.penalty
+    lasso, pair = posed(data, loss, task.restrictions, start and start[0])
+    one = convert(1, task.y.dtype)
+    found = solve_lasso(lasso, one, pair, data.status, ops.is_smooth(loss), options).search
+    if not tuned:
+        return _at_given_shape(task, data, found)
+    joint = joint_descent(data, task.penalty, loss, lasso, found, options)
+    return _joint_or_held(task, data, loss, found, *joint)
 
 
 @stage
-def _at_given_shape(task: Task, data: Prepared, found: Search) -> tuple[Solution, Rows]:
+def _at_given_shape(task: Task, data: Prepared, found: Search) -> Solved:
     return concluded(task, data, task.penalty, jnp.ones((), task.y.dtype), Found.of(found))
 
 
 @stage
 def _joint_or_held(
     task: Task, data: Prepared, pilot: Penalty, held: Search, joint: Descent, family: Family
-) -> tuple[Solution, Rows]:
+) -> Solved:
     form, collapsed = data.form, joint.collapsed
     r = data.residual(joint.search.pair.r)
     shape, limit = family.concluded(joint.theta, jnp.min(r), jnp.max(r), form.rows)

@@ -5,11 +5,11 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from ..core.control import Flag
 from ..core.precision import Scalar, default_tolerance
 from ..core.stages import stage
+from ..model.centring import quantiles
 from ..model.lasso import Rows
 from ..model.problem import shape_cost
 from ..penalties import Penalty, ops
@@ -24,7 +24,6 @@ _PRIOR_SCALE, _PRIOR_FREEDOM = 0.26, 2
 # In median deviations. Under a convex loss, one residual from further out could set the shape.
 _FURTHEST = 10
 _MOST_STEPS = 60
-_SLACK = 1e-9  # so that rounding does not decide which side of a level a sum of weights is on
 
 
 def _loss(family: Family, r: Rows, weight: Rows, theta: Coordinates) -> Expansion:
@@ -57,8 +56,8 @@ def noise_shape(template: Penalty, r: Rows, weight: Rows, rows: Scalar, shifts: 
     levels = jnp.asarray(_MODES, dtype)
     if (tau := getattr(template, "tau", None)) is not None:
         levels = jnp.append(levels, tau)
-    centre = jnp.where(shifts, _quantiles(r, weight, levels[len(_MODES) // 2]), 0)
-    deviation = _quantiles(abs(r - centre), weight, levels[len(_MODES) // 2])
+    centre = jnp.where(shifts, quantiles(r, weight, 0.5), 0)
+    deviation = quantiles(abs(r - centre), weight, 0.5)
     deviation = jnp.where(deviation > 0, deviation, weight @ abs(r - centre))
     deviation = jnp.where(deviation > 0, deviation, 1)
     z = jnp.where(weight > 0, (r - centre) / deviation, 0)
@@ -70,18 +69,11 @@ def noise_shape(template: Penalty, r: Rows, weight: Rows, rows: Scalar, shifts: 
         found = likeliest_shape(family, z - mode, weight, family.usual()[0])
         return found.theta, found.cost + weight @ ops.value(family.penalty(found.theta), z - mode)
 
-    thetas, scores = jax.lax.map(about, jnp.where(shifts, _quantiles(z, weight, levels), 0))
+    thetas, scores = jax.lax.map(about, jnp.where(shifts, quantiles(z, weight, levels), 0))
     if "tau" in missing:
         log_odds = jnp.log(levels / (1 - levels)) / _PRIOR_SCALE
         scores += (_PRIOR_FREEDOM + 1) / 2 * jnp.log1p(log_odds**2 / _PRIOR_FREEDOM) / rows
     theta = thetas[jnp.argmin(jnp.where(jnp.isnan(scores), np.inf, scores))]
-    if "kappa" in missing:
+    if "kappa" in missing or "nu" in missing:
         theta = family.moderated(theta)
     return ops.rescaled(family.penalty(theta), deviation)
-
-
-def _quantiles(values: Rows, weight: Rows, levels: Float[Array, "*k"]) -> Float[Array, "*k"]:
-    """For each level, the least value that has as much of the weight at or below it."""
-    values, weight = jax.lax.sort((values, weight), num_keys=1)
-    below = jnp.cumsum(weight)
-    return values[jnp.searchsorted(below, levels * below[-1] - _SLACK, method="compare_all")]

@@ -16,6 +16,7 @@ from ..core.control import Flag, repeat
 from ..core.precision import Scalar, epsilon, root_epsilon, sliver
 from ..core.stages import stage
 from ..core.status import RUNNING
+from ..model.centring import quantiles
 from ..model.columns import Prepared
 from ..model.lasso import Lasso, Rows
 from ..model.task import Vector
@@ -71,7 +72,9 @@ def _first_pass(data: Prepared) -> tuple[_Pass, Vector, Scalar]:
     spread = jnp.sqrt(jnp.maximum(variance, root_epsilon(dtype)))
     level = -ndtri(admitted / 2) * jnp.sqrt(_CLIPPED_SQUARE / rows) * spread
     level = jnp.where(data.free, 0, level)
-    r = jnp.sqrt(data.form.weight) * data.form.y
+    # Unlike the form's centre, this one is the same whether rows are weighted or repeated.
+    y, weight = data.form.y, data.form.weight
+    r = jnp.sqrt(weight) * (y - jnp.where(data.has_intercept, quantiles(y, weight, 0.5), 0))
     zero = jnp.zeros((), dtype)
     return _next_pass(data, level, 0 * level, r, zero, jnp.int32(0)), level, rows
 

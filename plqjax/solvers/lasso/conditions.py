@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...core.precision import TINY, Scalar, epsilon
+from ...core.precision import TINY, Scalar, epsilon, sliver
 from ...model.certificate import OUTLIER
 from ...model.lasso import Lasso, Rows
 from ...model.task import Vector
@@ -40,7 +40,8 @@ def objective_size(lasso: Lasso, x: Vector, r: Rows) -> Scalar:
 def violation(lasso: Lasso, pair: Pair) -> Scalar:
     """The largest relative violation of the conditions, beyond rounding.
 
-    Each column's counts beside its l1, or beside the length of u if that is less. All of them
+    Each column's counts beside its l1, or beside the length of u if that is less. With no l1 it
+    counts beside a sliver of that length, since the columns are not orthogonal. All of them
     together, and the rows', count by what they can add to the objective.
     """
     (x, u, r, correlation), rounding = pair, _ROUNDINGS * epsilon(pair.x.dtype)
@@ -48,7 +49,7 @@ def violation(lasso: Lasso, pair: Pair) -> Scalar:
     force = correlation - lasso.l2 * x
     columns = jnp.where(x == 0, abs(force) - lasso.l1, abs(force - lasso.l1 * jnp.sign(x)))
     columns = jnp.maximum(columns - rounding * length, 0)
-    beside = jnp.where(lasso.l1 > 0, jnp.minimum(lasso.l1, length), length)
+    beside = jnp.where(lasso.l1 > 0, jnp.minimum(lasso.l1, length), sliver(x.dtype) * length)
 
     error = rounding * (abs(lasso.y) + lasso.root * jnp.sum(abs(x)))
     rest = r - lasso.M * u
