@@ -85,7 +85,7 @@ def test_weighted_elastic_net_and_ridge(kind):
             np.testing.assert_allclose(coef[:-1], theirs, atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:invalid value encountered in matmul")
+@pytest.mark.filterwarnings("ignore:invalid value encountered in matmul", "ignore:Solution may be")
 @pytest.mark.parametrize("twist", ["duplicated columns", "ties", "badly scaled", "uncentred"])
 @pytest.mark.parametrize("loss", ["median", "Huber"])
 def test_awkward_paths_are_as_low_as_cvxpys(twist, loss):

@@ -17,6 +17,7 @@ from ..linalg.whitening import Whitened
 from .task import Restrictions, Vector
 
 _MEDIAN_ROWS = 128
+_SLACK = 1e-9  # so that rounding does not decide which side of a level a sum of weights is on
 # Least squares is swamped if it makes the typical residual this many times that of a zero fit.
 _SWAMPED = 30
 _CLIP = 4  # typical residuals: where the steps that then replace it clip
@@ -69,6 +70,15 @@ def typical(r: Float[Array, " m"], weight: Float[Array, " m"], rows: Array | int
     """The `median` of |r|, or its mean if that is 0."""
     found = median(r, weight, rows, abs)
     return jnp.where(found > 0, found, jnp.sum(weight * abs(r)))
+
+
+def quantiles(
+    values: Float[Array, " m"], weight: Float[Array, " m"], levels: Array | float
+) -> Array:
+    """For each level, the least value that has as much of the weight at or below it."""
+    values, weight = jax.lax.sort((values, weight), num_keys=1)
+    below = jnp.cumsum(weight)
+    return values[jnp.searchsorted(below, levels * below[-1] - _SLACK, method="compare_all")]
 
 
 def first_fit(

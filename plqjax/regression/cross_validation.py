@@ -7,13 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..model.padding import pad
 from ..model.solution import Solution
 from ..model.task import Task
 from ..penalties import Penalty, ops
 from ..solvers.driver import Options
 from ..strategies.default import is_wide
-from .path import is_padded, path_of
+from .path import padded, path_of
 from .sweeps import Sweep
 from .wide import held_shape
 
@@ -48,7 +47,7 @@ def fits_at(task: Task, strengths: Strengths | None) -> Solution:
 
 def tuned_loss(task: Task) -> Penalty:
     """The task's penalty, filled in from the residuals of the scaled lasso."""
-    posed = (pad(task, None)[0] if is_padded(task) else task).astype(np.float64)
+    posed = padded(task).astype(np.float64)
     return jax.device_get(held_shape(posed) if ops.missing(task.penalty) else posed.penalty)
 
 

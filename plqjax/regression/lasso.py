@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..core.control import Flag
 from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
 from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
@@ -44,14 +45,14 @@ def _in_one_program(compute: Callable[..., Output], *args: PyTree) -> Output:
 
 def pilot_shape(template: Penalty, data: Prepared) -> Penalty:
     """`template`, filled in from the residuals of the scaled lasso."""
-    return _filled(template, data, scaled_lasso(data))
+    noise = _noise(data, scaled_lasso(data))
+    return eqx.combine(template, noise_shape(template, *noise))
 
 
 @stage
-def _filled(template: Penalty, data: Prepared, pilot: Pilot) -> Penalty:
-    r = data.residual(pilot.pair.r) * data.form.unit
-    shape = noise_shape(template, r, data.form.weight, pilot.rows, data.has_intercept)
-    return eqx.combine(template, shape)
+def _noise(data: Prepared, pilot: Pilot) -> tuple[Rows, Rows, Scalar, Flag]:
+    form = data.form
+    return data.residual(pilot.pair.r) * form.unit, form.weight, pilot.rows, data.has_intercept
 
 
 @stage

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..autodiff.attach import undefined_derivatives
 from ..core import entry
 from ..core.arrays import as_floating, as_numeric, require, require_finite
-from ..core.buckets import ROWS
+from ..core.buckets import COLUMNS, ROWS
 from ..core.labels import column_names
 from ..core.precision import convert
 from ..core.status import REFUSED, Status
@@ -29,6 +29,8 @@ from ..strategies.default import is_lasso, is_wide
 from .lasso import as_held
 from .sweeps import Sweep, by_ordinary_fits, by_working_sets
 from .wide import held_shape
+
+_COLUMNS_IF_SHORT = 32  # on few rows, these cost little beside compiling for each narrower size
 
 
 def fit_path(
@@ -73,10 +75,9 @@ def path_of(
     """The path, with the padding, precision, errors and warnings of a user's call."""
 
     def compute(dtype: np.dtype) -> Solution:
-        padded = is_padded(task)
-        posed = (pad(task, None)[0] if padded else task).astype(dtype)
+        posed = padded(task).astype(dtype)
         path = _path(posed, None if given is None else convert(given, dtype), sweep)
-        if not padded:
+        if posed.extent is None:
             return path
         coef = jax.device_put(np.array(path.coef)[:, : task.A.shape[1]])
         return dataclasses.replace(path, coef=coef)
@@ -90,9 +91,12 @@ def path_of(
     return entry.run(compute, (task, given), task.data(), review, check, depth=2)
 
 
-def is_padded(task: Task) -> bool:
-    """Wide data of more than a few columns are not: factorisations cost the cube of their rows."""
-    return can_pad(task, None) and not (is_wide(task) and task.A.shape[1] > ROWS)
+def padded(task: Task) -> Task:
+    """Wide data of many columns stay as they are: a factorisation costs the cube of the rows."""
+    m, n = task.A.shape
+    if not can_pad(task, None) or (is_wide(task) and n > ROWS):
+        return task
+    return pad(task, None, _COLUMNS_IF_SHORT if m <= ROWS else COLUMNS)[0]
 
 
 def require_penalised(task: Task) -> None:

@@ -1,9 +1,13 @@
 """The active-set step: once signs and tails are known, the optimality conditions are linear."""
 
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple
 
-from ...core.precision import TINY, epsilon
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...core.control import Flag, repeat
+from ...core.precision import TINY, Scalar, epsilon
 from ...linalg.saddle import saddle_solver
 from ...model.lasso import Lasso, Rows
 from ...model.task import Vector
@@ -11,8 +15,18 @@ from .conditions import Candidate
 
 # The system may be singular, so it gets proximal terms, whose product is this power of epsilon.
 # Iterative refinement then removes their effect, and picks the solution nearest to the start.
-_PROXIMAL_POWER, _REFINEMENTS = 0.65, 5
+_PROXIMAL_POWER = 0.65
+# It goes on while each move is less than this share of the one before.
+_GAIN, _LEAST_REFINEMENTS, _MOST_REFINEMENTS = 0.8, 3, 40
 _ROUNDINGS = 4  # a coefficient that is no larger beside the largest is 0
+
+
+class _Refinement(NamedTuple):
+    x: Vector
+    u: Rows
+    move: Scalar  # the last, relatively
+    number: Array
+    going: Flag
 
 
 def face_step(lasso: Lasso, x: Vector, u: Rows) -> Candidate:
@@ -28,11 +42,15 @@ def face_step(lasso: Lasso, x: Vector, u: Rows) -> Candidate:
         A, jnp.where(moving, 1 / stiffness, 0), jnp.where(inside, 1 / compliance, 0)
     )
 
-    def refine(_: int, point: tuple[Vector, Rows]) -> tuple[Vector, Rows]:
-        x, u = point
+    def refine(last: _Refinement) -> _Refinement:
+        x, u = last.x, last.u
         dx, du = solve(A.rmv(u) - lasso.l2 * x - lasso.l1 * sign, lasso.y - A.mv(x) - lasso.M * u)
-        return x + dx, u + du
+        x, u = x + dx, u + du
+        move = jnp.sqrt((dx @ dx) / (x @ x + TINY) + (du @ du) / (u @ u + TINY))
+        gaining = (move < _GAIN * last.move) | (last.number < _LEAST_REFINEMENTS)
+        going = gaining & (move > _ROUNDINGS * eps) & (last.number < _MOST_REFINEMENTS)
+        return _Refinement(x, u, move, last.number + 1, going)
 
-    x, u = jax.lax.fori_loop(0, _REFINEMENTS, refine, (x, u))
+    x, u, *_ = repeat(refine, _Refinement(x, u, np.inf * usual, jnp.int32(1), jnp.array(True)))
     crossed = (lasso.l1 > 0) & (x * sign <= _ROUNDINGS * eps * jnp.max(abs(x)))
     return Candidate.of(lasso, jnp.where(crossed, 0, x), jnp.clip(u, lasso.low, lasso.high))
