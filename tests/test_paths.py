@@ -121,6 +121,12 @@ def test_an_estimated_scale_is_the_noises_and_does_not_collapse(noise):
     assert_stationary(weak.coef, slope, path.strengths[-1], atol=1e-7 / noise)
 
 
+def test_the_scale_does_not_collapse_onto_ties():
+    y = np.maximum(Y - np.quantile(Y, 0.75), 0)
+    path = plq.fit_path(A, y, plq.Huber(), LASSO)
+    assert path.converged.all() and path.penalty.scale[0] > 0.05 * y.std()
+
+
 def test_a_wide_likelihood_that_does_not_collapse_is_still_maximised():
     found = plq.fit(A, Y, plq.Huber(), regularizer=60.0 * LASSO)
     r = Y - A @ found.coef
@@ -158,7 +164,8 @@ def test_under_jit_and_vmap_in_float32_with_derivatives():
     assert paths.status.tolist() == [[0, 0], [0, plq.Status.INVALID_INPUT]]
     for slope, coef, strength in zip(slopes[0], paths.coef[0], batch[0], strict=True):
         theirs = QuantileRegressor(alpha=strength / 2 / M, fit_intercept=False).fit(design, Y).coef_
-        np.testing.assert_allclose(coef, theirs, atol=1e-4)
+        ours, least = (abs(Y - design @ x).sum() + strength * abs(x).sum() for x in (coef, theirs))
+        assert ours == pytest.approx(least, rel=2e-5)
         assert slope == pytest.approx(abs(theirs).sum(), rel=1e-3)
 
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..core.control import Flag
 from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
 from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
@@ -23,7 +22,7 @@ from ..penalties import Penalty, density, ops
 from ..solvers.lasso.conditions import Pair
 from ..strategies.continuation import Found, start_at
 from ..strategies.noise_shape import noise_shape
-from ..strategies.scaled_lasso import Pilot, scaled_lasso
+from ..strategies.scaled_lasso import scaled_lasso
 
 Output = TypeVar("Output")
 
@@ -45,14 +44,7 @@ def _in_one_program(compute: Callable[..., Output], *args: PyTree) -> Output:
 
 def pilot_shape(template: Penalty, data: Prepared) -> Penalty:
     """`template`, filled in from the residuals of the scaled lasso."""
-    noise = _noise(data, scaled_lasso(data))
-    return eqx.combine(template, noise_shape(template, *noise))
-
-
-@stage
-def _noise(data: Prepared, pilot: Pilot) -> tuple[Rows, Rows, Scalar, Flag]:
-    form = data.form
-    return data.residual(pilot.pair.r) * form.unit, form.weight, pilot.rows, data.has_intercept
+    return eqx.combine(template, noise_shape(template, scaled_lasso(data)))
 
 
 @stage

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.control import Flag
 from ..core.precision import Scalar, default_tolerance
 from ..core.stages import stage
 from ..model.centring import quantiles
@@ -16,13 +15,15 @@ from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family, family_of
 from ..penalties.taylor import Expansion, Jet
 from ..solvers.shape_step import ShapeEstimate, minimise_shape
+from .scaled_lasso import Noise
 
 # The mode is sought among these quantiles. None is extreme, so the fit cannot become an envelope.
 _MODES = np.linspace(0.1, 0.9, 17)
 # The log-odds of its level have the prior of `fit_robust`: Student's t, narrow and heavy-tailed.
 _PRIOR_SCALE, _PRIOR_FREEDOM = 0.26, 2
-# In median deviations. Under a convex loss, one residual from further out could set the shape.
-_FURTHEST = 10
+# In units of σ. Under a convex loss, one residual from further out could set the shape.
+_FURTHEST = 7
+_LEAST_SCALE = 1e-3  # in those units too: tied residuals have an unbounded likelihood
 _MOST_STEPS = 60
 
 
@@ -47,33 +48,28 @@ def likeliest_shape(family: Family, r: Rows, weight: Rows, theta: Coordinates) -
 
 
 @stage
-def noise_shape(template: Penalty, r: Rows, weight: Rows, rows: Scalar, shifts: Flag) -> Penalty:
-    """`template` with what it leaves out filled in, for weights that sum to 1 and are worth `rows`.
-
-    If an intercept `shifts` the noise, its mode is estimated too.
-    """
+def noise_shape(template: Penalty, noise: Noise) -> Penalty:
+    """`template`, filled in. If the noise is shifted, its mode is estimated too."""
+    r, weight, sigma, rows, shifted = noise
     dtype, missing = r.dtype, ops.missing(template)
     levels = jnp.asarray(_MODES, dtype)
     if (tau := getattr(template, "tau", None)) is not None:
         levels = jnp.append(levels, tau)
-    centre = jnp.where(shifts, quantiles(r, weight, 0.5), 0)
-    deviation = quantiles(abs(r - centre), weight, 0.5)
-    deviation = jnp.where(deviation > 0, deviation, weight @ abs(r - centre))
-    deviation = jnp.where(deviation > 0, deviation, 1)
-    z = jnp.where(weight > 0, (r - centre) / deviation, 0)
+    centre = jnp.where(shifted, quantiles(r, weight, 0.5), 0)
+    z = jnp.where(weight > 0, (r - centre) / sigma, 0)
     if ops.is_plq(template):
         z = jnp.clip(z, -_FURTHEST, _FURTHEST)
-    family = family_of(ops.rescaled(template, 1 / deviation), dtype)
+    family = family_of(ops.rescaled(template, 1 / sigma), dtype, _LEAST_SCALE)
 
     def about(mode: Scalar) -> tuple[Coordinates, Scalar]:
         found = likeliest_shape(family, z - mode, weight, family.usual()[0])
         return found.theta, found.cost + weight @ ops.value(family.penalty(found.theta), z - mode)
 
-    thetas, scores = jax.lax.map(about, jnp.where(shifts, quantiles(z, weight, levels), 0))
+    thetas, scores = jax.lax.map(about, jnp.where(shifted, quantiles(z, weight, levels), 0))
     if "tau" in missing:
         log_odds = jnp.log(levels / (1 - levels)) / _PRIOR_SCALE
         scores += (_PRIOR_FREEDOM + 1) / 2 * jnp.log1p(log_odds**2 / _PRIOR_FREEDOM) / rows
     theta = thetas[jnp.argmin(jnp.where(jnp.isnan(scores), np.inf, scores))]
     if "kappa" in missing or "nu" in missing:
         theta = family.moderated(theta)
-    return ops.rescaled(family.penalty(theta), deviation)
+    return ops.rescaled(family.penalty(theta), sigma)

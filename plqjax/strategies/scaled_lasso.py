@@ -13,7 +13,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array
 
 from ..core.control import Flag, repeat
-from ..core.precision import Scalar, epsilon, root_epsilon, sliver
+from ..core.precision import Scalar, epsilon, root_epsilon
 from ..core.stages import stage
 from ..core.status import RUNNING
 from ..model.centring import quantiles
@@ -39,6 +39,12 @@ _HALVINGS = 50
 _ROUNDINGS = 64  # rows whose signatures are this near are the same
 
 
+class _Setting(NamedTuple):
+    level: Vector  # λ·sⱼ
+    untied: Rows  # the weights of the rows that tell the noise
+    rows: Scalar
+
+
 class _Pass(NamedTuple):
     lasso: Lasso  # at σ
     pair: Pair
@@ -47,56 +53,70 @@ class _Pass(NamedTuple):
     going: Flag
 
 
-class Pilot(NamedTuple):
-    pair: Pair
-    rows: Scalar  # how many independent ones the data are worth
+class Noise(NamedTuple):
+    """A sample of it, in the user's units."""
+
+    r: Rows
+    weight: Rows  # these sum to 1
+    sigma: Scalar
+    rows: Scalar  # how many independent ones it is worth
+    shifted: Flag  # whether an intercept has moved it
 
 
-def scaled_lasso(data: Prepared) -> Pilot:
+def scaled_lasso(data: Prepared) -> Noise:
     """Alternate between the lasso at a given σ, and Huber's σ of its residuals."""
-    first, level, rows = _first_pass(data)
+    first, setting = _first_pass(data)
 
     def step(last: _Pass) -> _Pass:
-        found = solve_lasso(last.lasso, last.sigma, last.pair, data.status, True, Options()).search
-        return _next_pass(data, level, found.pair.x, found.pair.r, last.sigma, last.number)
+        leg = solve_lasso(last.lasso, last.sigma, last.pair, data.status, True, Options())
+        x, _, r, _ = leg.search.pair
+        return _next_pass(data, setting, x, r, last.sigma, last.number)
 
-    return Pilot(repeat(step, first).pair, rows)
+    return _noise(data, repeat(step, first), setting)
 
 
 @stage
-def _first_pass(data: Prepared) -> tuple[_Pass, Vector, Scalar]:
-    rows, dtype = _independent_rows(data), data.form.y.dtype
-    columns = jnp.maximum(jnp.sum(data.penalised.astype(dtype)), 1)
+def _first_pass(data: Prepared) -> tuple[_Pass, _Setting]:
+    (design, y, weight, *_), rows = data.form, _independent_rows(data)
+    columns = jnp.maximum(jnp.sum(data.penalised.astype(y.dtype)), 1)
     admitted = jnp.minimum(_ADMITTED_PER_ROW * rows / columns, _MOST_ADMITTED)
-    variance = jnp.where(data.has_intercept, 1 - data.form.design.rmv(data.form.weight) ** 2, 1)
-    spread = jnp.sqrt(jnp.maximum(variance, root_epsilon(dtype)))
+    variance = jnp.where(data.has_intercept, 1 - design.rmv(weight) ** 2, 1)
+    spread = jnp.sqrt(jnp.maximum(variance, root_epsilon(y.dtype)))
     level = -ndtri(admitted / 2) * jnp.sqrt(_CLIPPED_SQUARE / rows) * spread
-    level = jnp.where(data.free, 0, level)
+
     # Unlike the form's centre, this one is the same whether rows are weighted or repeated.
-    y, weight = data.form.y, data.form.weight
-    r = jnp.sqrt(weight) * (y - jnp.where(data.has_intercept, quantiles(y, weight, 0.5), 0))
-    zero = jnp.zeros((), dtype)
-    return _next_pass(data, level, 0 * level, r, zero, jnp.int32(0)), level, rows
+    y -= jnp.where(data.has_intercept, quantiles(y, weight, 0.5), 0)
+    # σ would collapse onto a value that most of y has, so rows that have it do not count.
+    untied = jnp.where((y == 0) & jnp.any(weight * y != 0), 0, weight)
+    setting = _Setting(jnp.where(data.free, 0, level), untied / jnp.sum(untied), rows)
+    zero = jnp.zeros_like(rows)
+    return _next_pass(data, setting, 0 * level, jnp.sqrt(weight) * y, zero, jnp.int32(0)), setting
 
 
 @stage
 def _next_pass(
-    data: Prepared, level: Vector, x: Vector, r: Rows, before: Scalar, number: Array
+    data: Prepared, setting: _Setting, x: Vector, r: Rows, before: Scalar, number: Array
 ) -> _Pass:
-    sigma = _huber_scale(data.residual(r), data.form.weight)
+    sigma = _huber_scale(data.residual(r), setting.untied)
     loss = ops.replaced(Huber(), kappa=_KAPPA * sigma, scale=jnp.ones_like(sigma))
-    lasso = data.lasso(loss, level, 0 * level)
+    lasso = data.lasso(loss, setting.level, 0 * setting.level)
     going = (abs(sigma - before) > _SETTLED * sigma) & (number < _MOST_PASSES)
     return _Pass(lasso, start_at(lasso, x), sigma, number + 1, going & (data.status == RUNNING))
+
+
+@stage
+def _noise(data: Prepared, last: _Pass, setting: _Setting) -> Noise:
+    r, unit = data.residual(last.pair.r), data.form.unit
+    return Noise(r * unit, setting.untied, last.sigma * unit, setting.rows, data.has_intercept)
 
 
 def _huber_scale(r: Rows, weight: Rows) -> Scalar:
     """The σ at which r/σ, clipped at ±κ, has the mean square c.
 
-    If most residuals are 0 there is none, so it has a floor beside their mean.
+    On exact data it stops at half of the digits, so that rounding stays small beside it.
     """
     shortfall = lambda t: _CLIPPED_SQUARE - weight @ jnp.minimum(abs(r) / jnp.exp(t), _KAPPA) ** 2
-    least = sliver(r.dtype) * (weight @ jnp.minimum(abs(r), 1)) + epsilon(r.dtype) ** 0.75
+    least = root_epsilon(r.dtype)
     most = 2 * jnp.max(abs(r)) + least
     return jnp.exp(bisect(shortfall, jnp.log(least), jnp.log(most), _HALVINGS)[1])
 
