@@ -128,7 +128,7 @@ def test_the_scale_does_not_collapse_onto_ties():
 
 
 def test_a_wide_likelihood_that_does_not_collapse_is_still_maximised():
-    found = plq.fit(A, Y, plq.Huber(), regularizer=60.0 * LASSO)
+    found = plq.fit(A, Y, plq.Huber(1.0), regularizer=60.0 * LASSO)
     r = Y - A @ found.coef
     slope = huber_slope(r, found.penalty)
     assert_stationary(found.coef, slope, 60.0)

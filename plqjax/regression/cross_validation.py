@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..core.status import Status
+from ..model.diagnosis import refuse
 from ..model.solution import Solution
 from ..model.task import Task
 from ..penalties import Penalty, ops
 from ..solvers.driver import Options
 from ..strategies.default import is_wide
 from .path import padded, path_of
-from .sweeps import Sweep
+from .sweep import Sweep
 from .wide import held_shape
 
 # The default strengths: so many, over a range that is greater for a ridge, and so many at a time.
@@ -48,7 +50,10 @@ def fits_at(task: Task, strengths: Strengths | None) -> Solution:
 def tuned_loss(task: Task) -> Penalty:
     """The task's penalty, filled in from the residuals of the scaled lasso."""
     posed = padded(task).astype(np.float64)
-    return jax.device_get(held_shape(posed) if ops.missing(task.penalty) else posed.penalty)
+    loss = jax.device_get(held_shape(posed) if ops.missing(task.penalty) else posed.penalty)
+    if any(np.isnan(x).any() for x in jax.tree.leaves(loss)):
+        refuse(task, np.float64, Status.INVALID_INPUT, None)
+    return loss
 
 
 def default_strengths(task: Task) -> list[Strengths]:

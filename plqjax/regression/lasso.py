@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
 from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
-from ..core.status import REFUSED, Limit, Remark
+from ..core.status import REFUSED, Limit, Remark, Status
 from ..model.columns import Prepared
 from ..model.lasso import Lasso, Rows
 from ..model.solution import Posed, Solution, estimated_bits
@@ -44,7 +44,14 @@ def _in_one_program(compute: Callable[..., Output], *args: PyTree) -> Output:
 
 def pilot_shape(template: Penalty, data: Prepared) -> Penalty:
     """`template`, filled in from the residuals of the scaled lasso."""
-    return eqx.combine(template, noise_shape(template, scaled_lasso(data)))
+    shape = noise_shape(template, scaled_lasso(data))
+    return eqx.combine(template, _unless_invalid(shape, data.status))
+
+
+@stage
+def _unless_invalid(shape: Penalty, status: Array) -> Penalty:
+    """A family with no density has no estimate, and NaN makes the fits that follow say so."""
+    return jax.tree.map(lambda x: jnp.where(status == Status.INVALID_INPUT, np.nan, x), shape)
 
 
 @stage

@@ -27,7 +27,9 @@ from ..solvers.capacity import can_whiten
 from ..solvers.driver import Options
 from ..strategies.default import is_lasso, is_wide
 from .lasso import as_held
-from .sweeps import Sweep, by_ordinary_fits, by_working_sets
+from .lasso_path import by_working_sets
+from .ordinary_path import by_ordinary_fits
+from .sweep import Sweep
 from .wide import held_shape
 
 _COLUMNS_IF_SHORT = 32  # on few rows, these cost little beside compiling for each narrower size

@@ -33,6 +33,8 @@ from .lasso import as_held, concluded, pilot_shape, posed, run
 Solve = Callable[[Task, Solver, Start], Solution]
 Solved = tuple[Solution, Rows]  # with the slope of the loss at each residual
 
+_FEW_COLUMNS = 256  # the ordinary solver takes about a second for so many
+
 
 def solve_wide(task: Task, solver: Wide, start: Start, solve: Solve) -> Solution:
     """`solve` takes the losses and regularizers that working sets do not.
@@ -47,13 +49,26 @@ def solve_wide(task: Task, solver: Wide, start: Start, solve: Solve) -> Solution
         solution, slope = run(_shown, task, start, solver, whole=solver.progress)
         if not at_top_level():
             solution = with_derivatives(task, solution, slope)
-        elif int(solution.status) == Status.STALLED and can_whiten(task):
-            # Orthonormal columns may mend that. Under a trace, they would always be compiled.
+        elif _worth_repeating(task, solution):  # under a trace, this would always be compiled
             again = ordinarily()
-            solution = again if int(again.status) == Status.CONVERGED else solution
+            joint = _is_joint(again) or not _is_joint(solution)
+            solution = again if joint and int(again.status) == Status.CONVERGED else solution
     if at_top_level() or not ops.missing(task.penalty):
         return solution
     return undefined_derivatives(solution._posed & np.int32(Remark.HELD) != 0, task, solution)
+
+
+def _is_joint(solution: Solution) -> bool:
+    return not int(solution._posed) & Remark.HELD
+
+
+def _worth_repeating(task: Task, solution: Solution) -> bool:
+    """By the ordinary solver, whose columns are orthonormal, and whose search is more thorough."""
+    if int(solution.status) == Status.STALLED:
+        return can_whiten(task)
+    several_maxima = len(ops.missing(task.penalty)) > 1 and _is_joint(solution)
+    solved = int(solution.status) == Status.CONVERGED
+    return solved and several_maxima and task.A.shape[1] <= _FEW_COLUMNS
 
 
 def held_shape(task: Task) -> Penalty:
@@ -85,16 +100,14 @@ def _has_collapsed(task: Task, solution: Solution) -> Flag:
     vanishing = root_epsilon(spread.dtype) * spread
     pairs = zip(ops.components(solution.penalty), ops.components(task.penalty), strict=True)
     scale = jnp.min(jnp.stack([part.scale for part, blank in pairs if blank.scale is None]))
-    exact = (solution.limit == Limit.EXACT_FIT) | (
-        weight @ abs(task.residual(solution.coef)) <= vanishing
-    )
+    exact = weight @ abs(task.residual(solution.coef)) <= vanishing
+    exact |= solution.limit == Limit.EXACT_FIT
     return exact | ((scale <= sliver(spread.dtype) * spread) & ~solution.converged)
 
 
 def _shown(task: Task, start: Start, solver: Wide) -> Solved:
-    compute = lambda: _by_working_sets(
-        task, start, Options(tol=solver.tol, max_steps=solver.max_steps)
-    )
+    options = Options(tol=solver.tol, max_steps=solver.max_steps)
+    compute = lambda: _by_working_sets(task, start, options)
     if not solver.progress:
         return compute()
     # The bar closes when the first output is ready, and that of a solution may have been given.
