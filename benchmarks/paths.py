@@ -182,7 +182,7 @@ def main() -> None:
     parser.add_argument("--jobs", nargs="+", default=list(JOBS), choices=list(JOBS))
     noises = list(problems.NOISES)
     parser.add_argument("--noises", nargs="+", default=noises, choices=noises)
-    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--draws", type=int, default=10)
     parser.add_argument("--rows", type=int, default=200)
     parser.add_argument("--correlation", type=float, default=0.0)
     args = parser.parse_args()
