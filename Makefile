@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark baseline accuracy conditional stress clean
+.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark baseline accuracy conditional stress paths clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -52,6 +52,9 @@ conditional: .venv/with-test
 
 stress: .venv/with-test
 	$(BIN)/python -m benchmarks.stress $(ARGS)
+
+paths: .venv/with-benchmarks
+	$(BIN)/python -m benchmarks.paths $(ARGS)
 
 clean:
 	rm -rf .venv .venv-floors .venv-newest build dist

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 
 PACKAGES = (
-    "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca"
+    "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca skglm"
 )
 
 

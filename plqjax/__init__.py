@@ -26,8 +26,8 @@ from .penalties import (
 )
 from .regression.fit import fit
 from .regression.grid import grid_search, value_function
-from .regression.quantiles import fit_quantiles
 from .regression.path import fit_path
+from .regression.quantiles import fit_quantiles
 from .regression.robust import fit_robust
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint

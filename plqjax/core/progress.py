@@ -39,15 +39,16 @@ def counted(compute: Callable[[Tick], Output], title: str, total: int | None, un
             bar.set_postfix_str(f"optimality {float(optimality):.1e}", refresh=False)
             bar.update(int(count))
 
-    def finish(handle: Array, _: Array) -> None:
+    def finish(handle: Array, *_: Array) -> None:
         if (bar := _open.pop(int(handle), None)) is not None:
             bar.total = bar.n
             bar.close()
 
     handle = io_callback(create, _HANDLE)
     output = compute(functools.partial(jax.debug.callback, advance, handle))
-    # Depending on the output keeps the bar open until that is ready.
-    jax.debug.callback(finish, handle, jax.tree.leaves(output)[0])
+    # Depending on the output keeps the bar open until that is ready. Any one part may be a given.
+    first, *others = jax.tree.leaves(output)
+    jax.debug.callback(finish, handle, first, *(x for x in others if not np.ndim(x)))
     return output
 
 

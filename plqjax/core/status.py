@@ -35,11 +35,12 @@ class Limit(IntEnum):
 
 
 class Remark(IntFlag):
-    """What `fit_robust` found. Stored results hold these values, beside those of `Posed`."""
+    """What a fit found. Stored results hold these values, beside those of `Posed`."""
 
     CODED = 32  # one value of y is a code
     TIED = 64  # it fell back, since y has many equal values
     MISFIT = 128  # it fell back, since no one noise suits all the rows
+    HELD = 256  # of a fit of wide data: the shape is from a scaled lasso's residuals
 
 
 FELL_BACK = Remark.TIED | Remark.MISFIT
@@ -103,6 +104,10 @@ _REMARK_TEXT = {
         "The noise is not alike in all rows, or the relation is not straight, so a self-tuning "
         f"loss would follow only part of the data. The fit fell back to "
         f"Huber({FALLBACK_KAPPA[Remark.MISFIT]})."
+    ),
+    Remark.HELD: (
+        "The likelihood of wide data is unbounded, so the shape was estimated from the residuals "
+        "of a scaled lasso, and then held."
     ),
 }
 

@@ -92,3 +92,9 @@ def row_gram(design: Design, d: Float[Array, " n"]) -> Float[Array, "m m"]:
         return Scaled(transposed, design.right, design.left).gram(d)
     identity = jnp.eye(design.shape[0], dtype=d.dtype)
     return jax.lax.map(lambda e: design.mv(d * design.rmv(e)), identity)
+
+
+def scale_rows(design: Design, factor: Float[Array, " m"]) -> Design:
+    if isinstance(design, Dense):
+        return design.scale_rows(factor)
+    return Scaled(design, factor, jnp.ones(design.shape[1], factor.dtype))

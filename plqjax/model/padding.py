@@ -33,10 +33,10 @@ def can_pad(task: Task, start: Start) -> bool:
     return movable and is_small(task) and len(task.y) <= MOST_ROWS
 
 
-def pad(task: Task, start: Start) -> tuple[Task, Start]:
+def pad(task: Task, start: Start, least_columns: int = COLUMNS) -> tuple[Task, Start]:
     assert not isinstance(task.A, Design)
     m, n = task.A.shape
-    rows, columns = bucket(m, ROWS), bucket(n, COLUMNS)
+    rows, columns = bucket(m, ROWS), bucket(n, least_columns)
     limits = task.restrictions
     regularizer, bounds, constraints = limits.regularizer, limits.bounds, limits.constraints
     if regularizer is not None:

@@ -25,6 +25,12 @@ _NU = Interval(0.0, math.inf, guesses=(4.0, 1.5, 12.0), smallest=0.2)
 _OFFSET = Interval(0.0, math.inf, closed=True, guesses=(0.7, 0.05, 4.0))
 
 
+def tau_prior(tau: Array) -> Array:
+    """Minus its log density, but for a constant."""
+    z, freedom = jnp.log(tau / (1 - tau)) / _LOG_ODDS_SCALE, _LOG_ODDS_FREEDOM
+    return (freedom + 1) / 2 * jnp.log1p(z**2 / freedom)
+
+
 def _magnitude(z: Array) -> Array:
     return jnp.sign(z) * z  # slope 0 at 0
 
@@ -223,8 +229,7 @@ class SkewT(_Student):
         return (0.0,)
 
     def _prior(self) -> dict[str, Array]:
-        z, freedom = jnp.log(self.tau / (1 - self.tau)) / _LOG_ODDS_SCALE, _LOG_ODDS_FREEDOM
-        return super()._prior() | {"tau": (freedom + 1) / 2 * jnp.log1p(z**2 / freedom)}
+        return super()._prior() | {"tau": tau_prior(self.tau)}
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         extreme = negligible(jnp.minimum(self.tau, 1 - self.tau), evidence)

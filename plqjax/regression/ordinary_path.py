@@ -18,7 +18,7 @@ from ..model.solution import Solution
 from ..model.task import Start, Task, Vector
 from ..penalties import ops
 from ..solvers.protocol import Solver
-from ..strategies.default import Wide, default_solver
+from ..strategies.default import ordinary_solver
 from .solve import solve
 from .sweep import NEGLIGIBLE, Strengths, Sweep, descending, reordered, times
 
@@ -29,8 +29,7 @@ _STRIDE, _NARROW, _MOST_PROBES = 8, 1.01, 30
 def by_ordinary_fits(task: Task, strengths: Strengths | None, sweep: Sweep) -> Solution:
     """Each starts from the one before, unless it has a shape to estimate and so several starts."""
     options = sweep.options
-    solver = default_solver(task, options.tol, options.max_steps if sweep.limited else None, False)
-    solver = solver.ordinary() if isinstance(solver, Wide) else solver
+    solver = ordinary_solver(task, options.tol, options.max_steps if sweep.limited else None, False)
     solver.check(task)
     if strengths is None:
         fixed = task if at_top_level() else jax.lax.stop_gradient(task)

@@ -89,9 +89,7 @@ def as_levels(given: Any, name: str) -> Float[Array, " levels"]:
 @stage
 def _in_one_program(task: Task, crossing: bool, options: Options, progress: bool) -> Solution:
     run = lambda: on_any_mesh(_underived, task, crossing, options)
-    # The bar stays open until the first output is ready, and a solution's first is a given.
-    counted = lambda: ((solution := run()).steps, solution)
-    return bars.shown(counted, "fit_quantiles", None)[1] if progress else run()
+    return bars.shown(run, "fit_quantiles", None) if progress else run()
 
 
 @eqx.filter_custom_jvp

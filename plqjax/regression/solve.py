@@ -31,6 +31,8 @@ from ..penalties.varying import VaryingFamily
 from ..solvers.driver import stopped
 from ..solvers.protocol import Outcome, Solver
 from ..solvers.starts import warm_start
+from ..strategies.default import Wide
+from .wide import solve_wide
 
 # If an answer does not survive the return to the user's units, it is solved again about itself.
 _ATTEMPTS = 2
@@ -53,6 +55,8 @@ def solve(
     task: Task, solver: Solver, start: Start = None, form: StandardForm | None = None
 ) -> Solution:
     """The solution of a task in one dtype. `form` saves preparing its data again."""
+    if isinstance(solver, Wide):
+        return solve_wide(task, solver, start, solve)
     if can_stage((task, start, form)) and not solver.progress:
         return _solve(on_device(task), solver, start, form)[0]
     return _in_one_program(task, solver, start, form)

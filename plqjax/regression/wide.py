@@ -108,10 +108,7 @@ def _has_collapsed(task: Task, solution: Solution) -> Flag:
 def _shown(task: Task, start: Start, solver: Wide) -> Solved:
     options = Options(tol=solver.tol, max_steps=solver.max_steps)
     compute = lambda: _by_working_sets(task, start, options)
-    if not solver.progress:
-        return compute()
-    # The bar closes when the first output is ready, and that of a solution may have been given.
-    return progress.shown(lambda: compute()[::-1], *solver.caption())[::-1]
+    return progress.shown(compute, *solver.caption()) if solver.progress else compute()
 
 
 def _by_working_sets(task: Task, start: Start, options: Options) -> Solved:

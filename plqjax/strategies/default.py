@@ -35,14 +35,23 @@ _BEFORE_HANDING_OVER, _NEWTON_ALONE = 50, 300
 
 
 def default_solver(task: Task, tol: float | None, max_steps: int | None, progress: bool) -> Solver:
+    solver = ordinary_solver(task, tol, max_steps, progress)
+    if not _suits_wide(task):
+        return solver
+    return Wide(solver.general, tol=tol, max_steps=solver.max_steps, progress=progress)
+
+
+def ordinary_solver(
+    task: Task, tol: float | None, max_steps: int | None, progress: bool
+) -> "Default":
+    """The default, with no regard to whether the data are wide."""
     if not (is_plq(task) or is_smooth(task)):
         raise ValueError(f"{task.penalty!r} cannot be fitted here. {remedy(task)}")
     method = InteriorPoint if is_plq(task) and (can_whiten(task) or not is_smooth(task)) else PALM
     general = method(tol=tol) if max_steps is None else method(tol=tol, max_steps=max_steps)
     if max_steps is None:
         max_steps = Options.max_steps if ops.is_plq(task.penalty) else _NEWTON_ALONE
-    kind = Wide if _suits_wide(task) else Default
-    return kind(general, tol=tol, max_steps=max_steps, progress=progress)
+    return Default(general, tol=tol, max_steps=max_steps, progress=progress)
 
 
 def is_wide(task: Task) -> bool:

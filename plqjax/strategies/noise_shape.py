@@ -13,14 +13,13 @@ from ..model.lasso import Rows
 from ..model.problem import shape_cost
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family, family_of
+from ..penalties.families import tau_prior
 from ..penalties.taylor import Expansion, Jet
 from ..solvers.shape_step import ShapeEstimate, minimise_shape
 from .scaled_lasso import Noise
 
 # The mode is sought among these quantiles. None is extreme, so the fit cannot become an envelope.
 _MODES = np.linspace(0.1, 0.9, 17)
-# The log-odds of its level have the prior of `fit_robust`: Student's t, narrow and heavy-tailed.
-_PRIOR_SCALE, _PRIOR_FREEDOM = 0.26, 2
 # In units of σ. Under a convex loss, one residual from further out could set the shape.
 _FURTHEST = 7
 _LEAST_SCALE = 1e-3  # in those units too: tied residuals have an unbounded likelihood
@@ -67,8 +66,7 @@ def noise_shape(template: Penalty, noise: Noise) -> Penalty:
 
     thetas, scores = jax.lax.map(about, jnp.where(shifted, quantiles(z, weight, levels), 0))
     if "tau" in missing:
-        log_odds = jnp.log(levels / (1 - levels)) / _PRIOR_SCALE
-        scores += (_PRIOR_FREEDOM + 1) / 2 * jnp.log1p(log_odds**2 / _PRIOR_FREEDOM) / rows
+        scores += tau_prior(levels) / rows
     theta = thetas[jnp.argmin(jnp.where(jnp.isnan(scores), np.inf, scores))]
     if "kappa" in missing or "nu" in missing:
         theta = family.moderated(theta)

@@ -18,7 +18,7 @@ from ..core.precision import convert
 from ..core.stages import stage
 from ..core.status import RUNNING, Limit
 from ..linalg.least_squares import least_squares
-from ..linalg.row_scaling import scale_rows
+from ..linalg.scaled import scale_rows
 from ..model.problem import Problem
 from ..model.task import Task, Vector
 from ..penalties import check_loss, ops
@@ -28,7 +28,7 @@ from ..solvers.driver import Options
 from ..solvers.primal import primal_newton
 from ..solvers.protocol import Outcome, Solver, better
 from ..solvers.starts import Point
-from .default import default_solver
+from .default import ordinary_solver
 from .huber_families import limit_trail
 from .pilot import pilot_scale
 from .reweighting import laplace_objective, reweighted_fit
@@ -40,8 +40,8 @@ _BEFORE_HANDING_OVER = 30
 
 def varying_solver(task: Task, tol: float | None, max_steps: int | None, progress: bool) -> Solver:
     plain = task.replace(varying=None)
-    constant = default_solver(plain, tol, max_steps, False)
-    rough = default_solver(plain, ROUGH.tol, None, False)
+    constant = ordinary_solver(plain, tol, max_steps, False)
+    rough = ordinary_solver(plain, ROUGH.tol, None, False)
     return Varying(constant, rough, tol=tol, max_steps=constant.max_steps, progress=progress)
 
 
