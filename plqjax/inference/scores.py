@@ -176,7 +176,7 @@ def _for_rows(values: Array, m: int, ndim: int) -> np.ndarray:
 
 @stage
 def _row_terms(family: Family, theta: Array | np.ndarray, r: Array) -> tuple[Array, Array]:
-    def one(theta: Coordinates, r: Array) -> tuple[Array, Array]:
+    def one(theta: Array | np.ndarray, r: Array) -> tuple[Array, Array]:
         row = lambda v: ops.value(family.penalty(v[1:]), r - v[0])
         return taylor(row, jnp.pad(theta, (1, 0)))[1:]
 

@@ -27,7 +27,7 @@ from ..penalties.varying import as_varying
 from ..solvers.driver import Options
 from ..solvers.primal import primal_newton
 from ..solvers.protocol import Outcome, Solver, better
-from ..solvers.starts import Point
+from ..solvers.starts import Point, with_matched_scale
 from .default import ordinary_solver
 from .huber_families import limit_trail
 from .pilot import pilot_scale
@@ -127,11 +127,17 @@ def _movable(problem: Problem, start: Point) -> tuple[Point, Flag]:
     Another limit is kept, if it was chosen on all the rows under the model that is to be fitted.
     """
     family = as_varying(problem.family)
-    limit = family.settled(start.theta, problem.residual(start.beta), problem.rows)[1]
+    r = problem.residual(start.beta)
+    limit = family.settled(start.theta, r, problem.rows)[1]
     shrunk = jnp.isin(limit, np.array(SHRINKING, "int32"))
     trusted = not family.shapes and sample_size(problem) is None
     stuck = shrunk if trusted else limit != Limit.NONE
-    return Point(start.beta, jnp.where(stuck, family.moderated(start.theta), start.theta)), shrunk
+    theta = jnp.where(stuck, family.moderated(start.theta), start.theta)
+    if ops.is_coercive(family.template) is None:
+        # A user's family names no limits, and knows no shape that is clear of them but its usual.
+        usual = with_matched_scale(problem, r, family.recentred(theta, family.row.usual()[0]))
+        theta = jnp.where(limit == Limit.NONE, theta, usual)
+    return Point(start.beta, theta), shrunk
 
 
 @stage
