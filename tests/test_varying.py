@@ -98,6 +98,19 @@ def test_weights_are_repeated_rows_and_a_design_needs_no_intercept():
     assert sol.objective == pytest.approx(best.fun, abs=1e-7)
     again = plq.fit(A, 30 * y, plq.Quadratic(), varying={"scale": wild}, weights=weights, init=sol)
     assert again.steps == 0
+    table = plq.summary(A, 30 * y, sol, weights=weights, covariance="model")
+    precision = weights / np.exp(2 * Z @ best.x[3:])
+    assert np.allclose(table.cov, np.linalg.inv(A.T * precision @ A), rtol=0.05)
+
+
+def test_a_multiple_of_a_penalty_has_the_same_errors():
+    A, y, Z = draw(gaussian)
+    plain, doubled = (
+        plq.summary(A, y, plq.fit(A, y, penalty, varying={"scale": Z}))
+        for penalty in (plq.Quadratic(), 2 * plq.Quadratic())
+    )
+    assert np.allclose(doubled.stderr, plain.stderr, rtol=0.03)
+    assert np.allclose(doubled.shape_stderr, plain.shape_stderr, rtol=0.03)
 
 
 def test_the_marginal_criterion_gives_each_group_its_unbiased_variance():
@@ -204,6 +217,14 @@ def test_a_collapse_is_named_and_fit_robust_prevents_it():
     assert np.argmin(sol.penalty.scale) == 7
     scale = plq.fit_robust(A, y, varying={"scale": Z}).penalty.scale
     assert scale.min() > 0.01 * scale.max()
+
+
+def test_a_level_of_the_scale_is_not_set_aside_whole():
+    A, y, Z = draw(gaussian)
+    Z[:, 1] = np.arange(M) < 20
+    sol = plq.fit_robust(A, np.where(Z[:, 1], -999, y), varying={"scale": Z})
+    assert sol.converged and sol.varying["scale"][1] > 4
+    assert np.allclose(sol.coef, COEF, atol=0.6)
 
 
 def test_fit_robust_judges_each_row_against_its_own_scale():

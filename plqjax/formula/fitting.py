@@ -32,7 +32,7 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
     robust = penalty is None or (ops.is_bounded(loss) and loss.scale is None)
     sampled = weighting == "sampling" and weights is not None
     if covariance is None:
-        plain = ops.is_quadratic(loss) and loss.scale is None
+        plain = ops.is_quadratic(loss) and loss.scale is None and not table.varying
         covariance = "model" if plain and not sampled and table.clusters is None else "sandwich"
     check_options(covariance, weighting, table.clusters)
     if sampled and weights is not None:

@@ -18,7 +18,7 @@ from .reading import as_probabilities, new_rows
 from .terms import Terms
 
 _MOST_TABLES = 9  # past so many levels, a report shows only some
-_SAME_LEVEL = 1e-9
+_SAME_LEVEL = 1e-7  # a level may have come in float32
 
 
 @stored("QuantileModel")
@@ -109,8 +109,9 @@ class QuantileModel:
         R, h = parsed(hypothesis, self._terms.names)
         levels = np.eye(len(self._taus))
         if q is not None:
-            levels = levels[abs(np.asarray(self._taus) - as_probabilities(q)) < _SAME_LEVEL]
-            if not len(levels):
+            wanted = as_probabilities(q)
+            levels = levels[abs(np.asarray(self._taus) - wanted.ravel()[:1]) < _SAME_LEVEL]
+            if wanted.ndim or not len(levels):
                 raise ValueError(f"`q` must be one of the levels {list(self._taus)}, not {q}.")
         return self._wald(np.kron(levels, R), np.tile(h, len(levels)))
 

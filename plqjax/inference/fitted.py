@@ -4,6 +4,7 @@ Rows are divided by their relative scales before they come here, so a scale that
 in all of them. Only its design remains.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -147,6 +148,12 @@ def _located_by_row(
     row, theta = family.row, family.coordinates(penalty)
     eta = jnp.column_stack([jnp.broadcast_to(x, weight.shape) for x in _flat(row, penalty)])
     typical = weight @ eta
+    if (k := family.factor) is not None:
+        # Its design need not span the constant, which the scale of standardised rows is.
+        own, place = family.of_factor
+        own = own._replace(offset=own.offset + typical[k] - weight @ own(theta[place]))
+        links = (*family.links[:k], own, *family.links[k + 1 :])
+        family = dataclasses.replace(family, links=links)
     shared = lambda t: row.values(_shared(family, typical, t))
     blocks, values, priors = [], [], []
     for j, link in enumerate(family.links):

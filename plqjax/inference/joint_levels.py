@@ -44,8 +44,9 @@ def summarise_levels(data: Data, sol: Solution, robust: bool) -> LevelSummaries:
         rows = observed(data, alone)
         summary, errors = summarised(rows, alone, robust, columns, {})
         sample = rows.sample
-        each.append(summary)
-        maps.append(np.eye(coef.shape[1]) if errors.influence is None else errors.influence)
+        own = tuple(note for note in summary.notes if note not in errors.shape_notes)
+        each.append(dataclasses.replace(summary, notes=own))
+        maps.append(np.nan * summary.cov if errors.influence is None else errors.influence)
         residuals.append(np.where(sample.on(0), 0, sample.residual))
         exact &= not (errors.corrected or sample.groups)
     stderr = np.concatenate([summary.stderr for summary in each])
@@ -53,6 +54,12 @@ def summarise_levels(data: Data, sol: Solution, robust: bool) -> LevelSummaries:
     if int(sol.status) != Status.CONVERGED:
         stderr, notes = np.nan * stderr, ["No standard errors: the fit did not converge."]
     correlation = _correlation(sample, taus, np.stack(maps), np.stack(residuals, axis=1))
+    cov, n = correlation * np.outer(stderr, stderr), coef.shape[1]
+    for k in np.flatnonzero(
+        np.isnan(maps).all(axis=(1, 2)) & (int(sol.status) == Status.CONVERGED)
+    ):
+        # Errors that were borrowed from another fit say nothing of the other levels.
+        cov[k * n : (k + 1) * n, k * n : (k + 1) * n] = each[k].cov
     degrees = np.concatenate([summary._degrees for summary in each])
     method = each[0]._title.splitlines()[1].partition(", corrected")[0]
     corrected = ", corrected for small samples" * any("corrected" in s._title for s in each)
@@ -60,7 +67,7 @@ def summarise_levels(data: Data, sol: Solution, robust: bool) -> LevelSummaries:
         each[0],
         names=tuple(f"{name} ({tau:g})" for tau in taus for name in each[0].names),
         coef=coef.ravel(),
-        cov=correlation * np.outer(stderr, stderr),
+        cov=cov,
         shape_names=(),
         shape=np.zeros(0),
         shape_stderr=np.zeros(0),

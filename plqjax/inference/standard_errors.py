@@ -43,6 +43,7 @@ class StandardErrors(NamedTuple):
     notes: list[str]
     influence: Float[np.ndarray, "n n"] | None = None  # see `Covariance`
     shape_freedom: Float[np.ndarray, " p"] | None = None
+    shape_notes: tuple[str, ...] = ()
 
 
 def estimate(
@@ -86,7 +87,7 @@ def estimate(
         if np.isfinite(np.diag(cov)[which]).any():
             cov[which] = cov[:, which] = np.nan
             notes.append(note)
-    notes += _shape_notes(sample, model, found, sol)
+    about_shape = tuple(_shape_notes(sample, model, found, sol))
     return StandardErrors(
         cov,
         found.shape,
@@ -95,6 +96,7 @@ def estimate(
         notes,
         found.influence,
         found.shape_freedom,
+        about_shape,
     )
 
 

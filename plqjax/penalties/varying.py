@@ -107,9 +107,9 @@ class VaryingFamily(Family):
 
     @property
     def factor(self) -> int | None:
-        """The place in η of a varying scale that only stretches the density: any but a sum's."""
+        """The place in η of a varying scale that is the whole penalty's, not a part's."""
         found = [slot.where.start for slot in self.varied if slot.name == "scale"]
-        return found[0] if found and len(ops.components(self.template)) == 1 else None
+        return found[0] if found and ops.components(self.template)[0] is self.template else None
 
     @property
     def of_factor(self) -> tuple[Link, slice]:

@@ -92,12 +92,18 @@ class InitialFit(NamedTuple):
         assert isinstance(problem.design, Dense)
         distance = leverages(problem.design, self.whitening)
         leverage = distance / self.observations
-        # In a direction that the near rows leave open, only the ridge bounds the leverage.
-        bound = problem.design.row_norms() ** 2 / gram_rounding(self.whitening)
-        needed = distance * _NEAR_RIDGE > bound
+        needed = is_needed(problem.design, self.whitening, distance)
         far = abs(problem.residual(self.beta)) > _SUSPECT * self.scale * jnp.sqrt(1 + leverage)
         high = distance > _HIGH_LEVERAGE * problem.extent[1]
         return Diagnostics(far & ~needed, high, needed, jnp.sqrt(leverage))
+
+
+def is_needed(design: Dense, whitening: Square, distance: Float[Array, " m"]) -> Rows:
+    """Whether a row, whose `leverages` are `distance`, points where the whitened rows do not.
+
+    In a direction that those leave open, only the ridge bounds the leverage.
+    """
+    return distance * _NEAR_RIDGE > design.row_norms() ** 2 / gram_rounding(whitening)
 
 
 class Tails(NamedTuple):

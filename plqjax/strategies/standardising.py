@@ -8,12 +8,16 @@ from jaxtyping import Array, Float
 from ..core.control import select
 from ..core.stages import stage
 from ..core.status import Remark
+from ..linalg.design import Dense
+from ..linalg.least_squares import leverages, whitener
+from ..linalg.whitening import whiten
 from ..model.links import coefficients, of_scale
 from ..model.standard_form import StandardForm
 from ..model.task import Task
 from ..penalties import Quadratic, ops
 from ..penalties.varying import as_varying
 from .detection import Detection, detect, posed
+from .outliers import Rows, is_needed
 from .pilot import pilot_scale
 from .subsampling import sample_size, subsample
 
@@ -26,9 +30,9 @@ _FAINT = 1e-4  # the weight of the others in the pilot, for any column that no o
 def detect_again(task: Task, form: StandardForm, first: Detection) -> Detection:
     """`first` took the noise to be alike in all rows."""
     if of_scale(task.varying) is None:
-        return _merged(first, first, None)
+        return _merged(task, first, first, None)
     standard, scale = _standardised(task, form, first)
-    return _merged(first, detect(standard)[0], scale)
+    return _merged(task, first, detect(standard)[0], scale)
 
 
 @stage
@@ -64,18 +68,31 @@ def _standardised(
 
 
 @stage
-def _merged(first: Detection, second: Detection, scale: Float[Array, " m"] | None) -> Detection:
+def _merged(
+    task: Task, first: Detection, second: Detection, scale: Float[Array, " m"] | None
+) -> Detection:
     """Ties show only in y itself. A varying shape is the remedy for a misfit, so none is noted."""
     tied = first.remarks & np.int32(Remark.TIED) != 0
     found = select(tied, first, second)
-    penalty, aside = found.penalty, found.outliers_if_misfit | first.codes
+    penalty, aside = found.penalty, _spared(task, found.outliers_if_misfit | first.codes)
     if scale is not None:
         penalty = ops.replaced(penalty, scale=penalty.scale * scale)
     return found._replace(
         penalty=penalty,
-        suspects=found.suspects | first.codes,
+        suspects=_spared(task, found.suspects | first.codes),
         outliers=aside,
         outliers_if_misfit=aside,
         remarks=first.remarks & np.int32(Remark.CODED | Remark.TIED),
         exact=first.exact,
     )
+
+
+def _spared(task: Task, aside: Rows) -> Rows:
+    """`aside`, less any rows without which a shape's design would lose a level."""
+    weight = task.row_weights() / jnp.sum(task.row_weights())
+    for Z in (task.varying or {}).values():
+        design = whiten(jnp.where(weight[:, None] > 0, Z, 0), weight, None).design
+        assert isinstance(design, Dense)
+        whitening = whitener(design, jnp.where(aside, 0, weight))
+        aside &= ~is_needed(design, whitening, leverages(design, whitening))
+    return aside
