@@ -259,7 +259,7 @@ def test_held_out_intervals_cover_each_third_of_engels_incomes():
     assert all(0.8 <= third.mean() <= 0.97 for third in thirds)
 
     assert "log scale" in str(model) and not any("spread" in note for note in model.notes)
-    assert model.table(parameter="scale").loc["income", "p"] < 1e-6
+    assert model.table(parameter="scale").loc["income", "t"] > 5
     assert stats.kstest(model.rows()["standardised"], "norm").pvalue > 0.05
     new = pd.DataFrame({"income": [500, np.nan]}, index=["a", "b"])
     again = pickle.loads(pickle.dumps(model))
