@@ -76,7 +76,7 @@ def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: f
 
     # The size of a quantile fit's score owes nothing to the row, unless it is tied to the weight.
     if model.level is not None and not (sample.groups or sample.unequal):
-        cov = small_sample.pooled(sample, error, score)
+        cov = small_sample.pooled(sample, error, score, curvature)
         found = _corrected(sample, cov, shape_cov, np.zeros(n), error, curvature)
         return found._replace(shape_freedom=freedom)
 
@@ -178,7 +178,7 @@ def _model_based(sample: Sample, model: Model) -> Covariance:
         return _corrected_sandwich(sample, model, rows, 0.0)._replace(shape=found.shape)
     curvature = scores.curvature(sample, model, rows)
     error = small_sample.linearise(sample, curvature, alike=True)
-    cov = small_sample.pooled(sample, error, rows.scores[:, 0])
+    cov = small_sample.pooled(sample, error, rows.scores[:, 0], curvature)
     if found.shape is not None:
         cov += shape.moves_coef @ found.shape @ shape.moves_coef.T
     return _corrected(sample, cov, found.shape, np.zeros(n), error, curvature)

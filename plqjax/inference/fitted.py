@@ -4,7 +4,6 @@ Rows are divided by their relative scales before they come here, so a scale that
 in all of them. Only its design remains.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -153,7 +152,7 @@ def _located_by_row(
         own, place = family.of_factor
         own = own._replace(offset=own.offset + typical[k] - weight @ own(theta[place]))
         links = (*family.links[:k], own, *family.links[k + 1 :])
-        family = dataclasses.replace(family, links=links)
+        family = family.relinked(links, weight)
     shared = lambda t: row.values(_shared(family, typical, t))
     blocks, values, priors = [], [], []
     for j, link in enumerate(family.links):

@@ -134,6 +134,7 @@ class Curvature(NamedTuple):
     kinks: list[Float[np.ndarray, " m"]]  # each row's share in the density at each kink
     excess: Float[np.ndarray, " n"]  # in each coefficient's variance, if the fit is not unique
     tail: float  # the least share of rows on one side of a step
+    expected: Float[np.ndarray, " m"]  # each row's under the fitted density, over their mean
 
 
 def curvature(sample: Sample, model: Model, rows: Rows) -> Curvature:
@@ -159,7 +160,11 @@ def curvature(sample: Sample, model: Model, rows: Rows) -> Curvature:
     score = sample.mean(observed * rows.scores[:, 0] + moment) / max(
         sample.mean(total), np.finfo(float).tiny
     )
-    return Curvature(total, score, densities[: len(rows.kinks)], excess, tail)
+    expected = np.ones_like(r)
+    if model.by_row is not None:
+        expected = information(sample, model, sample.Q.shape[1] / sample.count)[0][:, 0, 0]
+        expected = expected / sample.mean(expected)
+    return Curvature(total, score, densities[: len(rows.kinks)], excess, tail, expected)
 
 
 def _derivatives(model: Model, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -58,21 +58,22 @@ def inverse_curvature(curvature: Float[np.ndarray, "n n"]) -> Float[np.ndarray, 
 
 
 def linearise(sample: Sample, curvature: Curvature, alike: bool) -> Error:
-    """The error to first order. If the noise is `alike` in all rows, so is the curvature."""
+    """The error to first order. If the noise is `alike` in all rows, the curvature is pooled."""
     free, unfitted = 1 - sample.leverage, _unfitted(sample, curvature.rows)
     mean = sample.mean(curvature.rows * unfitted * free) / sample.mean(free)
     if not mean > _SINGULAR * sample.mean(abs(curvature.rows)):
         raise Irregular(_FLAT)
-    relative = np.where(free > _SINGULAR, curvature.rows * unfitted / mean, 1)
-    variance = sample.mean((relative - 1) ** 2)
+    expected = curvature.expected
+    relative = np.where(free > _SINGULAR, curvature.rows * unfitted / mean, expected)
+    variance = sample.mean((relative - expected) ** 2 / expected)
     noise = np.full(sample.Q.shape[1], variance / sample.count)
     if alike:
-        influence = sample.Q @ sample.basis.T / mean
+        influence = sample.Q @ (inverse_curvature(sample.gram(expected)) @ sample.basis.T) / mean
     else:
         # The mean would hide a unit's own scale, and how an uneven density passes the large error
         # of a clustered intercept on to the slopes.
-        uneven = curvature.kinks and (sample.has_dummies or sample.groups)
-        usual = _by_spread(sample) if uneven else 1.0
+        uneven = curvature.kinks and (sample.has_dummies or sample.groups) and not np.ptp(expected)
+        usual = _by_spread(sample) if uneven else expected
         shrunk = usual + (relative - usual) / (1 + variance * sample.leverage / _ROW_VARIANCE)
         influence = sample.Q @ (inverse_curvature(sample.gram(shrunk)) @ sample.basis.T)
         # What the rows' shrinkage hid from a coefficient is restored, to first order, by a ratio.
@@ -118,11 +119,11 @@ def _unfitted(sample: Sample, curvature: Float[np.ndarray, " m"]) -> Float[np.nd
 
 
 def pooled(
-    sample: Sample, error: Error, score: Float[np.ndarray, " m"]
+    sample: Sample, error: Error, score: Float[np.ndarray, " m"], curvature: Curvature
 ) -> Float[np.ndarray, "n n"]:
-    """The covariance if every row's score has one variance."""
-    variance = sample.mean(score**2) / sample.mean(1 - sample.leverage)
-    return variance * sample.sum_of_squares(error.influence)
+    """The covariance if the variance of each row's score is in proportion to its information."""
+    variance = sample.mean(score**2 / curvature.expected) / sample.mean(1 - sample.leverage)
+    return variance * sample.sum_of_squares(error.influence * np.sqrt(curvature.expected)[:, None])
 
 
 def less_excess(cov: Float[np.ndarray, "n n"], curvature: Curvature) -> Float[np.ndarray, "n n"]:

@@ -180,7 +180,7 @@ def following(family: VaryingFamily, task: Task, design: Design | None) -> Varyi
         columns, reach = link.basis.columns @ task.varying[name].T, _BEYOND / link.unit[:, None]
         moved = Dense(jnp.clip(columns, -reach, reach))
         links[j] = link._replace(design=moved, offset=link.shift * (moved.mv(link.constant) - 1))
-    family = dataclasses.replace(family, links=tuple(links), weight=weights / jnp.sum(weights))
+    family = family.relinked(links, weights / jnp.sum(weights))
     return guarded(family, task, design, jnp.sum(weights))
 
 

@@ -142,6 +142,9 @@ class RowJet(NamedTuple):
     def mean_by_rule(self, cost: Callable[[Jet], Expansion]) -> Expansion:
         """Its mean over the rows, in θ. The cost must be linear in the logarithm of a `factor`."""
         (value, first, second), weight = self.by_rule(cost), self.family.weight
+        if not self.family.shapes:
+            rates = self.family.means[0]
+            return Expansion(value, first @ rates, rates.T @ second @ rates)
         each = range(len(self.family.links))
         # No second derivative involves a scale that only stretches the density.
         curved = lambda i, j: self.family.factor not in (i, j)

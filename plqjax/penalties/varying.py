@@ -67,6 +67,7 @@ class VaryingFamily(Family):
     links: tuple[Link | None, ...]  # one for each coordinate of η
     guards: tuple[Guard | None, ...]  # what the criterion adds for each link
     weight: Float[Array, " m"]
+    means: tuple[Float[Array, "p P"], Coordinates]  # the mean of η is the first @ θ plus the second
 
     @classmethod
     def of(cls, plain: Family, links: dict[int, Link], weight: Array) -> "VaryingFamily":
@@ -88,6 +89,7 @@ class VaryingFamily(Family):
         return cls(
             row.template, row.floor, row.nearest, *joined, row.linked,
             row=row, links=tuple(each), guards=(None,) * len(each), weight=weight,
+            means=_means(each, weight),
         )  # fmt: skip
 
     @property
@@ -127,9 +129,14 @@ class VaryingFamily(Family):
         return self.everywhere(jnp.asarray(self.row.scales))
 
     def on(self, cut: Cut) -> "VaryingFamily":
-        """The family of some of the rows."""
+        """For a block of the rows. Its means are still those of them all."""
         links = tuple(link and link.on(cut) for link in self.links)
         return dataclasses.replace(self, links=links, weight=cut(self.weight))
+
+    def relinked(self, links: Sequence[Link | None], weight: Array) -> "VaryingFamily":
+        return dataclasses.replace(
+            self, links=tuple(links), weight=weight, means=_means(links, weight)
+        )
 
     def like(self, template: Penalty) -> "VaryingFamily":
         """Another family, which leaves out its scale alone, under this one's link for that."""
@@ -160,7 +167,8 @@ class VaryingFamily(Family):
 
     def typical(self, theta: Coordinates) -> Coordinates:
         """The mean of η over the rows."""
-        return jnp.stack([self.weight @ x if x.ndim else x for x in self.by_row(theta)])
+        rates, offsets = self.means
+        return jnp.sum(rates * theta[None], axis=1) + offsets
 
     def recentred(self, theta: Coordinates, eta: Coordinates) -> Coordinates:
         """θ, moved so that `eta` is typical."""
@@ -190,8 +198,8 @@ class VaryingFamily(Family):
         """Each row's scale over their geometric mean."""
         if self.factor is None:
             return jnp.ones_like(self.weight)
-        eta = self.by_row(theta)[self.factor]
-        return jnp.where(self.weight > 0, jnp.exp(eta - self.weight @ eta), 1)
+        eta = self.by_row(theta)[self.factor] - self.typical(theta)[self.factor]
+        return jnp.where(self.weight > 0, jnp.exp(eta), 1)
 
     def tabulated(self, function: Callable[[Coordinates], PyTree], theta: Coordinates) -> PyTree:
         """A costly, smooth function of each row's η, in which a `factor` is taken at its mean.
@@ -268,6 +276,13 @@ class VaryingFamily(Family):
         eta = self.by_row(theta)
         inside = self.within(eta)
         return jnp.any(jnp.stack([eta[j] != inside[j] for j in self.shapes]), axis=0)
+
+
+def _means(links: Sequence[Link | None], weight: Array) -> tuple[Array, Array]:
+    one = jnp.ones(1, weight.dtype)
+    rates = [link.design.rmv(weight) if link else one for link in links]
+    offsets = [weight @ link.offset if link else 0 * one[0] for link in links]
+    return jax.scipy.linalg.block_diag(*(x[None] for x in rates)), jnp.stack(offsets)
 
 
 def as_varying(family: Family) -> VaryingFamily:

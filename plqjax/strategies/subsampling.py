@@ -1,7 +1,5 @@
 """Small problems that stand in for a tall one."""
 
-import dataclasses
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -72,7 +70,7 @@ def subsample(problem: Problem, size: int) -> Problem:
     count = jnp.asarray(size, weight.dtype)
     if isinstance(family := problem.family, VaryingFamily):
         take = lambda array, axis=0: jnp.take(array, rows, axis)
-        family = dataclasses.replace(family.on(take), weight=weight)
+        family = family.relinked(family.on(take).links, weight)
     return problem.with_data(problem.design.take(rows), problem.y[rows], weight)._replace(
         family=family,
         total_weight=count,
