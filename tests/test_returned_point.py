@@ -80,3 +80,11 @@ def test_student_t_is_not_captured_by_leverage(nu):
     for data in (stars, (A, y)):
         sol = plq.fit(**padded(*data, 47), penalty=plq.StudentT(nu))
         assert sol.objective == pytest.approx(least_student_objective(*data, nu), abs=1e-5)
+
+
+@pytest.mark.x64
+def test_a_scale_that_rests_on_rounding_errors_is_an_exact_fit():
+    """A few rows have most of the weight, and the lasso sends the fit to first-order steps."""
+    group = awkward.Group("restricted", "float64", "StudentT", True, 8)
+    found = stress.run(awkward.SUITES[group.suite](60073, group), group)
+    assert found["verdict"] in ("confirmed", "not converged")

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 
 from ..core.buckets import padded, padded_length
 from ..core.stages import stage
-from ..model.links import linked, prior
+from ..model.guards import prior
+from ..model.links import linked
 from ..model.padding import by_row
 from ..model.task import ShapeDesigns
 from ..penalties import Penalty, check_loss, ops

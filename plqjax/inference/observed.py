@@ -10,9 +10,9 @@ from ..core.labels import column_names
 from ..core.precision import cast, edge, epsilon
 from ..core.stages import stage
 from ..linalg.design import dense
+from ..model.covariates import as_designs, label
 from ..model.diagnosis import check_values
 from ..model.inputs import as_task
-from ..model.links import as_designs, label
 from ..model.padding import by_row
 from ..model.solution import Posed, Solution, as_posed
 from ..model.task import ShapeDesigns

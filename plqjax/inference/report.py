@@ -13,8 +13,9 @@ from jaxtyping import Float
 from ..core.arrays import require_finite
 from ..core.labels import column_names
 from ..linalg.design import dense
+from ..model.covariates import penalty_at
 from ..model.inputs import as_matrix
-from ..model.links import ShapeCoefficients, penalty_at
+from ..model.links import ShapeCoefficients
 from ..penalties import Penalty
 from ..penalties.domains import Interval
 

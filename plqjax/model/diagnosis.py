@@ -11,7 +11,7 @@ from ..core.precision import epsilon, resolution
 from ..core.status import Limit, Status, describe
 from ..linalg.design import Design, Sparse, on_host
 from ..penalties import ops
-from .links import label
+from .covariates import label
 from .task import Restrictions, Task
 
 # The host refuses what is this factor past the solver's limit, so that the two cannot disagree.

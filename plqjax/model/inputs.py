@@ -16,7 +16,7 @@ from ..core.tracing import is_traced
 from ..linalg.design import Design, Operator, Predictors, Sparse, as_dense, dense
 from ..penalties import Penalty, as_penalty, ops
 from ..penalties.admission import require_scalar_parameters
-from .links import as_designs, label, require_variable
+from .covariates import as_designs, label, require_variable
 from .solution import Solution
 from .task import Restrictions, Start, Task
 

@@ -17,7 +17,8 @@ from ..penalties import Penalty, ops
 from ..penalties.coordinates import Family, family_of
 from ..penalties.density import Integrator
 from ..penalties.taylor import Expansion, Jet, RowJet
-from .links import guarded, linked
+from .guards import guarded
+from .links import linked
 from .screening import screen
 from .standard_form import StandardForm
 from .task import Restrictions, Task, Vector

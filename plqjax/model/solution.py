@@ -13,7 +13,8 @@ from ..core.arrays import show
 from ..core.status import FALLBACK_KAPPA, FELL_BACK, Limit, Status, caution, describe, remarks
 from ..core.tracing import is_traced
 from ..penalties import Huber, Penalty, ops
-from .links import ShapeCoefficients, of_scale, penalty_at
+from .covariates import penalty_at
+from .links import ShapeCoefficients, of_scale
 from .task import ShapeDesigns
 
 

@@ -37,6 +37,7 @@ from .wide import solve_wide
 # If an answer does not survive the return to the user's units, it is solved again about itself.
 _ATTEMPTS = 2
 _FINEST_TOLERANCE = 16  # roundings
+_LAST_PLACES = 8  # roundings in a residual, relative to its terms
 # A row is said to set the scale if it has this share of the sum that the scale's equation fixes,
 _DOMINANT = 0.25
 _IMPLAUSIBLE = 10  # and exceeds by this many nats the largest of as many exponential draws.
@@ -162,6 +163,11 @@ def _shape(task: Task, form: StandardForm, problem: Problem, outcome: Outcome, r
     family = problem.family
     if not isinstance(family, VaryingFamily):
         penalty, limit = family.concluded(outcome.theta, *problem.extremes(r), problem.rows)
+        if "scale" in ops.missing(ops.components(task.penalty)[0]) and not ops.is_plq(penalty):
+            # Heavy tails can collapse onto some rows, and come to rest on their rounding errors.
+            terms = abs(problem.coef(outcome.beta)) @ form.norms / form.unit
+            noise = ops.components(penalty)[0].scale <= _LAST_PLACES * epsilon(r.dtype) * terms
+            limit = stopped(noise & (limit == Limit.BOUNDARY), limit, Limit.EXACT_FIT)
         penalty = ops.rescaled(penalty, form.unit)
         return _Shape(penalty, None, density.normalizing_term(penalty), limit, jnp.array(False))
     theta, limit = family.settled(outcome.theta, r, problem.rows)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..linalg.cholesky import factor, solve_factored, with_relative_shift
 from ..linalg.least_squares import least_squares
 from ..model.centring import typical
-from ..model.links import prior
+from ..model.guards import prior
 from ..model.problem import Problem
 from ..model.task import Vector
 from ..penalties.coordinates import Coordinates
