@@ -89,6 +89,15 @@ def table(title: str, rows: Sequence[dict[str, Any]], digits: int = 3) -> None:
         print("| " + " | ".join(map(str.ljust, line, widths)) + " |", flush=True)
 
 
+def report(name: str, args: argparse.Namespace, jobs: dict[str, Callable[..., Any]]) -> None:
+    """Run each job on `args`, print its table, and save them all."""
+    results = {}
+    for title, job in jobs.items():
+        results[title] = job(args)
+        table(title, results[title])
+    save(name, args, results)
+
+
 def _processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []

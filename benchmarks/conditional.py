@@ -201,11 +201,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     common.configure(args)
-    results = {}
-    for name in args.parts:
-        results[name] = parts[name](args)
-        common.table(name, results[name])
-    common.save("conditional", args, results)
+    common.report("conditional", args, {name: parts[name] for name in args.parts})
 
 
 if __name__ == "__main__":

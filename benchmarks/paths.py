@@ -187,11 +187,7 @@ def main() -> None:
     parser.add_argument("--correlation", type=float, default=0.0)
     args = parser.parse_args()
     common.configure(args)
-    results = {}
-    for job in args.jobs:
-        results[job] = JOBS[job](args)
-        common.table(job, results[job])
-    common.save("paths", args, results)
+    common.report("paths", args, {name: JOBS[name] for name in args.jobs})
 
 
 if __name__ == "__main__":

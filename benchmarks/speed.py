@@ -157,11 +157,7 @@ def main() -> None:
     common.configure(args)
     if args.child:
         return child(args.child[0], int(args.child[1]), args.dtype)
-    results = {}
-    for job in args.jobs:
-        results[job] = JOBS[job](args)
-        common.table(job, results[job])
-    common.save("speed", args, results)
+    common.report("speed", args, {name: JOBS[name] for name in args.jobs})
 
 
 if __name__ == "__main__":

@@ -49,17 +49,18 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
     aside = np.zeros(len(y), bool) if solution.set_aside is None else np.asarray(solution.set_aside)
     weights = np.where(aside, 0, 1.0 if weights is None else weights)
     line, kept = A @ errors.coef, weights > 0
-    noise, penalty = Noise.of(solution, y - line, weights), as_fitted(solution).penalty
+    noise, fitted_as = Noise.of(solution, y - line, weights), as_fitted(solution)
+    penalty = fitted_as.penalty
     centres, spread = noise.centres(solution, penalty), _relative(penalty.scale, len(y))
     Q = orthonormal(A / spread[:, None], weights)
     with jax.enable_x64(True):
-        influence = _influence(as_fitted(solution), y - line, spread, kept)
+        influence = _influence(fitted_as, y - line, spread, kept)
     columns = {"prediction": line + centres, "residual": y - line - centres, "weight": influence}
     columns |= {"leverage": np.sum(Q**2, axis=1) * np.where(aside, 1, weights), "set aside": aside}
     alike = y - line
-    if fitted_names := as_fitted(solution).varying:
+    if fitted_as.varying:
         alike = noise.standardised(penalty, y - line)
-        columns |= {name: ops.named_parameters(penalty)[name].value for name in fitted_names}
+        columns |= {name: ops.named_parameters(penalty)[name].value for name in fitted_as.varying}
         columns |= {"standardised": alike}
 
     by_position = cautions.set_aside(np.flatnonzero(aside).tolist(), cautions.BY_POSITION)

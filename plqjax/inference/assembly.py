@@ -20,13 +20,12 @@ from .cautions import cautions
 from .fitted import Model
 from .observed import Observed
 from .report import Predictor, Summary
-from .sample import Sample
+from .sample import FOLLOWS, Sample
 from .standard_errors import StandardErrors
 
 Labels = Mapping[str, list[str] | None]  # of the columns of each design in `varying`
 
 _REAL_LINE = Interval(-np.inf, np.inf)
-_FOLLOWS = 1e-6  # a coefficient that follows a shift by less than this does so by rounding
 
 
 def summarised(
@@ -143,7 +142,7 @@ def _shape_stderr(
             # Where the scale vanishes, so does the meaning of whatever sets its level.
             Z = simplest.varied.given["scale"]
             follows = np.linalg.lstsq(Z / abs(Z).max(axis=0), np.ones(len(Z)))[0][entry.column]
-            kept[entry.name] = np.nan if limit in SHRINKING and abs(follows) > _FOLLOWS else value
+            kept[entry.name] = np.nan if limit in SHRINKING and abs(follows) > FOLLOWS else value
         elif limit == Limit.LAPLACE and entry.parameter == "tau":
             kept[entry.name] = value
     return np.array([kept.get(entry.name, np.nan) for entry in entries])

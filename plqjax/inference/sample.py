@@ -12,7 +12,7 @@ from ..core.arrays import as_labels, is_missing
 # A design is taken for a panel if it has this many dummies, or fewer that each have few rows. An
 # ordinary regression with some binary columns has neither.
 _MANY_UNITS, _FEWEST_UNITS, _FEW_PERIODS = 10, 4, 25
-_FOLLOWS = 1e-6  # a coefficient that follows a shift by less than this does so by rounding
+FOLLOWS = 1e-6  # a coefficient that follows a shift by less than this does so by rounding
 
 # A residual at which the penalty changes: one for all rows, or one for each.
 Place = float | np.ndarray
@@ -99,7 +99,7 @@ class Sample:
     def levels(self) -> Bool[np.ndarray, " n"]:
         """The coefficients that follow a shift of y, as an intercept or a unit's level does."""
         # Compared with the coefficient's own error, so that a column's units do not matter.
-        return abs(self.constant) > _FOLLOWS * np.linalg.norm(self.basis, axis=1)
+        return abs(self.constant) > FOLLOWS * np.linalg.norm(self.basis, axis=1)
 
     def gram(self, values: Float[np.ndarray, " m"]) -> Float[np.ndarray, "n n"]:
         return self.Q.T @ (self.Q * (self.weights * values)[:, None])

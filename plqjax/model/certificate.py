@@ -24,10 +24,10 @@ from .standard_form import StandardForm
 from .task import Task, Vector
 
 # The gap may grow by this many tolerances: an exact zero costs a little of it.
-_ALLOWANCE = 10
+ALLOWANCE = 10
 # In the size of a loss, residuals count up to this many units, so that none can loosen a test.
 OUTLIER = 100
-_LAST_PLACES = 2  # the error of storing a coefficient and multiplying it out
+LAST_PLACES = 2  # the error of storing a coefficient and multiplying it out
 
 
 class Certificate(NamedTuple):
@@ -46,7 +46,7 @@ class Certificate(NamedTuple):
         task, value = self.task, lambda r: ops.value(self.penalty, r)
         weights, limits = task.row_weights(), task.restrictions
         s, gap = jnp.where(weights > 0, self.residual, 0), jnp.zeros((), r.dtype)
-        rows, size = value(r) - value(s) - self.slope * (r - s), _ALLOWANCE * self._size(s)
+        rows, size = value(r) - value(s) - self.slope * (r - s), ALLOWANCE * self._size(s)
         if limits:
             gap = jnp.sum(limits.costs(coef) - limits.costs(self.coef))
             gap -= (weights * self.slope) @ task.predict(coef - self.coef)
@@ -62,7 +62,7 @@ class Certificate(NamedTuple):
             excess = beyond_rounding()
         else:
             excess = when((plain := relative(rows)) > self.tol, beyond_rounding, plain)
-        return jnp.maximum(excess, self._infeasibility(coef) / _ALLOWANCE)
+        return jnp.maximum(excess, self._infeasibility(coef) / ALLOWANCE)
 
     def _size(self, s: Array) -> Scalar:
         """Of the objective. A likelihood has its own unit; a loss alone is judged relatively."""
@@ -82,7 +82,7 @@ class Certificate(NamedTuple):
         A = self.task.A
         sizes = self.form.norms[None] if isinstance(A, Design) else abs(A)
         terms = jnp.sum(sizes * abs(coef)[None], 1) + abs(self.task.y)
-        return _LAST_PLACES * epsilon(coef.dtype) * terms
+        return LAST_PLACES * epsilon(coef.dtype) * terms
 
     def _infeasibility(self, coef: Vector) -> Scalar | float:
         """The worst constraint's violation, relative to its terms."""

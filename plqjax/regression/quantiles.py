@@ -16,7 +16,7 @@ from ..core.precision import TINY, Scalar, epsilon
 from ..core.stages import can_stage, stage
 from ..core.status import REFUSED, Limit, Status
 from ..core.tracing import is_traced
-from ..model.certificate import OUTLIER
+from ..model.certificate import ALLOWANCE, LAST_PLACES, OUTLIER
 from ..model.inputs import as_task, densified
 from ..model.problem import Problem, pose
 from ..model.solution import Solution
@@ -29,9 +29,6 @@ from ..strategies.levels import Levels, separate_fits
 from ..strategies.noncrossing import in_order
 from .fit import fit_task
 from .solve import on_device
-
-_ALLOWANCE = 10  # tolerances, by which the return to the user's units may raise a level's loss
-_LAST_PLACES = 2  # the error of storing a coefficient and multiplying it out
 
 
 def fit_quantiles(
@@ -109,10 +106,8 @@ def _no_tangents(primals: PyTree, tangents: PyTree) -> PyTree:
 
 def _solve(task: Task, crossing: bool, options: Options) -> Solution:
     form = prepare(task, orthonormal=True)
-    problem, taus = (
-        pose(task, form, form.origin, form.y).without_penalty(),
-        _sorted(check_loss.level(task.penalty)),
-    )
+    problem = pose(task, form, form.origin, form.y).without_penalty()
+    taus = _sorted(check_loss.level(task.penalty))
     levels = separate_fits(problem, taus, options)
     levels = levels if crossing else in_order(problem, taus, levels, options)
     return _concluded(task, form, problem, levels, options.tolerance(task.y.dtype))
@@ -136,12 +131,10 @@ def _concluded(
         check = lambda r: jnp.maximum(tau * r, (tau - 1) * r)
         own, users = check(form.unit * problem.residual(beta)), check(task.residual(coef))
         rounding = (
-            _LAST_PLACES
-            * epsilon(coef.dtype)
-            * (abs(coef) @ form.norms + problem.mean(abs(task.y)))
+            LAST_PLACES * epsilon(coef.dtype) * (abs(coef) @ form.norms + problem.mean(abs(task.y)))
         )
         size = problem.mean(jnp.minimum(own, OUTLIER * form.unit))
-        growth = (problem.mean(users - own) - rounding) / (_ALLOWANCE * size + TINY)
+        growth = (problem.mean(users - own) - rounding) / (ALLOWANCE * size + TINY)
         return coef, task.row_weights() @ users, growth
 
     coef, losses, growth = jax.lax.map(restored, (betas, taus))

@@ -36,7 +36,6 @@ from .wide import solve_wide
 
 # If an answer does not survive the return to the user's units, it is solved again about itself.
 _ATTEMPTS = 2
-_FINEST_TOLERANCE = 16  # roundings
 _LAST_PLACES = 8  # roundings in a residual, relative to its terms
 # A row is said to set the scale if it has this share of the sum that the scale's equation fixes,
 _DOMINANT = 0.25
@@ -92,7 +91,7 @@ def _solve(task: Task, solver: Solver, start: Start, form: StandardForm | None) 
         A, y, varying = jax.lax.optimization_barrier((task.A, task.y, task.varying))
         task = task.replace(A=A, y=y, varying=varying)
     data = prepare(task, solver.whitens(task)) if form is None else form
-    tol = max(solver.tolerance(task.y.dtype), _FINEST_TOLERANCE * epsilon(task.y.dtype))
+    tol = solver.attainable_tolerance(task.y.dtype)
 
     def attempt(centre: _Centre) -> tuple[_Centre, Solved, Flag]:
         problem = pose(task, data, centre.origin, centre.y)

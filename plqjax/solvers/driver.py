@@ -13,10 +13,12 @@ from jaxtyping import Array, Int
 
 from ..core import progress
 from ..core.control import Flag
-from ..core.precision import Scalar, default_tolerance
+from ..core.precision import Scalar, default_tolerance, epsilon
 from ..core.status import RUNNING, Status
 from ..core.tracing import is_traced
 from ..model.solution import History
+
+_FINEST_TOLERANCE = 16  # roundings
 
 
 class State(Protocol):
@@ -65,6 +67,10 @@ class Options(eqx.Module):
 
     def tolerance(self, dtype: DTypeLike) -> float:
         return default_tolerance(dtype) if self.tol is None else self.tol
+
+    def attainable_tolerance(self, dtype: DTypeLike) -> float:
+        """`tolerance`, but no finer than rounding allows."""
+        return max(self.tolerance(dtype), _FINEST_TOLERANCE * epsilon(dtype))
 
     def caption(self) -> tuple[str, int | None]:
         """The title of the progress bar, and its length if that is known."""

@@ -19,7 +19,7 @@ from ..solvers.lasso.conditions import Pair
 from ..solvers.optimality import shape_residual
 from .continuation import solve_lasso, start_at
 from .noise_shape import likeliest_shape, likelihood
-from .working_set import Search, tolerance
+from .working_set import Search
 
 _INTERPOLATING = 0.8  # coefficients that a lasso has let in, for each row
 _PASSES_PER_STEP = 5  # a pass is much cheaper than a step of the solvers that `max_steps` is for
@@ -117,7 +117,7 @@ def _judged(
     value, gradient, _ = likelihood(family, data.residual(pair.r), weight, moved.theta)
     optimality = jnp.maximum(found.optimality, shape_residual(family, moved.theta, gradient))
     unfinished = (found.status == Status.CONVERGED) & ~(
-        optimality <= tolerance(options, family.dtype)
+        optimality <= options.attainable_tolerance(family.dtype)
     )
     going = unfinished & ~collapsed & (passes < _PASSES_PER_STEP * options.max_steps)
     found = found._replace(

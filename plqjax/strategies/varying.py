@@ -62,10 +62,8 @@ class Varying(Solver):
         return self.constant.descend(problem, start, warm)
 
     def solve(self, problem: Problem, init: Point | None) -> Outcome:
-        family, options = (
-            as_varying(problem.family),
-            Options(tol=self.tol, max_steps=self.max_steps),
-        )
+        family = as_varying(problem.family)
+        options = Options(tol=self.tol, max_steps=self.max_steps)
         penalty, start = family.template, init or self._start(problem)
         free = not problem.restrictions
         by_programs = lambda: reweighted_fit(problem, start, options)

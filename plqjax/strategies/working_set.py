@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..core.control import Flag, select
-from ..core.precision import TINY, Scalar, epsilon
+from ..core.precision import TINY, Scalar
 from ..core.status import RUNNING, Status
 from ..linalg.design import Design
 from ..linalg.scaled import Scaled
@@ -30,7 +30,6 @@ _MOST_ENTRIES = 2**25  # of the dense columns that are taken from a sparse matri
 # next, so they tell less well which columns will enter.
 _FULL, _FULL_AT_KINK = 0.75, 0.4
 _PATIENCE = 8  # rounds after which it grows anyway, which rules out cycling
-_FINEST_TOLERANCE = 16  # roundings
 
 
 class Search(NamedTuple):
@@ -58,10 +57,6 @@ def sizes(design: Scaled) -> list[int]:
     return found
 
 
-def tolerance(options: Options, dtype: np.dtype) -> float:
-    return max(options.tolerance(dtype), _FINEST_TOLERANCE * epsilon(dtype))
-
-
 def scaled_design(lasso: Lasso) -> Scaled:
     assert isinstance(lasso.design, Scaled)
     return lasso.design
@@ -82,7 +77,7 @@ def _bucket(lasso: Lasso, x: Vector) -> Int[Array, ""]:
 def begin(lasso: Lasso, start: Pair, status: Array, barrier: bool, options: Options) -> Search:
     """A search that is over already if `start` is optimal, or if `status` is not RUNNING."""
     optimality, zero = violation(lasso, start), jnp.int32(0)
-    solved = (optimality <= tolerance(options, optimality.dtype)) & (status == RUNNING)
+    solved = (optimality <= options.attainable_tolerance(optimality.dtype)) & (status == RUNNING)
     status = stopped(solved, status, Status.CONVERGED)
     bucket = _bucket(lasso, start.x)
     return Search(start, optimality, status, zero, zero, bucket, (lasso.M == 0) | barrier)
@@ -90,7 +85,7 @@ def begin(lasso: Lasso, start: Pair, status: Array, barrier: bool, options: Opti
 
 def one_round(lasso: Lasso, search: Search, size: int, barrier: bool, options: Options) -> Search:
     """Choose a working set, solve on it, and test the answer on all the columns."""
-    (x, u, r, correlation), tol = search.pair, tolerance(options, lasso.y.dtype)
+    (x, u, r, correlation), tol = search.pair, options.attainable_tolerance(lasso.y.dtype)
     index, part = _working_set(lasso, search.pair, size)
     method, inner = (
         by_barrier if barrier else by_gradients,
