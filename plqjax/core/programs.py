@@ -28,6 +28,7 @@ from . import cache
 SMALL = 500_000
 # An argument of more entries, if it is returned as it came, is passed round the program uncopied.
 _PASSED_ROUND = 1024
+_WIDEST_VECTOR = 512  # bits
 _FROM_JAX_CACHE = "/jax/compilation_cache/cache_hits"
 _PACKAGE = __name__.partition(".")[0]
 
@@ -125,12 +126,15 @@ def _events() -> Iterator[list[str]]:
 
 
 def _compiler_options(specs: Sequence[ArraySpec]) -> dict[str, int | bool]:
-    """Small problems run as fast from a compilation that takes half as long."""
-    if any(math.prod(spec.shape) > SMALL for spec in specs):
-        return {}
-    options: dict[str, int | bool] = {"xla_backend_optimization_level": 1}
-    if jax.__version_info__[:2] == (0, 10):  # an unknown option is an error
-        options["xla_cpu_use_fusion_emitters"] = False
+    """Small problems run as fast from a compilation that takes half as long.
+
+    Large ones use the widest vector registers that the processor has, which XLA would leave idle.
+    """
+    options: dict[str, int | bool] = {"xla_cpu_prefer_vector_width": _WIDEST_VECTOR}
+    if all(math.prod(spec.shape) <= SMALL for spec in specs):
+        options = {"xla_backend_optimization_level": 1}
+        if jax.__version_info__[:2] == (0, 10):  # an unknown option is an error
+            options["xla_cpu_use_fusion_emitters"] = False
     chosen = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in chosen}
 
