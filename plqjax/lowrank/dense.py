@@ -3,10 +3,15 @@
 That is what lets the rows be sharded: only sums over them cross between devices.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ..core.devices import on_one_cpu
 from ..core.precision import Scalar, epsilon
 from ..linalg.rows import fused
 
@@ -15,6 +20,8 @@ Left = Float[Array, "m k"]
 Right = Float[Array, "k n"]
 
 CAP = 3  # in a typical size, entries count up to this many times it
+_MOST_SLABS, _MOST_UNROLLED = 8, 18  # in a sum; and in all the sums of a kernel
+_WORTH_VECTORISING = 100_000  # entries
 _SPELLED_OUT = 4  # the highest rank at which a product is fused
 _ROUNDINGS = 4  # in each step of an elimination
 # A pass that leaves this share ends a search; it starts below overflow.
@@ -26,6 +33,31 @@ def product(U: Left, V: Right) -> Matrix:
     if not 0 < len(V) <= _SPELLED_OUT:
         return U @ V
     return sum((U[:, a, None] * V[None, a] for a in range(1, len(V))), U[:, :1] * V[:1])
+
+
+def totals(terms: Sequence[Matrix]) -> Float[Array, " terms"]:
+    """The sum of each matrix, by a kernel that stores none of them whole.
+
+    XLA's CPU code takes a long sum one entry at a time. Short sums are unrolled and run side by
+    side in vector registers, some four times as fast, so a few slabs are added up first.
+    """
+    shape, axis = terms[0].shape, 1
+    counts = range(max(min(_MOST_SLABS, _MOST_UNROLLED // len(terms)), 2), 1, -1)
+    splits = [(along, slabs) for slabs in counts for along in (0, 1) if shape[along] % slabs == 0]
+    if splits and on_one_cpu() and terms[0].size >= _WORTH_VECTORISING:
+        axis, slabs = splits[0]
+        terms = [term.reshape(*shape[:axis], slabs, -1, *shape[axis + 1 :]) for term in terms]
+    return jnp.stack([partial.sum() for partial in fused(terms, axis=axis)])
+
+
+def larger(a: Array, b: ArrayLike) -> Array:
+    """The maximum, or `a` if either is NaN: one instruction, where `jnp.maximum` takes four."""
+    return jnp.where(a < b, b, a)
+
+
+def smaller(a: Array, b: ArrayLike) -> Array:
+    """The minimum, likewise."""
+    return jnp.where(a > b, b, a)
 
 
 def outer_rows(A: Float[Array, "m k"], B: Float[Array, "m k"]) -> Float[Array, "m k*k"]:
@@ -76,19 +108,19 @@ def principal(U: Left, V: Right) -> tuple[Left, Right]:
     return U @ turn, (Q @ turn).T
 
 
-def typical(x: Matrix) -> Scalar:
+def typical(x: Matrix, above: Scalar | float = np.inf) -> Scalar:
     """The c that is the mean of min(|x|, 3c) over the entries that are neither 0 nor NaN.
 
-    Up to a third of them may be arbitrarily large. It is 0 if there are none.
+    Up to a third of them may be arbitrarily large. It is 0 if there are none. The search for it
+    descends from `above`.
     """
 
     def capped_mean(cap: Scalar) -> Scalar:
-        size = abs(jnp.clip(x, -cap, cap))  # clipped first, or XLA stores |x| for the loop
-        sums = fused([jnp.where(size > 0, size, 0), (size > 0).astype(x.dtype)], axis=1)
-        return ratio(sums[0].sum(), sums[1].sum())
+        size = abs(smaller(larger(x, -cap), cap))  # clipped first, or XLA stores |x| for the loop
+        return ratio(*totals([jnp.where(size > 0, size, 0), (size > 0).astype(x.dtype)]))
 
     def shrink(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         return capped_mean(CAP * carry[0]), carry[0]
 
-    huge = jnp.array(jnp.finfo(x.dtype).max / _HEADROOM, x.dtype)
-    return jax.lax.while_loop(lambda c: c[0] < _SETTLED * c[1], shrink, (huge, 2 * huge))[0]
+    start = jnp.minimum(jnp.array(jnp.finfo(x.dtype).max / _HEADROOM, x.dtype), above)
+    return jax.lax.while_loop(lambda c: c[0] < _SETTLED * c[1], shrink, (start, 2 * start))[0]

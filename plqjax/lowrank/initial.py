@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.control import select, when
+from ..core.precision import Scalar
 from ..penalties import ops
 from .dense import Left, Right, orthonormal, outer_rows, product, solve, typical, whitener
 from .observed import Observed
@@ -29,11 +30,11 @@ def initial_factors(problem: Observed, rank: int) -> tuple[Left, Right]:
     reach = np.inf if ops.is_plq(some) and not len(some.breakpoints()) else _CLIP
     stride = jnp.minimum(float(m * n) / problem.count, _LONGEST_STRIDE)
 
-    def refine(index: int, carry: tuple[Left, Right]) -> tuple[Left, Right]:
-        U, directions = carry
+    def refine(index: int, carry: tuple[Left, Right, Scalar]) -> tuple[Left, Right, Scalar]:
+        U, directions, level = carry
         V = directions[:rank]
-        R = problem.residual(U, V)
-        level = jnp.maximum(typical(R), jnp.finfo(dtype).tiny)
+        level = jnp.maximum(typical(problem.residual(U, V), level), jnp.finfo(dtype).tiny)
+        R = problem.afresh(U, V, 0)[1]
         trial = index == _ROUNDS
         push = jnp.where(trial, R, stride * jnp.clip(R, -reach * level, reach * level))
         P = orthonormal(orthonormal(U @ (V @ directions.T) + push @ directions.T))
@@ -44,11 +45,12 @@ def initial_factors(problem: Observed, rank: int) -> tuple[Left, Right]:
         U = P @ (left * values[None])[:, :rank]
         # One last round goes without clipping, and is kept only if Y has exactly this rank.
         exact = lambda: problem.fits(problem.residual(U, directions[:rank]))
-        return select(when(jnp.asarray(trial), exact, jnp.array(True)), (U, directions), carry)
+        kept = when(jnp.asarray(trial), exact, jnp.array(True))
+        return select(kept, (U, directions, level), carry)
 
     directions = np.linalg.qr(np.random.default_rng(0).standard_normal((n, width)))[0].T
-    start = jnp.zeros((m, rank), dtype), jnp.asarray(directions, dtype)
-    U, directions = jax.lax.fori_loop(0, _ROUNDS + 1, refine, start)
+    start = jnp.zeros((m, rank), dtype), jnp.asarray(directions, dtype), jnp.array(np.inf, dtype)
+    U, directions, _ = jax.lax.fori_loop(0, _ROUNDS + 1, refine, start)
     return U, directions[:rank]
 
 

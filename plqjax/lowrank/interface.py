@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ..core import entry
 from ..core.arrays import as_numeric, as_parameter, fresh, is_count, require
-from ..core.devices import device_bytes
+from ..core.devices import device_bytes, handed_over
 from ..core.labels import column_names
 from ..core.precision import cast, convert
 from ..core.status import Status
@@ -133,7 +133,7 @@ def _run(
 ) -> Decomposition:
     def compute(dtype: np.dtype) -> Decomposition:
         tol = finest_tolerance(dtype) if options.tol is None else options.tol
-        posed = convert(Y, dtype), *cast((penalty, detail), dtype)
+        posed = handed_over(convert(Y, dtype)), *cast((penalty, detail), dtype)
         return decompose(method, *posed, dataclasses.replace(options, tol=tol))
 
     review = lambda result, _: _review(result, Y, names, penalty)

@@ -12,13 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.precision import Scalar
-from ..linalg.rows import fused
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
 from ..penalties.density import Integrator
 from ..solvers.driver import Options, iterate
 from . import smoothing, tuning
-from .dense import Matrix, ratio, typical
+from .dense import Matrix, ratio, totals, typical
 from .observed import Ending, Observed, Sizes, pair, sizes
 
 _WAIT = 20  # steps before θ is first tuned
@@ -97,17 +96,15 @@ def _move(problem: Observed, state: Splitting) -> Splitting:
 def _measure(problem: Observed, state: Splitting) -> Splitting:
     penalty, dual = problem.family.penalty(state.theta), state.strength * state.Z
     R = problem.observed(problem.Y - state.L)
-    size = sizes(problem, penalty, R, state.size.residual)
+    size = sizes(problem, lambda: R, penalty, state.size.residual)
     objective, untuned = tuning.assess(problem, R, dual, state.theta, size)
     coarse = size._replace(residual=jnp.maximum(size.mean, _LEAST_REACH))
-    paired = pair(problem, penalty, R, dual, coarse)
-    apart, total = fused(
-        [abs(paired.dual - dual), jnp.maximum(abs(paired.dual), abs(dual))], axis=1
-    )
+    paired = pair(problem, R, penalty, dual, coarse)
+    apart, total = totals([abs(paired.dual - dual), jnp.maximum(abs(paired.dual), abs(dual))])
     return state._replace(
         size=size,
         reach=jnp.maximum(coarse.yardstick, _SLOWEST_FALL * state.reach),
-        unsettled=jnp.maximum(paired.gap, ratio(apart.sum(), total.sum())),
+        unsettled=jnp.maximum(paired.gap, ratio(apart, total)),
         untuned=untuned,
         objective=objective + state.strength * state.values.sum() / problem.count,
     )
@@ -127,7 +124,7 @@ def run_nuclear(
         R = problem.observed(problem.Y - state.L)
         dual = state.strength * state.Z
         theta = tuning.tune(problem, R, dual, state.theta, state.size, state.unsettled, tol)
-        size = sizes(problem, family.penalty(theta), R, state.size.residual)
+        size = sizes(problem, lambda: R, family.penalty(theta), state.size.residual)
         return state._replace(theta=theta, strength=weigh(theta), size=size)
 
     def follow(state: Splitting) -> Splitting:
@@ -144,7 +141,7 @@ def run_nuclear(
     R, unknown = problem.observed(problem.Y), jnp.array(np.inf, dtype)
     level = typical(R)
     theta = tuning.usual(family, level)
-    size = sizes(problem, family.penalty(theta), R, level)
+    size = sizes(problem, lambda: R, family.penalty(theta), level)
     zeros = jnp.zeros_like(R)
     state = Splitting(
         L=zeros,

@@ -5,21 +5,22 @@ penalty at R has ΛVᵀ = 0 and UᵀΛ = 0. At a kink Λ is not a function of R,
 estimate of it, and the two halves of the condition are measured apart: see `Pairing`, `imbalance`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from ..core.control import when
 from ..core.precision import Scalar, epsilon, is_double, resolution
-from ..linalg.rows import fused
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family
 from ..solvers.driver import Run
 from . import smoothing
-from .dense import CAP, Left, Matrix, Right, orthonormal, product, ratio
+from .dense import CAP, Left, Matrix, Right, orthonormal, product, ratio, smaller, totals
 
 _ROUNDINGS = 60  # in a residual: they must stay below a tolerance's share of the yardstick
 _PLAINLY_INEXACT = 1e3  # times the resolution
@@ -47,6 +48,11 @@ class Observed(eqx.Module):
     family: Family
     count: Scalar  # of the observed entries
 
+    @classmethod
+    def of(cls, Y: Matrix, family: Family) -> "Observed":
+        (count,) = totals([(~jnp.isnan(Y)).astype(Y.dtype)])
+        return cls(Y, family, jnp.maximum(count, 1))
+
     def observed(self, x: Matrix) -> Matrix:
         """x, with 0 where Y is missing."""
         return jnp.where(jnp.isnan(self.Y), 0, x)
@@ -54,12 +60,19 @@ class Observed(eqx.Module):
     def residual(self, U: Left, V: Right) -> Matrix:
         return self.observed(self.Y - product(U, V))
 
+    def afresh(self, U: Left, V: Right, tag: Scalar | float) -> tuple["Observed", Matrix]:
+        """This problem and its residuals, for a pass that shares no work with those of other tags.
+
+        XLA would store what two passes have in common, and memory is slower than arithmetic. A tag
+        that changes in a loop also keeps it from storing the residuals before the loop.
+        """
+        Y, U, V, tag = jax.lax.optimization_barrier((self.Y, U, V, jnp.asarray(tag, V.dtype)))
+        problem = Observed(Y, self.family, self.count)
+        return problem, problem.residual(U, V + 0 * tag)  # an unused tag would be dropped
+
     def means(self, *terms: Matrix) -> Float[Array, " terms"]:
         """The mean of each term over the observed entries."""
-        return (
-            jnp.stack([s.sum() for s in fused(list(map(self.observed, terms)), axis=1)])
-            / self.count
-        )
+        return totals(list(map(self.observed, terms))) / self.count
 
     def misfit(self, R: Matrix) -> Matrix:
         """Each residual over the rounding error that its entry may have."""
@@ -90,21 +103,24 @@ class Sizes(NamedTuple):
         return jnp.where(self.slope > 0, ratio(self.yardstick, self.slope), 1)
 
 
-def sizes(problem: Observed, penalty: Penalty, R: Matrix, before: Scalar) -> Sizes:
+def sizes(
+    problem: Observed, residuals: Callable[[], Matrix], penalty: Penalty, before: Scalar
+) -> Sizes:
     """`before` is an earlier typical size, which one pass brings up to date."""
-    knots = ops.knots(penalty)
+    knots, R = ops.knots(penalty), residuals()
     heights = penalty.rho(knots)
     floor = jnp.where(heights <= heights.min(), knots * penalty.scale, jnp.nan)
     low, high = jnp.nanmin(floor), jnp.nanmax(floor)
     residual, mean, slope = problem.means(
-        jnp.minimum(abs(R), CAP * before), jnp.minimum(abs(R), CAP), abs(ops.slope(penalty, R))
+        smaller(abs(R), CAP * before), smaller(abs(R), CAP), abs(ops.slope(penalty, R))
     )
-    # This pass is spared where the answer is plain.
-    exact, lossless = when(
-        ~(mean > _PLAINLY_INEXACT * resolution(R.dtype)) | (low != 0) | (high != 0),
-        lambda: problem.means(problem.misfit(R), problem.misfit(R - jnp.clip(R, low, high))) <= 1,
-        jnp.zeros(2, bool),
-    )
+
+    def negligible() -> Bool[Array, "2"]:
+        R = residuals()  # again, or they would be stored for a pass that is seldom made
+        return problem.means(problem.misfit(R), problem.misfit(R - jnp.clip(R, low, high))) <= 1
+
+    in_doubt = ~(mean > _PLAINLY_INEXACT * resolution(R.dtype)) | (low != 0) | (high != 0)
+    exact, lossless = when(in_doubt, negligible, jnp.zeros(2, bool))
     mean = jnp.maximum(mean, resolution(R.dtype))
     return Sizes(jnp.maximum(residual, mean / _MOSTLY_ZERO), mean, slope, exact, lossless)
 
@@ -117,7 +133,7 @@ class Pairing(NamedTuple):
     gap: Scalar  # the mean distance between the two, over the residuals' size
 
 
-def pair(problem: Observed, penalty: Penalty, R: Matrix, dual: Matrix, size: Sizes) -> Pairing:
+def pair(problem: Observed, R: Matrix, penalty: Penalty, dual: Matrix, size: Sizes) -> Pairing:
     move, dual = smoothing.onto_graph(penalty, R, dual, size.gamma)
     gap, slope = problem.means(abs(move), abs(dual))
     return Pairing(problem.observed(dual), slope, gap / size.yardstick)

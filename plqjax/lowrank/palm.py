@@ -8,19 +8,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..core.control import Flag, when
+from ..core.devices import on_one_cpu
 from ..core.precision import Scalar
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family
-from ..penalties.taylor import Expansion
+from ..penalties.taylor import Expansion, Tangent
 from ..solvers.first_order import PALM
 from . import smoothing, tuning
 from .dense import Left, Right, ratio, typical
 from .observed import Ending, Observed, factor_imbalance
 
 _NESTEROV = 3  # the momentum after k steps is k/(k + 3)
+_SAMPLE = 40_000  # entries: enough to tell the curvature in the shape to some percent
 
 
 class Factors(NamedTuple):
@@ -72,16 +74,28 @@ class FactorBlock(NamedTuple):
         )
 
     def loss(self, moved: Factors, theta: Coordinates) -> Expansion:
-        return tuning.expansion(self.problem, self._rows(moved), theta)
+        return _expansion(self.problem, moved.U, moved.V, theta)
 
-    def loss_gradient(self, moved: Factors, theta: Coordinates) -> Coordinates:
-        return self.problem.means(*tuning.slopes(self._rows(moved), theta))
+    def tangent(self, moved: Factors, theta: Coordinates) -> Tangent:
+        problem, R = self.problem.afresh(moved.U, moved.V, theta[0])
+        loss = tuning.plain_loss(self.family, R)
+        means = problem.means(loss(theta), *tuning.slopes(loss, theta))
+        return Tangent(means[0], means[1:])
+
+    def metric(self, moved: Factors, theta: Coordinates) -> Float[Array, "p p"]:
+        """The Hessian over some of the rows. Slicing them would gather any that are sharded."""
+        Y = self.problem.Y
+        stride = Y.size // _SAMPLE | 1 if on_one_cpu() else 1  # odd, unlike most pictures' widths
+        sample = Observed.of(Y[::stride], self.family)
+        return _expansion(sample, moved.U[::stride], moved.V, theta).hessian
 
     def cost(self, theta: Coordinates) -> Expansion:
         return tuning.cost(self.family, theta)
 
-    def _rows(self, at: Factors) -> tuning.Loss:
-        return tuning.plain_loss(self.family, self.problem.residual(at.U, at.V))
+
+def _expansion(problem: Observed, U: Left, V: Right, theta: Coordinates) -> Expansion:
+    loss = tuning.plain_loss(problem.family, problem.residual(U, V))
+    return tuning.expansion(problem, loss, theta)
 
 
 def run_palm(

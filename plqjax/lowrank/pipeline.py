@@ -40,12 +40,11 @@ def _pose(Y: Matrix, penalty: Penalty) -> tuple[Observed, Scalar, Int[Array, ""]
     Y = jnp.where(infinite, 0, Y)
     unit = typical(Y)
     unit = jnp.where(unit > 0, unit, 1)
-    count = jnp.sum(~jnp.isnan(Y), axis=1, dtype=Y.dtype).sum()
     family = tuning.family_for(ops.rescaled(penalty, 1 / unit), Y.dtype)
-    valid = (count > 0) & ops.in_domain(penalty) & family.has_density()
+    valid = ~jnp.isnan(Y).all() & ops.in_domain(penalty) & family.has_density()
     status = jnp.where(valid, RUNNING, Status.INVALID_INPUT)
     status = jnp.where(infinite.any(), Status.NONFINITE_INPUT, status).astype("int32")
-    return Observed(Y / unit, family, jnp.maximum(count, 1)), unit, status
+    return Observed.of(Y / unit, family), unit, status
 
 
 def _report(problem: Observed, given: Penalty, unit: Scalar, ending: Ending, R: Matrix) -> Result:

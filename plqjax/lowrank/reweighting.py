@@ -21,7 +21,7 @@ from ..penalties.coordinates import Coordinates
 from ..solvers.driver import Options, iterate
 from ..solvers.line_search import backtrack
 from . import smoothing, tuning
-from .dense import Left, Matrix, Right, principal, product, ratio, typical
+from .dense import Left, Matrix, Right, larger, principal, product, ratio, typical
 from .direction import Direction, newton_direction
 from .observed import Ending, Observed, Sizes, factor_imbalance, imbalance, pair, sizes
 
@@ -29,7 +29,7 @@ from .observed import Ending, Observed, Sizes, factor_imbalance, imbalance, pair
 _FIRST_WIDTH, _NARROWING, _FINEST_WIDTH = 0.3, 0.2, 0.01
 # It narrows once a step promises less than this share of what it costs, or near the end, this one.
 _PATIENCE, _PATIENCE_AT_END = 0.3, 1e-5
-_ROUGH = 1e-2  # θ waits while steps promise more than this
+_ROUGH = 0.03  # θ waits while steps promise more than this
 _LONGEST_WAIT = 12  # steps
 _DAMPING = 0.3  # the first; its factor after a full step; and its least, over the relative width
 # The direction's accuracy is this many times the optimality residual, in a range.
@@ -59,23 +59,22 @@ class Reweighted(NamedTuple):
         return jnp.maximum(self.unsettled, self.untuned)
 
 
-def _weights(penalty: Penalty, state: Reweighted, R: Matrix) -> tuple[Matrix, Matrix]:
-    """The slope and the weight of each entry."""
+def _weights(penalty: Penalty, state: Reweighted, R: Matrix) -> Matrix:
     width = state.width
-    slope = ops.derivative(lambda r: smoothing.rounded(penalty, r, width))
+    slope = lambda r: smoothing.rounded_slope(penalty, r, width)
     G, curvature = jax.jvp(slope, (R,), (jnp.ones_like(R),))
     first, *others = smoothing.corners(penalty) * penalty.scale
     offset = R - first
     for corner in others:
         offset = jnp.where(abs(R - corner) < abs(offset), R - corner, offset)
     near = 1 / smoothing.hypot(offset, width)
-    newton = jnp.maximum(curvature + (G - state.dual) * (offset * near) * near, curvature / 2)
-    plain = jnp.maximum(abs(G), state.size.slope) * near
-    return G, jnp.maximum(newton, 0) + state.damping * jnp.maximum(plain - newton, 0)
+    newton = larger(curvature + (G - state.dual) * (offset * near) * near, curvature / 2)
+    plain = larger(abs(G), state.size.slope) * near
+    return larger(newton, 0) + state.damping * larger(plain - newton, 0)
 
 
 def _search(
-    problem: Observed, penalty: Penalty, state: Reweighted, G: Matrix, way: Direction
+    problem: Observed, penalty: Penalty, state: Reweighted, way: Direction
 ) -> tuple[Left, Right, Scalar]:
     """Backtrack along dV, each row taking the better of two lengths for its own part of the step.
 
@@ -83,15 +82,15 @@ def _search(
     the new factors and the length along dV.
     """
     U, V, size = state.U, state.V, state.size
-    R = problem.residual(U, V)
     loss = lambda r: smoothing.rounded(penalty, r, state.width)
-    before = loss(R)
-    slack = _ROUNDINGS * epsilon(R.dtype) * size.slope * size.residual * R.shape[1]
+    slack = _ROUNDINGS * epsilon(U.dtype) * size.slope * size.residual * V.shape[1]
 
-    def rise(change: Matrix) -> Matrix:
+    def rise(change: Matrix, tag: Scalar) -> Matrix:
+        here, R = problem.afresh(U, V, tag)
+        before, G = loss(R), ops.slope(penalty, R)
         # Against a huge residual a small change is lost to rounding, so the slope stands in.
         huge = abs(R - change) > _HUGE * (1 + abs(change))
-        return problem.observed(jnp.where(huge, -(G * change), loss(R - change) - before))
+        return here.observed(jnp.where(huge, -(G * change), loss(R - change) - before))
 
     def trial(length: Scalar) -> tuple[Array, Scalar, float]:
         moved = V + length * way.dV
@@ -99,24 +98,28 @@ def _search(
         shared = product(U, length * way.dV) + product(length * way.following, moved)
         own = product(way.own, moved)
         rises = jnp.stack(
-            [rise(shared + step * own) @ jnp.ones_like(V[0]) for step in steps], axis=1
+            [rise(shared + step * own, step * length) @ jnp.ones_like(V[0]) for step in steps],
+            axis=1,
         )
         rises = jnp.where(jnp.isnan(rises), np.inf, rises)
         least = rises.min(axis=1, keepdims=True)
         return jnp.where(rises <= least + slack, steps[None], 0).max(axis=1), jnp.mean(least), 0.0
 
-    taken, length = backtrack(trial, R.dtype, slack, shortest_retry=0.5, most_trials=_MOST_TRIALS)
+    taken, length = backtrack(trial, U.dtype, slack, shortest_retry=0.5, most_trials=_MOST_TRIALS)
     moved = U + length * way.following + taken[:, None] * way.own, V + length * way.dV
     return *select(length > 0, moved, (U, V)), length
 
 
 def _move(problem: Observed, state: Reweighted, move_V: bool) -> Reweighted:
     penalty, size = problem.family.penalty(state.theta), state.size
-    G, W = map(problem.observed, _weights(penalty, state, problem.residual(state.U, state.V)))
+    here, R = problem.afresh(state.U, state.V, 0)
+    G = here.observed(smoothing.rounded_slope(penalty, R, state.width))
+    here, R = problem.afresh(state.U, state.V, 1)
+    W = here.observed(_weights(penalty, state, R))
     accuracy = jnp.clip(_ACCURACY * state.unsettled, _FINEST_ACCURACY, _ROUGHEST_ACCURACY)
     way = newton_direction(G, W, state.dual, state.U, state.V, size.residual, accuracy, move_V)
     dual = G - W * (product(way.own + way.following, state.V) + product(state.U, way.dV))
-    U, V, length = _search(problem, penalty, state, G, way)
+    U, V, length = _search(problem, penalty, state, way)
     if move_V:
         U, V = principal(U, V)
     damping = state.damping * jnp.where(length == 1, _DAMPING, 2 / length)
@@ -132,10 +135,10 @@ def _move(problem: Observed, state: Reweighted, move_V: bool) -> Reweighted:
 def _measure(problem: Observed, state: Reweighted, tol: float, move_V: bool) -> Reweighted:
     """Test optimality, and narrow the rounding if it is what keeps the test from passing."""
     family, U, V = problem.family, state.U, state.V
-    R, penalty = problem.residual(U, V), family.penalty(state.theta)
-    size = sizes(problem, penalty, R, state.size.residual)
-    objective, untuned = tuning.assess(problem, R, state.dual, state.theta, size)
-    paired = pair(problem, penalty, R, state.dual, size)
+    penalty = family.penalty(state.theta)
+    size = sizes(problem, lambda: problem.residual(U, V), penalty, state.size.residual)
+    objective, untuned = tuning.assess(*problem.afresh(U, V, 0), state.dual, state.theta, size)
+    paired = pair(*problem.afresh(U, V, 1), penalty, state.dual, size)
     if move_V:
         unbalanced = factor_imbalance(paired.dual, paired.slope, U, V)
     else:
@@ -146,7 +149,7 @@ def _measure(problem: Observed, state: Reweighted, tol: float, move_V: bool) -> 
     patience = jnp.where(paired.gap > tol / 2, _PATIENCE, _PATIENCE_AT_END)
     patience *= jnp.where(unbalanced > 0, ready, 1)
     narrow = state.promise <= patience * paired.gap
-    finest = jnp.maximum(_FINEST_WIDTH * tol * size.residual, _ROUNDINGS * epsilon(R.dtype))
+    finest = jnp.maximum(_FINEST_WIDTH * tol * size.residual, _ROUNDINGS * epsilon(U.dtype))
     return state._replace(
         size=size,
         width=jnp.maximum(jnp.where(narrow, _NARROWING, 1) * state.width, finest),
@@ -199,7 +202,7 @@ def run_reweighting(
     R, unknown = problem.residual(U, V), jnp.array(np.inf, dtype)
     level = typical(R)
     theta = tuning.usual(family, level)
-    size = sizes(problem, family.penalty(theta), R, level)
+    size = sizes(problem, lambda: R, family.penalty(theta), level)
     state = Reweighted(
         U=U,
         V=V,

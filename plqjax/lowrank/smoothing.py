@@ -30,10 +30,23 @@ def corners(penalty: Penalty) -> Float[Array, " corners"]:
 def hypot(x: Array, width: Scalar) -> Array:
     """√(x² + width²), without overflow. Its derivatives in x all share one square root and one
     division, which autodiff's would not."""
-    return jnp.maximum(jnp.sqrt(jnp.minimum(x * x, 1 / TINY) + width * width), abs(x))
+    return jnp.where(x * x < 1 / TINY, jnp.sqrt(x * x + width * width), abs(x))
 
 
 hypot.defjvps(lambda dx, length, x, _: dx * (x * ops.reciprocal(length)), None)
+
+
+def _softly_clipped(penalty: Penalty, r: Array, width: Scalar) -> list[Array]:
+    """r, clipped softly to each stretch between corners."""
+    knots = list(corners(penalty) * penalty.scale)
+    parts = [
+        knots[0] + (r - knots[0] - hypot(r - knots[0], width)) / 2,
+        knots[-1] + (r - knots[-1] + hypot(r - knots[-1], width)) / 2,
+    ]
+    for low, high in itertools.pairwise(knots):
+        place = (2 * r - low - high) / (hypot(r - low, width) + hypot(r - high, width))
+        parts.append((low + high) / 2 + (high - low) / 2 * place)
+    return parts
 
 
 def rounded(penalty: Penalty, r: Array, width: Scalar) -> Array:
@@ -45,14 +58,28 @@ def rounded(penalty: Penalty, r: Array, width: Scalar) -> Array:
     """
     if ops.is_smooth(penalty) and not ops.is_plq(penalty):
         return ops.value(penalty, r)
-    knots = list(corners(penalty) * penalty.scale)
-    above = (r - knots[-1] + hypot(r - knots[-1], width)) / 2
-    below = (r - knots[0] - hypot(r - knots[0], width)) / 2
-    total = ops.value(penalty, knots[0] + below) + ops.value(penalty, knots[-1] + above)
-    for low, high in itertools.pairwise(knots):
-        place = (2 * r - low - high) / (hypot(r - low, width) + hypot(r - high, width))
-        total += ops.value(penalty, (low + high) / 2 + (high - low) / 2 * place)
-    return total
+    first, *others = (ops.value(penalty, x) for x in _softly_clipped(penalty, r, width))
+    return sum(others, first)
+
+
+def rounded_slope(penalty: Penalty, r: Array, width: Scalar) -> Array:
+    """That of `rounded`. Looking up a PLQ penalty's pieces is far cheaper than autodiff."""
+    if not ops.is_plq(penalty):
+        return ops.derivative(lambda r: rounded(penalty, r, width))(r)
+    knots, intercept, curvature = _pieces(penalty)
+
+    def look_up(table: Array, x: Array) -> Array:
+        found = table[0]
+        for j, knot in enumerate(knots):
+            found = jnp.where(x > knot, table[j + 1], found)
+        return found
+
+    parts, rates = jax.jvp(lambda r: _softly_clipped(penalty, r, width), (r,), (jnp.ones_like(r),))
+    first, *others = (
+        (look_up(intercept, x) + look_up(curvature, x) * x) * rate
+        for x, rate in zip(parts, rates, strict=True)
+    )
+    return sum(others, first)
 
 
 def slope_range(penalty: Penalty) -> tuple[Scalar, Scalar]:

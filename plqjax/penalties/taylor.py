@@ -16,6 +16,11 @@ from .coordinates import Coordinates, Family
 from .varying import RowCoordinates, VaryingFamily
 
 
+class Tangent(NamedTuple):
+    value: Scalar
+    gradient: Coordinates
+
+
 class Expansion(NamedTuple):
     value: Scalar
     gradient: Coordinates

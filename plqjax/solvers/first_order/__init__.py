@@ -17,7 +17,7 @@ from ..driver import plain
 from ..shape_step import ShapeEstimate
 from . import shape_rules
 from .alternation import Alternating
-from .shape_rules import ShapeProblem
+from .shape_rules import Reshaped, ShapeProblem
 
 
 class PALM(Alternating):
@@ -31,7 +31,7 @@ class PALM(Alternating):
     `tol`, `max_steps`, `history` and `progress` are common to all solvers.
     """
 
-    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate:
+    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> Reshaped:
         if not self.accelerate:
             return shape_rules.linearised(problem, start)
         # With the loss's own Hessian as its metric, Newton's first step on the prox is this one.
@@ -56,7 +56,7 @@ class PAM(Alternating):
     _patience: ClassVar[int] = 20
     _minimises: ClassVar[bool] = True
 
-    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate:
+    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> Reshaped:
         return shape_rules.proximal(problem, start)
 
 
@@ -68,5 +68,5 @@ class VariableProjection(Alternating):
     `tol`, `max_steps`, `history` and `progress` are common to all solvers.
     """
 
-    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate:
+    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> Reshaped:
         return shape_rules.minimised(problem, start)

@@ -4,6 +4,7 @@ Regression's block is the coefficients, and robust PCA's is the two factors.
 """
 
 import abc
+from functools import partial
 from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
@@ -17,14 +18,14 @@ from ...model.problem import Problem
 from ...model.task import Task
 from ...penalties import Penalty, ops
 from ...penalties.coordinates import Coordinates, Family
-from ...penalties.taylor import Expansion
+from ...penalties.taylor import Expansion, Tangent
 from ..capacity import can_whiten
 from ..driver import Run, iterate, plain, stopped
 from ..protocol import Outcome, Solver, remedy
 from ..shape_step import ShapeEstimate
 from ..starts import Point
 from .coefficient_block import CoefficientBlock
-from .shape_rules import ShapeProblem
+from .shape_rules import Reshaped, ShapeProblem
 
 _ROUGH = 0.1  # the shape is never left further than this from optimal, however far the block is
 # Progress is a fall in the objective by this many roundings, or in the residual to this share.
@@ -61,7 +62,11 @@ class Block(Protocol[At, Moved]):
 
     def loss(self, moved: Moved, theta: Coordinates) -> Expansion: ...
 
-    def loss_gradient(self, moved: Moved, theta: Coordinates) -> Coordinates: ...
+    def tangent(self, moved: Moved, theta: Coordinates) -> Tangent:
+        """The loss and its gradient alone."""
+
+    def metric(self, moved: Moved, theta: Coordinates) -> Float[Array, "p p"]:
+        """The loss's Hessian, or a cheaper estimate of it."""
 
     def cost(self, theta: Coordinates) -> Expansion:
         """log n_c."""
@@ -85,7 +90,7 @@ class Alternating(Solver):
     _minimises: ClassVar[bool] = False  # over the coefficients, rather than take one step
 
     @abc.abstractmethod
-    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate: ...
+    def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> Reshaped: ...
 
     def _lag(self) -> float:
         """The shape rests while its optimality residual is below this share of the block's."""
@@ -124,16 +129,16 @@ class Alternating(Solver):
             moved = block.move(state.at, family.penalty(shape.theta), started, state.optimality)
             residual, due = jnp.zeros_like(state.optimality), ~started
             if family.size:
-                residual_of = lambda s: s.residual(family, block.loss_gradient(moved, s.theta))
-                residual = residual_of(shape)
+                here = block.tangent(moved, shape.theta)
+                residual = shape.residual(family, here.gradient)
                 # A shape that ran far ahead would sharpen the loss into a kink at the wrong point.
                 behind = jnp.where(state.at.optimality > tol, state.at.optimality, 0)
                 goal = jnp.maximum(self._lag() * jnp.minimum(behind, _ROUGH), tol / 2)
                 due |= (residual > goal) & jnp.logical_not(state.at.collapsed)
-                loss = lambda theta: block.loss(moved, theta)
-                problem = ShapeProblem(family, loss, block.cost, residual, goal, started)
-                reshape = lambda: (found := self._reshape(problem, shape), residual_of(found))
-                shape, residual = when(due, reshape, (shape, residual))
+                parts = (partial(f, moved) for f in (block.loss, block.tangent, block.metric))
+                problem = ShapeProblem(family, *parts, block.cost, here, residual, goal, started)
+                shape, here = when(due, lambda: self._reshape(problem, shape), (shape, here))
+                residual = shape.residual(family, here.gradient)
             at = block.measure(moved, family.penalty(shape.theta), shape.cost, due)
             objective = at.objective
             optimality = jnp.maximum(at.optimality, jnp.where(at.collapsed, 0, residual))

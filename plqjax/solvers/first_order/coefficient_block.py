@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ...core.control import Flag, select
 from ...core.precision import Scalar
 from ...model.problem import Problem
 from ...penalties import Penalty
 from ...penalties.coordinates import Coordinates, Family
-from ...penalties.taylor import Expansion, Jet
+from ...penalties.taylor import Expansion, Jet, Tangent
 from ..starts import Point
 from . import faces
 from .preconditioner import precondition
@@ -92,8 +93,12 @@ class CoefficientBlock(NamedTuple):
     def loss(self, moved: Pending, theta: Coordinates) -> Expansion:
         return Jet.at(self.family, theta).expand(lambda p: self.problem.loss(p, moved.move.r))
 
-    def loss_gradient(self, moved: Pending, theta: Coordinates) -> Coordinates:
-        return Jet.at(self.family, theta).jacobian(lambda p: self.problem.loss(p, moved.move.r))
+    def tangent(self, moved: Pending, theta: Coordinates) -> Tangent:
+        jet, loss = Jet.at(self.family, theta), lambda p: self.problem.loss(p, moved.move.r)
+        return Tangent(loss(jet.penalty), jet.jacobian(loss))
+
+    def metric(self, moved: Pending, theta: Coordinates) -> Float[Array, "p p"]:
+        return self.loss(moved, theta).hessian
 
     def cost(self, theta: Coordinates) -> Expansion:
         return self.problem.shape_cost(Jet.at(self.family, theta))
