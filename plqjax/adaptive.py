@@ -27,13 +27,17 @@ Frozen = tuple[tuple[tuple[int, ...], tuple[float, ...]], ...]  # each leaf's sh
 class AdaptiveLoss(eqx.Module):
     """The mean negative log-likelihood of residuals, with a shape to train beside a model.
 
+    Given parameters are not leaves of the pytree, so no optimiser can move them, not even by weight
+    decay.
+
     Args:
         penalty: the family. The parameters that it leaves out are trained.
         channels: if given, each of this many entries along the last axis has a shape of its own.
         init: a complete penalty of the family to start from. By default the scale starts at 1.
 
-    The one array leaf, `raw`, may take any real values: all of them map into the family's domain.
-    Given parameters are not leaves, so no optimiser can move them, not even by weight decay.
+    Attributes:
+        raw: the one array leaf, of unconstrained parameters. Any real values map into the family's
+            domain.
     """
 
     raw: Float[Array, "*channels p"]
@@ -70,7 +74,7 @@ class AdaptiveLoss(eqx.Module):
         return self._at(self.raw) if self.raw.ndim == 1 else jax.vmap(self._at)(self.raw)
 
     def __call__(self, r: ArrayLike) -> Float[Array, ""]:
-        """The mean negative log-likelihood of the residuals r = y − prediction."""
+        """The mean negative log-likelihood of the residuals `r` = y − prediction."""
         r, own = as_operand(r, "`r`")
         r = jnp.asarray(r)
         if self.raw.ndim == 2 and r.shape[-1:] != self.raw.shape[:1]:

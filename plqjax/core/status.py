@@ -8,7 +8,19 @@ class ConvergenceWarning(UserWarning):
 
 
 class Status(IntEnum):
-    """Why a solve stopped. Results hold it as an integer array, which compares with these."""
+    """Why a solve stopped. Results hold it as an integer array, which compares with these.
+
+    Attributes:
+        CONVERGED: the optimality conditions hold to the tolerance.
+        MAX_STEPS: the limit on iterations came first.
+        STALLED: no step made progress, or rounding spoils the answer in the units of the data.
+        NONFINITE_INPUT: the data hold NaN or infinity.
+        INVALID_INPUT: a parameter, weight or strength is outside its domain, or the penalty has no
+            density to estimate from.
+        SINGULAR: columns that no regularizer acts on are linearly dependent.
+        INFEASIBLE: nothing satisfies the bounds and constraints.
+        COLLAPSED: a scale that varies went to 0 on a few rows, so the likelihood is unbounded.
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1
@@ -21,7 +33,19 @@ class Status(IntEnum):
 
 
 class Limit(IntEnum):
-    """The edge of its family that an estimated shape ran to. A limit is a converged result."""
+    """The limiting case of its family that an estimated shape reached. That is a converged result.
+
+    Attributes:
+        NONE: the shape is inside the family.
+        LAPLACE: the loss is two straight lines, as in quantile regression.
+        GAUSSIAN: the loss is least squares.
+        GAUSSIAN_LEFT: the loss is quadratic for every negative residual.
+        GAUSSIAN_RIGHT: the loss is quadratic for every positive residual.
+        ONE_SIDED: τ is at 0 or 1, so the fit is an envelope of the data.
+        UNIFORM: the fit minimises the largest residual.
+        EXACT_FIT: the scale went to 0, and the likelihood is unbounded.
+        BOUNDARY: a parameter is on some other boundary of its domain.
+    """
 
     NONE = 0
     LAPLACE = 1

@@ -28,25 +28,37 @@ def regress(
 ) -> "Model | QuantileModel":
     """Fit a formula to a table, as in `regress("y ~ x + group", data)`, or `regress(X, y)`.
 
+    Rows with missing values are dropped, and so are columns that earlier ones determine. The
+    model's `notes` say so.
+
     Args:
-        formula: a formulaic formula; or the predictors X, to which an intercept is added.
+        formula: a formula in formulaic's syntax, which is close to R's; or the predictors X, to
+            which an intercept is added.
         data: a pandas, polars or Arrow table, or a dict of columns; or the response y.
         penalty: None for `fit_robust`. One that you name goes to `fit`, except a `Bisquare` with no
             scale, which only `fit_robust` can take.
         varying: a one-sided formula for each parameter that depends on covariates, as in
             `{"scale": "~ x"}`.
-        quantiles, crossing: levels to fit together, in place of a penalty, as in `fit_quantiles`.
-        weights, clusters: arrays, or the names of columns.
-        weighting, covariance: as in `summary`. The covariance is the sandwich, except that plain
+        quantiles: levels in (0, 1) to fit by `fit_quantiles`, in place of a penalty.
+        crossing: fit each of `quantiles` by itself, so that they may cross.
+        weights: a weight for each row, or the name of a column of them.
+        weighting: "frequency" counts a row of weight 2 as two observations, and "sampling" counts
+            each row once.
+        clusters: a label for each row, or the name of a column of them. The standard errors then
+            let rows with one label be dependent.
+        covariance: "sandwich" or "model", as in `summary`. None is the sandwich, except that plain
             least squares gets the classical table.
         progress: show a bar while fitting.
 
-    Rows with missing values and aliased columns are dropped, and the model's `notes` say so.
+    Returns:
+        A `Model`, or with `quantiles` a `QuantileModel`.
     """
     try:
         import formulaic  # noqa: F401
     except ImportError as error:
-        raise ImportError('regress needs formulaic: pip install "plqjax[formula]"') from error
+        raise ImportError(
+            'regress needs formulaic. In a clone of plqjax, run: pip install ".[all]"'
+        ) from error
     from .fitting import fitted
     from .quantile_fitting import fitted_quantiles
     from .reading import from_arrays, from_formula

@@ -17,7 +17,13 @@ _REDUNDANT = 1e-10  # an eigenvalue of the restrictions' correlation matrix that
 
 @stored("WaldTest")
 class WaldTest(NamedTuple):
-    """An F statistic, its two degrees of freedom, and the chance of one as large."""
+    """The result of a model's `test` or `test_equal_slopes`.
+
+    Attributes:
+        statistic: the F statistic.
+        df: its degrees of freedom, of the numerator and the denominator.
+        pvalue: the probability of a statistic as large, if the hypothesis holds.
+    """
 
     statistic: float
     df: tuple[int, float]

@@ -21,13 +21,16 @@ from .terms import Terms
 @stored("Model")
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Model:
-    """A fitted formula. Print it for the coefficient table, the noise, the rows used and the notes.
+    """What `regress` returns. Print it for the coefficients, the noise, the rows used and notes.
 
-    - `coef`, `stderr`: Series by term.
-    - `residuals`: y less the prediction, under the table's index.
-    - `solution`: the underlying `Solution`.
-    - `notes`: cautions, in words.
-    - `aic`, `bic`: for comparing fits to the same rows; lower is better.
+    Attributes:
+        coef: the estimates, by term.
+        stderr: their standard errors.
+        residuals: y less the prediction, under the table's index.
+        solution: the underlying `Solution`.
+        notes: cautions, in words.
+        aic: Akaike's criterion, for comparing fits to the same rows; lower is better.
+        bic: the Bayesian information criterion, likewise.
     """
 
     solution: Solution
@@ -63,9 +66,10 @@ class Model:
         return self._summary.bic
 
     def table(self, level: float = 0.95, *, parameter: str | None = None) -> pd.DataFrame:
-        """Each term's estimate, standard error, t, two-sided p, and confidence limits.
+        """Each term's estimate, standard error, t, two-sided p, and confidence limits at `level`.
 
-        With `parameter`, those of the formula for one that varies, on its log or logit scale.
+        With `parameter`, such as "scale", the table is that of the formula for a parameter that
+        varies, on its log or logit scale.
         """
         s = self._summary
         if parameter is None:
@@ -81,7 +85,7 @@ class Model:
         )
 
     def predict(self, data: Any, q: Any = None) -> pd.Series | pd.DataFrame:
-        """The median of y if τ was estimated, and otherwise the fitted line.
+        """At each row of `data`: the median of y if τ was estimated, or else the fitted line.
 
         With `q`, the quantiles of y at those levels: a column each, or a Series for one number.
         Columns are found by name, and a row that lacks a value gets NaN.
@@ -111,7 +115,7 @@ class Model:
         return self._rows.copy()
 
     def test(self, hypothesis: Any) -> WaldTest:
-        """A Wald test of a linear hypothesis, such as "x1 = x2, x3 = 0".
+        """A Wald test of a linear `hypothesis`, such as "x1 = x2, x3 = 0", as a `WaldTest`.
 
         A chain such as "a = b = 0" is two equations. A matrix R stands for R @ coef = 0.
         """
@@ -121,11 +125,15 @@ class Model:
         )
 
     def test_equal_slopes(self) -> NoReturn:
-        """Only a model of several quantiles has slopes to compare."""
+        """Raise ValueError: only a `QuantileModel` has slopes to compare."""
         raise ValueError("This test needs several levels, as in quantiles=[0.25, 0.5, 0.75].")
 
     def plot(self) -> Any:
-        """Diagnostics, on a new figure. It returns the axes."""
+        """Draw the residuals on a new figure, and return its axes.
+
+        They are shown against the predictions and the leverages. If the fit has a density, a
+        histogram and a Q–Q plot compare them with it.
+        """
         from .diagnostics import drawn
 
         rows, penalty = self._rows, as_fitted(self.solution).penalty

@@ -24,15 +24,18 @@ _SAME_LEVEL = 1e-7  # a level may have come in float32
 @stored("QuantileModel")
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class QuantileModel:
-    """A formula fitted at several quantiles. Print it for a table at each.
+    """What `regress` returns for `quantiles`. Print it for a table at each level.
 
-    - `coef`, `stderr`: DataFrames with a row for each term and a column for each level.
-    - `residuals`: y less each prediction, under the table's index.
-    - `r1`: Koenker and Machado's R¹ at each level: the share of the check loss about a constant
-      that the terms remove.
-    - `solution`: the underlying `Solution`.
-    - `notes`: cautions, in words.
-    - `aic`, `bic`: those of each level's own fit, under the asymmetric Laplace likelihood.
+    Attributes:
+        coef: the estimates, with a row for each term and a column for each level.
+        stderr: their standard errors.
+        residuals: y less each prediction, under the table's index.
+        r1: Koenker and Machado's R¹ at each level: the share of the check loss about a constant
+            that the terms remove.
+        solution: the underlying `Solution`.
+        notes: cautions, in words.
+        aic: Akaike's criterion for each level's own fit, under the asymmetric Laplace likelihood.
+        bic: the Bayesian information criterion, likewise.
     """
 
     solution: Solution
@@ -73,14 +76,17 @@ class QuantileModel:
         return self._scores["BIC"].copy()
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimate, standard error, t, two-sided p and limits, by quantile and term."""
+        """The estimate, standard error, t, two-sided p and confidence limits, by quantile and term.
+
+        `level` is the coverage of the limits.
+        """
         summary, names = self._summary, ["quantile", "term"]
         index = pd.MultiIndex.from_product([self._taus, self._terms.names], names=names)
         limits = summary.conf_int(level)
         return coefficient_table(index, summary.coef, summary.stderr, limits, summary._degrees)
 
     def predict(self, data: Any, q: Any = None) -> pd.Series | pd.DataFrame:
-        """The fitted quantiles, a column each. Where lines cross, a row's values are put in order.
+        """The fitted quantiles at each row of `data`, a column each, sorted where lines cross.
 
         `q` picks levels, and one between two fitted levels is interpolated. One number gives a
         Series. Columns are found by name, and a row that lacks a value gets NaN.
@@ -105,7 +111,7 @@ class QuantileModel:
         return pd.concat(each, names=["quantile"])
 
     def test(self, hypothesis: Any, q: float | None = None) -> WaldTest:
-        """A Wald test that a hypothesis, such as "x1 = x2", holds at every level, or at `q`."""
+        """A Wald test that `hypothesis`, such as "x1 = x2", holds at every level, or at `q`."""
         R, h = parsed(hypothesis, self._terms.names)
         levels = np.eye(len(self._taus))
         if q is not None:
@@ -134,7 +140,10 @@ class QuantileModel:
         return WaldTest(statistic, df, float(fdtrc(*df, statistic)))
 
     def plot(self, level: float = 0.95) -> Any:
-        """Each coefficient against τ, with its pointwise band. It returns a new figure's axes."""
+        """Draw each coefficient against τ on a new figure, and return its axes.
+
+        The band is of pointwise confidence intervals, with coverage `level`.
+        """
         from .diagnostics import against_levels
 
         return against_levels(self.table(level), self._least_squares)

@@ -36,13 +36,20 @@ class Predictor(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Summary:
-    """The standard errors of a fit, in NumPy arrays. Print it for a table.
+    """The result of `summary`, in NumPy arrays. Print it for a table.
 
-    - `names`, `coef`, `stderr`, `cov`: the coefficients, and their covariance matrix.
-    - `shape_names`, `shape`, `shape_stderr`: the parameters of the penalty that were estimated.
-      One that varies has an entry for each coefficient, such as "scale[x1]".
-    - `aic`, `bic`: for comparing fits to the same y; lower is better.
-    - `notes`: cautions, and the reason for every figure that is NaN because it would not be valid.
+    Attributes:
+        names: the names of the coefficients.
+        coef: their estimates.
+        stderr: their standard errors.
+        cov: their covariance matrix.
+        shape_names: the parameters of the penalty that were estimated. One that varies has an entry
+            for each of its coefficients, such as `"scale[x1]"`.
+        shape: their estimates.
+        shape_stderr: their standard errors.
+        aic: Akaike's criterion, for comparing fits to the same y; lower is better.
+        bic: the Bayesian information criterion, likewise.
+        notes: cautions, and the reason for every figure that is NaN because it would not be valid.
     """
 
     names: tuple[str, ...]
@@ -78,11 +85,14 @@ class Summary:
         return np.full(len(self.shape), float(self._freedom)) if own is None else own
 
     def conf_int(self, level: float = 0.95) -> Intervals:
-        """Lower and upper confidence limits for each coefficient."""
+        """Lower and upper confidence limits for each coefficient, with coverage `level`."""
         return self.coef[:, None] + self.stderr[:, None] * _critical(level, self._degrees)
 
     def shape_conf_int(self, level: float = 0.95) -> Intervals:
-        """The same for the shape. They keep to each parameter's domain, so are not symmetric."""
+        """Lower and upper confidence limits for each entry of `shape`, with coverage `level`.
+
+        They keep to each parameter's domain, so they are not symmetric.
+        """
         changes = self.shape_stderr[:, None] * _critical(level, self._shape_degrees)
         limits = np.reshape(list(map(_within, self._domains, self.shape, changes)), (-1, 2))
         for k in np.flatnonzero(self._cubed):

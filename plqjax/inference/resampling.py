@@ -53,19 +53,34 @@ def bootstrap(
     max_steps: int | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Fit `replicates` resamples of the rows. Every field of the result gains a leading axis.
+    """Fit resamples of the rows, drawn with replacement.
 
-    Args:
-        penalty: as in `fit`; or the result of `fit` or `fit_robust`, to have that fit repeated.
-        key: a JAX random key, such as `jax.random.key(0)`.
-        clusters: a label for each row. Whole clusters are then drawn, and keep their weights.
-        weights: frequencies. Without `clusters` they must be whole numbers: a row of weight 2 is
-            drawn as two separate rows.
-        progress: show a bar that counts the replicates, with any solver.
-
-    The other arguments are those of `fit`. A resample can lose every row of a level or a unit. It
+    A resample can lose every row of a factor's level, or of a unit that has its own column. It
     still converges, with NaN for the coefficients that it does not determine, so summarise the
     replicates with `np.nanquantile` and the like.
+
+    Args:
+        A: the m×n design, as in `fit`. No intercept is added.
+        y: the m responses.
+        penalty: the loss, as in `fit`; or the result of `fit` or `fit_robust`, to have that fit
+            repeated.
+        key: a JAX random key, such as `jax.random.key(0)`.
+        replicates: the number of resamples.
+        clusters: a label for each row. Whole clusters are then drawn, and keep their weights.
+        solver: as in `fit`.
+        weights: frequencies. Without `clusters` they must be whole numbers: a row of weight 2 is
+            drawn as two separate rows.
+        varying: as in `fit`. A fit to repeat brings its own.
+        regularizer: as in `fit`. Give it again with a fit to repeat.
+        bounds: likewise.
+        constraints: likewise.
+        criterion: as in `fit`.
+        tol: as in `fit`.
+        max_steps: as in `fit`.
+        progress: show a bar that counts the replicates, with any solver.
+
+    Returns:
+        A `Solution` whose fields have a leading axis of replicates.
     """
     if not is_count(replicates):
         raise ValueError(f"`replicates` must be a positive whole number, not {replicates!r}.")

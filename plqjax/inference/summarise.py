@@ -28,18 +28,24 @@ def summary(
 ) -> Summary:
     """Standard errors, intervals, AIC and BIC for a fit, allowing for its estimated shape.
 
+    This runs on concrete arrays, in float64. A figure that would not be valid is NaN, and the
+    result's `notes` say why.
+
     Args:
-        A, y, weights: the data that `sol` was fitted to, with any rows that it set aside.
-        varying: the fit's. The fit keeps its numbers, so this serves to name the columns.
+        A: the design that `sol` was fitted to, with any rows that it set aside.
+        y: the responses, likewise.
+        sol: the result of `fit`, `fit_robust` or `fit_quantiles`.
+        weights: the weights of that fit.
+        varying: the `varying` of that fit. `sol` keeps the numbers, so this only names the columns.
         covariance: "sandwich" holds for any independent noise. "model" takes the fitted density to
             be the noise's, in every row.
         clusters: a label for each row. The sandwich then lets rows with one label be dependent.
         weighting: "frequency" counts a row of weight 2 as two observations. "sampling" counts each
             row once, as a survey does, and then the weights' units do not matter.
 
-    A figure that would not be valid is NaN, and the result's `notes` say why. This runs on concrete
-    arrays, in float64. For `fit_quantiles` the coefficients come level after level, and `cov` is
-    their joint covariance.
+    Returns:
+        A `Summary`. For `fit_quantiles` its coefficients come level after level, and `cov` is their
+            joint covariance.
     """
     check_options(covariance, weighting, clusters)
     if not isinstance(sol, Solution):

@@ -29,7 +29,12 @@ class Posed(IntFlag):
 
 
 class History(eqx.Module):
-    """Entry k is the state after step k + 1. Entries past the last step are NaN."""
+    """The course of a solve. Entry k is the state after step k + 1; those past the end are NaN.
+
+    Attributes:
+        objective: the objective after each step.
+        optimality: the optimality residual after each step.
+    """
 
     objective: Float[Array, " max_steps"]
     optimality: Float[Array, " max_steps"]
@@ -79,18 +84,23 @@ class Result(eqx.Module):
 
 
 class Solution(Result):
-    """The result of `fit`: a pytree, so it can be returned from jit and vmap.
+    r"""The result of a fit: a pytree, so it can be returned from jit and vmap.
 
-    - `coef`, `penalty`: the estimates, with every parameter of the penalty filled in.
-    - `objective`: Σ wᵢ·penalty(rᵢ) + (Σ wᵢ)·log_normalizer + regularizer, at the estimates.
-    - `converged`, `status`, `message`: whether the optimality conditions hold, and if not, why.
-    - `limit`: the edge of its family that the shape ran to, as a `Limit`.
-    - `steps`, `optimality`, `history`: the work done, and the final residual of the conditions.
-    - `set_aside`: for `fit_robust`, whether each row was left out as an outlier; otherwise None.
-    - `strengths`: for `fit_path`, the multiple of the regularizer in each fit; otherwise None.
-    - `varying`: for each parameter that varies, the coefficients of its design; otherwise None.
-      `penalty` then holds one value of it for each row, and `penalty_at` gives those of new rows.
-    - `taus`: for `fit_quantiles`, the level of each row of `coef`; otherwise None.
+    Attributes:
+        coef: the coefficients.
+        penalty: the loss, with every parameter filled in. A parameter that varies has a value for
+            each row.
+        objective: $\sum_i w_i (p(r_i) + \log n_c)$ plus any regularizer, at the estimates. Here $p$
+            is the penalty, $n_c$ its normalizer, $r$ the residuals and $w$ the weights.
+        status: why the solver stopped, as a `Status`.
+        limit: the limiting case of its family that the estimated shape reached, as a `Limit`.
+        steps: the number of iterations.
+        optimality: the largest relative violation of the optimality conditions.
+        history: a `History`, if the solver was given `history=True`; otherwise None.
+        set_aside: for `fit_robust`, whether each row was left out as an outlier; otherwise None.
+        strengths: for `fit_path`, the multiple of the regularizer in each fit; otherwise None.
+        varying: for each parameter that varies, the coefficients of its design; otherwise None.
+        taus: for `fit_quantiles`, the level of each row of `coef`; otherwise None.
     """
 
     coef: Float[Array, " n"]
@@ -120,7 +130,7 @@ class Solution(Result):
         return text + cautions[()] + found(np.asarray(self._posed))[()] + self._set_aside_text()
 
     def penalty_at(self, varying: Any) -> Penalty:
-        """The penalty of new rows, given their designs as in `fit`, such as `{"scale": Z_new}`."""
+        """The penalty of new rows. `varying` has their designs, such as `{"scale": Z_new}`."""
         if np.ndim(self.status):
             raise ValueError("This is a batch. Use jax.vmap, or pick one fit with jax.tree.map.")
         return penalty_at(self.penalty, self.varying or {}, varying)

@@ -31,12 +31,19 @@ _MODE_ROUNDINGS, _MODE_NEAR_ZERO = 1e3, 1e-14
 
 
 class Penalty(eqx.Module):
-    """A penalty ρ(r / scale) and the density proportional to exp(−ρ).
+    r"""A loss $p(r) = \rho(r / \text{scale})$, and the density $e^{-p(r)} / n_c$ that it implies.
 
-    A parameter left as None is estimated by a fit. To define a family, subclass this: declare each
-    parameter as a field that defaults to None, give its open interval in `domain`, and write `rho`.
-    List in `breakpoints` the points where its formula changes, and set `smooth = False` if its
-    slope jumps at one. To be fitted, a penalty with such a kink must also give `rho_conjugate`.
+    A parameter left as None is estimated by a fit. Outside a fit, a missing scale is 1.
+
+    To define a family, subclass this: declare each parameter as a field that defaults to None, give
+    its open interval in `domain`, and write `rho`. List in `breakpoints` the points where its
+    formula changes, and set `smooth = False` if its slope jumps at one. To be fitted, a penalty
+    with such a kink must also give `rho_conjugate`.
+
+    Attributes:
+        scale: the unit of the residual, which every family takes as a keyword.
+        domain: a class attribute: the interval of each shape parameter, by its name.
+        smooth: a class attribute: whether the slope of `rho` is continuous.
     """
 
     scale: Any = eqx.field(default=None, kw_only=True)
@@ -61,31 +68,33 @@ class Penalty(eqx.Module):
 
     @abc.abstractmethod
     def rho(self, z: Array) -> Array:
-        """The penalty at z = r / scale, elementwise."""
+        """The penalty at the standardised residual `z` = r / scale, elementwise."""
 
     def breakpoints(self) -> Sequence[Any]:
         """The values of z at which `rho` changes formula, in any order."""
         return ()
 
     def rho_conjugate(self) -> Sequence[Any]:
-        """(B, b, M, C, c) such that rho(z) = sup of u·(B z − b) − uᵀM u/2 over Cᵀu ≤ c.
+        r"""The conjugate form (B, b, M, C, c) of `rho`, for a subclass to give.
 
-        Only a convex, piecewise linear-quadratic `rho` has them. All but C may depend on the
-        parameters, and there must be a u with Cᵀu < c.
+        $$\rho(z) = \sup_{C^\top u \le c} \; u^\top (B z - b) - \tfrac12 u^\top M u$$
+
+        Only a convex, piecewise linear-quadratic `rho` has one. All but C may depend on the
+        parameters, and there must be a $u$ with $C^\top u < c$.
         """
         raise ValueError(f"{type(self).__name__} is not piecewise linear-quadratic.")
 
     def __call__(self, r: ArrayLike) -> Array:
-        """The penalty of each residual."""
+        """`p(r)` is the penalty of each residual in `r`."""
         placed = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, self._meet(r))
         return on_any_mesh(ops.value, *placed, like=placed[1])
 
     def log_normalizer(self) -> Array:
-        """log ∫exp(−p(r))dr, scale included."""
+        r"""The logarithm of the normalizing constant $n_c = \int e^{-p(r)} \, dr$."""
         return on_any_mesh(density.log_normalizer, self._with_density(self._dtype()))
 
     def log_prob(self, r: ArrayLike) -> Array:
-        """The log density of each residual."""
+        """The log density of each residual in `r`."""
         return self._of_density(density.log_prob, r, "`r`")
 
     def cdf(self, r: ArrayLike) -> Array:
@@ -97,34 +106,39 @@ class Penalty(eqx.Module):
         return self._of_density(density.icdf, q, "`q`")
 
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Array:
-        """Independent draws, differentiable in the parameters, with which `shape` broadcasts."""
+        """Independent draws from the density, which are differentiable in the parameters.
+
+        `key` is a JAX random key. The result has `shape`, broadcast with any array parameters.
+        """
         dtype, shape = self._dtype(), tuple(map(int, np.atleast_1d(shape)))
         shape = _broadcast(ops.converted(self), shape, "`shape`")
         return self.icdf(jax.random.uniform(key, shape, dtype, minval=epsilon(dtype) / 2))
 
     def prox(self, v: ArrayLike, step: ArrayLike = 1.0) -> Array:
-        """The x that minimises step·p(x) + (x − v)²/2, elementwise."""
+        """The proximal map at `v`: the x that minimises `step`·p(x) + (x − v)²/2, elementwise."""
         require_same_rows(v=v, step=step)
         penalty, v = self._meet(v, "`v`")
         step = convert(as_numeric(step, "`step`"), v.dtype)
         return on_any_mesh(prox.prox, penalty, v, step, like=v)
 
     def conjugate_form(self) -> ConjugateForm:
-        """(B, b, M, C, c) such that p(r) = sup of u·(B r − b) − uᵀM u/2 over Cᵀu ≤ c."""
+        """(B, b, M, C, c) as in `rho_conjugate`, but for p(r), so with the scale included."""
         return ops.conjugate(ops.ready(self, self._dtype()))
 
     def affine(self, gain: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> "Penalty":
-        """The penalty r ↦ p(gain·r + shift)."""
+        """The penalty r ↦ p(`gain`·r + `shift`). Its `inner` is this one."""
         from .algebra import Affine
 
         return Affine(self, gain, shift)
 
     def __add__(self, other: "Penalty") -> "Penalty":
+        """`p + other` is the sum of two penalties, which are its `left` and `right`."""
         from .algebra import Sum
 
         return Sum(self, other) if isinstance(other, Penalty) else NotImplemented
 
     def __mul__(self, strength: ArrayLike) -> "Penalty":
+        """`strength * p` is a multiple. In a regularizer, `strength` may be a vector."""
         from .algebra import Multiple
 
         return NotImplemented if isinstance(strength, Penalty) else Multiple(self, strength)

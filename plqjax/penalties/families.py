@@ -40,7 +40,13 @@ def _excess(z: Array, epsilon: Array) -> Array:
 
 
 class Quadratic(Centred):
-    """z²/2: least squares, and Gaussian noise with standard deviation `scale`."""
+    r"""Least squares, and Gaussian noise with standard deviation `scale`.
+
+    $$\rho(z) = z^2 / 2$$
+
+    Args:
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     _quadratic: ClassVar[bool] = True
 
@@ -52,7 +58,13 @@ class Quadratic(Centred):
 
 
 class L1(CheckLoss):
-    """|z|: least absolute deviations, or the lasso as a regularizer."""
+    r"""Least absolute deviations and Laplace noise; or, as a regularizer, the lasso.
+
+    $$\rho(z) = |z|$$
+
+    Args:
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     smooth: ClassVar[bool] = False
     _jump: ClassVar[float] = 2.0
@@ -68,7 +80,14 @@ class L1(CheckLoss):
 
 
 class Quantile(CheckLoss):
-    """τ·z for z ≥ 0 and (τ − 1)·z below: τ-quantile regression, and asymmetric Laplace noise."""
+    r"""The check loss of quantile regression, and asymmetric Laplace noise.
+
+    $$\rho(z) = \max(\tau z, (\tau - 1) z)$$
+
+    Args:
+        tau: the level τ, in (0, 1), which is the probability of a negative residual.
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     tau: Any = None
 
@@ -110,7 +129,14 @@ class _Insensitive(Centred):
 
 
 class Vapnik(_Insensitive):
-    """max(|z| − ε, 0): the loss of support vector regression."""
+    r"""The ε-insensitive loss of support vector regression.
+
+    $$\rho(z) = \max(|z| - \varepsilon, 0)$$
+
+    Args:
+        epsilon: the half-width ε ≥ 0 of the interval on which the loss is 0.
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     smooth: ClassVar[bool] = False
     _curvature: ClassVar[int] = 0
@@ -124,7 +150,16 @@ class Vapnik(_Insensitive):
 
 
 class SmoothInsensitive(_Insensitive):
-    """Huber's loss with κ = 1, of max(|z| − ε, 0)."""
+    r"""The ε-insensitive loss, with its corners rounded.
+
+    $$\rho(z) = h(\max(|z| - \varepsilon, 0))$$
+
+    Here $h$ is Huber's loss with κ = 1.
+
+    Args:
+        epsilon: the half-width ε ≥ 0 of the interval on which the loss is 0.
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     _curvature: ClassVar[int] = 1
     _without_tube: ClassVar[Limit] = Limit.BOUNDARY
@@ -137,7 +172,14 @@ class SmoothInsensitive(_Insensitive):
 
 
 class ElasticNet(Centred):
-    """α|z| + z²/2."""
+    r"""The elastic net: a sum of the lasso and ridge penalties.
+
+    $$\rho(z) = \alpha |z| + z^2 / 2$$
+
+    Args:
+        alpha: the weight α ≥ 0 of the absolute value.
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     alpha: Any = None
 
@@ -164,7 +206,14 @@ class ElasticNet(Centred):
 
 
 class Hinge(Centred):
-    """max(z − ε, 0). It is not coercive, so it has no density and a fit needs all of it given."""
+    r"""The hinge loss. It has no density, so a fit needs `epsilon` and `scale` given.
+
+    $$\rho(z) = \max(z - \varepsilon, 0)$$
+
+    Args:
+        epsilon: the point ε, of either sign, at which the loss starts to rise.
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     epsilon: Any = None
 
@@ -200,7 +249,14 @@ class _Student(Centred):
 
 
 class StudentT(_Student):
-    """(ν + 1)/2 · log(1 + z²/ν). It is neither convex nor PLQ. Estimates of ν are at least 0.2."""
+    r"""Student's t noise. Its loss is neither convex nor piecewise linear-quadratic.
+
+    $$\rho(z) = \frac{\nu + 1}{2} \log\left(1 + \frac{z^2}{\nu}\right)$$
+
+    Args:
+        nu: the degrees of freedom, ν > 0. Estimates are at least 0.2.
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     domain: ClassVar = {"nu": _NU}
 
@@ -210,9 +266,16 @@ class StudentT(_Student):
 
 
 class SkewT(_Student):
-    """Student's t, stretched by 2τ below its mode and by 2(1 − τ) above: the two-piece t.
+    r"""The two-piece t: Student's t with a different spread on each side of its mode.
 
-    So τ is the probability below 0, and τ = 1/2 gives `StudentT`.
+    $$\rho(z) = \frac{\nu + 1}{2} \log\left(1 + \frac{z^2}{\nu s^2}\right)$$
+
+    Here $s = 2\tau$ for $z < 0$, and $s = 2(1 - \tau)$ otherwise.
+
+    Args:
+        nu: the degrees of freedom, ν > 0. Estimates are at least 0.2.
+        tau: the probability τ of a negative residual, in (0, 1). 1/2 gives `StudentT`.
+        scale: the unit of the residual r, so that z = r / scale.
     """
 
     tau: Any = None
@@ -241,10 +304,17 @@ class SkewT(_Student):
 
 
 class Bisquare(Centred):
-    """Tukey's loss, κ²/6 · (1 − (1 − z²/κ²)³), which is constant for |z| ≥ κ.
+    r"""Tukey's bisquare loss, which is bounded.
+
+    $$\rho(z) = \frac{\kappa^2}{6} \left(1 - \max(1 - z^2 / \kappa^2, 0)^3\right)$$
 
     It has no density, so nothing of it can be estimated by likelihood. `fit` needs its scale given,
-    and `fit_robust` takes an S-estimate for that. The default κ is 95% efficient at the Gaussian.
+    and `fit_robust` takes an S-estimate for that.
+
+    Args:
+        kappa: the |z| from which the loss is constant. The default is 95% efficient for Gaussian
+            noise.
+        scale: the unit of the residual r, so that z = r / scale.
     """
 
     kappa: Any = 4.685061

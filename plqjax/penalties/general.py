@@ -30,11 +30,26 @@ _TOWARDS_ORIGIN = 1e-6  # a cost on a point's size that only breaks ties
 
 
 class PLQ(Penalty):
-    """ρ(z) = sup of u·(B z − b − Gᵀθ) − uᵀM u/2 over Cᵀu ≤ c + Hᵀθ, for θ with Sᵀθ ≤ s.
+    r"""Any piecewise linear-quadratic penalty, given by its conjugate form.
 
-    With k dual variables, l constraints on them, p parameters and q constraints on those, the
-    shapes are B, b: (k,); M: (k, k); C: (k, l); c: (l,); G: (p, k); H: (p, l); S: (p, q); s: (q,).
-    `theta`, of shape (p,), is estimated if left out. M, C, S and s must be concrete arrays.
+    $$\rho(z) = \sup_{C^\top u \le c + H^\top \theta} \;
+    u^\top (B z - b - G^\top \theta) - \tfrac12 u^\top M u$$
+
+    There are k dual variables $u$ with l constraints, and p parameters $\theta$ with the q
+    constraints $S^\top \theta \le s$. `M`, `C`, `S` and `s` must be concrete arrays.
+
+    Args:
+        B: the coefficients of z, of shape (k,).
+        b: the offsets, of shape (k,).
+        M: a positive semidefinite matrix, of shape (k, k).
+        C: the normals of the constraints on u, of shape (k, l).
+        c: their bounds, of shape (l,).
+        G: how θ moves `b`, of shape (p, k). None is 0.
+        H: how θ moves `c`, of shape (p, l). None is 0.
+        S: the normals of the constraints on θ, of shape (p, q). None leaves θ free.
+        s: their bounds, of shape (q,).
+        theta: the parameters, of shape (p,). They are estimated if left out.
+        scale: the unit of the residual r, so that z = r / scale.
     """
 
     B: Any

@@ -70,7 +70,15 @@ class HuberLike(CheckLoss):
 
 
 class Huber(HuberLike):
-    """z²/2 for |z| ≤ κ, continued by straight lines."""
+    r"""Huber's loss: quadratic near 0, and linear in the tails.
+
+    $$\rho(z) = \begin{cases} z^2 / 2, & |z| \le \kappa \\
+    \kappa |z| - \kappa^2 / 2, & |z| > \kappa \end{cases}$$
+
+    Args:
+        kappa: the threshold κ > 0 between the two, which is also the slope of the tails.
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     kappa: Any = None
 
@@ -82,7 +90,17 @@ class Huber(HuberLike):
 
 
 class QuantileHuber(HuberLike):
-    """z²/2 from −(1 − τ)κ to τκ, continued by straight lines."""
+    r"""Huber's loss with tails of different slopes, or a check loss with its corner rounded.
+
+    $$\rho(z) = \max_{-(1 - \tau) \kappa \le u \le \tau \kappa} \; u z - u^2 / 2$$
+
+    That is $z^2 / 2$ from $-(1 - \tau) \kappa$ to $\tau \kappa$, continued by straight lines.
+
+    Args:
+        tau: the right tail's share τ of the two slopes, in (0, 1).
+        kappa: the sum κ > 0 of the sizes of the two slopes.
+        scale: the unit of the residual r, so that z = r / scale.
+    """
 
     tau: Any = None
     kappa: Any = None

@@ -6,7 +6,9 @@ Each function draws on `ax`, or on a new figure if that is None, and returns the
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
-    raise ImportError('plqjax.plot needs matplotlib: pip install "plqjax[plot]"') from error
+    raise ImportError(
+        'plqjax.plot needs matplotlib. In a clone of plqjax, run: pip install ".[all]"'
+    ) from error
 
 from .clips import frames
 from .noise import density, penalty, qq, residuals

@@ -16,7 +16,13 @@ _MOST_POINTS = 2000
 
 
 def penalty(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | None = None) -> Axes:
-    """The penalty against the residual, over `span`, with a dot where its formula changes."""
+    """The penalty against the residual, with a dot where its formula changes.
+
+    Args:
+        p: a penalty with its shape given, such as `sol.penalty`.
+        span: the least and the greatest residual to show. None picks them.
+        ax: the axes to draw on, or None for a new figure.
+    """
     with jax.enable_x64(True):
         ready = ops.ready(_one(p), np.float64)
         points = np.array([point * ready.scale for point in ready.breakpoints()])
@@ -33,7 +39,13 @@ def penalty(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | N
 
 
 def density(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | None = None) -> Axes:
-    """The density proportional to exp(−penalty), over `span`."""
+    """The density proportional to exp(−penalty).
+
+    Args:
+        p: a penalty with its shape given, such as `sol.penalty`.
+        span: the least and the greatest residual to show. None picks them.
+        ax: the axes to draw on, or None for a new figure.
+    """
     r = _abscissae(_one(p), _bulk(p) if span is None else span)
     ax = labelled_axes(ax, "residual", "density")
     ax.plot(r, np.exp(_in_float64(_one(p).log_prob, r)), label=_name(p))
@@ -41,7 +53,13 @@ def density(p: Penalty, *, span: tuple[float, float] | None = None, ax: Axes | N
 
 
 def residuals(r: Any, p: Penalty, *, ax: Axes | None = None) -> Axes:
-    """A histogram of residuals under the density of `p`. The legend counts those out of view."""
+    """A histogram of residuals under a penalty's density. The legend counts those out of view.
+
+    Args:
+        r: the residuals, y − A @ coef.
+        p: the fitted penalty.
+        ax: the axes to draw on, or None for a new figure.
+    """
     r = _sorted(r)
     low, high = _fenced(*np.quantile(r, [0, 0.25, 0.75, 1]))
     counts, edges = np.histogram(r, int(np.clip(2 * np.sqrt(len(r)), 10, 80)), (low, high))
@@ -56,7 +74,13 @@ def residuals(r: Any, p: Penalty, *, ax: Axes | None = None) -> Axes:
 
 
 def qq(r: Any, p: Penalty, *, ax: Axes | None = None) -> Axes:
-    """Sorted residuals against the quantiles of `p`. They follow the line if its density fits."""
+    """A Q–Q plot of residuals against a penalty's density. They follow the line if it fits.
+
+    Args:
+        r: the residuals, y − A @ coef.
+        p: the fitted penalty.
+        ax: the axes to draw on, or None for a new figure.
+    """
     r = _sorted(r)
     ranks = np.arange(len(r))
     if len(r) > _MOST_POINTS:

@@ -13,7 +13,13 @@ _NAMED = 10  # coefficients that get a colour and a label: as many as matplotlib
 
 
 def path(fits: Solution, *, names: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """The coefficients of `fit_path` that ever leave 0. The ten largest are labelled by `names`."""
+    """The coefficients that ever leave 0, against the strength. The ten largest are labelled.
+
+    Args:
+        fits: the result of `fit_path`.
+        names: a label for each coefficient. None numbers them.
+        ax: the axes to draw on, or None for a new figure.
+    """
     if np.ndim(getattr(fits, "strengths", None)) != 1:  # type: ignore[arg-type]
         raise ValueError("This needs one whole result of `fit_path`, with all of its strengths.")
     order = np.argsort(np.asarray(fits.strengths))
@@ -33,7 +39,12 @@ def path(fits: Solution, *, names: Sequence[str] | None = None, ax: Axes | None 
 
 
 def cross_validation(model: Any, *, ax: Axes | None = None) -> Axes:
-    """A fitted `PLQRegressorCV`'s held-out loss, within a standard error, and its choice."""
+    """The held-out loss against alpha, in a band of one standard error, and the alpha chosen.
+
+    Args:
+        model: a fitted `PLQRegressorCV`.
+        ax: the axes to draw on, or None for a new figure.
+    """
     if not hasattr(model, "loss_path_"):
         raise ValueError("This needs a PLQRegressorCV that has been fitted.")
     order = np.argsort(model.alphas_)

@@ -14,7 +14,13 @@ from .canvas import labelled_axes
 
 
 def history(result: Result, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The optimality residual after each step of a fit or a robust PCA."""
+    """The optimality residual after each step.
+
+    Args:
+        result: a fit or a robust PCA that was run with `history=True`.
+        label: the curve's name in a legend.
+        ax: the axes to draw on, or None for a new figure.
+    """
     if getattr(result, "history", None) is None or result.history is None:
         raise ValueError(
             "This result has no history. Ask for one, as in solver=plq.InteriorPoint(history=True)."
@@ -32,10 +38,12 @@ def history(result: Result, *, label: str | None = None, ax: Axes | None = None)
 
 
 def value_surface(grid: Mapping[str, Any], values: Any, *, ax: Axes | None = None) -> Axes:
-    """Contours of v(θ) above its least value, which is marked.
+    """Contours of `value_function` above its least value, which is marked.
 
-    `grid` names two parameters and their values, such as {"tau": taus, "kappa": kappas}, and
-    `values[i, j]` is `value_function` at the i-th of the first and the j-th of the second.
+    Args:
+        grid: two parameters and their values, such as `{"tau": taus, "kappa": kappas}`.
+        values: `values[i, j]` is the value at the i-th of the first and the j-th of the second.
+        ax: the axes to draw on, or None for a new figure.
     """
     values = np.asarray(as_numeric(values, "`values`"), np.float64)
     ticks = [np.asarray(as_numeric(tick, "`grid`"), np.float64) for tick in grid.values()]

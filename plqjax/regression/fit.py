@@ -44,27 +44,35 @@ def fit(
 ) -> Solution:
     """Fit y ≈ A @ coef, and every parameter of `penalty` that is left out, by maximum likelihood.
 
+    On concrete arrays, bad input raises ValueError and non-convergence warns. Under jit or vmap,
+    each problem's `status` says so instead.
+
     Args:
         A: the m×n design, used as given: no intercept is added. An array, DataFrame, nested list,
             sparse matrix or lineax operator.
         y: the m responses.
-        penalty: the loss on y − A @ coef. Parameters that it gives are held.
-        solver: None picks a method and guards against poor local minima. A named solver makes one
-            descent from one start.
+        penalty: the loss on y − A @ coef. Parameters that it gives are held fixed.
+        solver: None picks a method, and tries several starts to avoid poor local minima. A named
+            solver, such as `PALM()`, runs once from one start.
         weights: frequency weights: 2 equals a repeated row, 0 a dropped one.
         varying: a design for each parameter that depends on covariates, as in `{"scale": Z}`. The
             parameter's logarithm, or logit, is linear in it. No intercept is added.
-        regularizer: a penalty on the coefficients, such as `strength * L1()`. The strength may
-            have one entry per coefficient.
-        bounds: (lower, upper) on the coefficients; scalars or vectors, infinities allowed.
+        regularizer: a penalty on the coefficients, such as `strength * L1()`. The strength may have
+            one entry per coefficient.
+        bounds: (lower, upper) on the coefficients; scalars or vectors. Infinity or None is no
+            bound.
         constraints: (R, h), for R @ coef <= h.
-        criterion: "marginal" corrects the shape for the coefficients having been fitted.
+        criterion: "joint" maximises the likelihood in the coefficients and the shape together.
+            "marginal" corrects the shape for the coefficients having been fitted, as REML does for
+            a variance.
         init: an earlier solution, or just coefficients, to start from.
-        tol, max_steps, progress: for the default solver; a named one takes its own. `max_steps`
-            limits each of the descents that the default makes.
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations in each run of the default solver.
+        progress: show a bar that counts the iterations. With a named `solver`, give this, `tol` and
+            `max_steps` to that instead.
 
-    On concrete arrays, bad input raises ValueError and non-convergence warns. Under jit or vmap,
-    each problem's `status` says so instead.
+    Returns:
+        A `Solution`.
     """
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion, varying)
     start, method = as_start(init, task, A), as_solver(solver, task, tol, max_steps, progress)

@@ -40,11 +40,20 @@ def value_function(
     max_steps: int | None = None,
     progress: bool = False,
 ) -> Float[Array, ""]:
-    """v(θ): the least negative log-likelihood over the coefficients, at a given shape.
+    """The profile objective v(θ): the least negative log-likelihood at a given shape θ.
 
-    `penalty` must give every parameter, except that a missing scale is 1. The value is NaN if the
-    fit does not converge. To tabulate it, use `jax.vmap` over the parameters. The keywords are
-    those of `fit`.
+    To tabulate it, use `jax.vmap` over the parameters.
+
+    Args:
+        A: the m×n design, as in `fit`. No intercept is added.
+        y: the m responses.
+        penalty: the loss. It must give every parameter, except that a missing scale is 1.
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations, as in `fit`.
+        progress: show a bar that counts the iterations.
+
+    Returns:
+        The minimum over the coefficients, or NaN if the fit does not converge.
     """
     penalty = ops.completed(as_penalty(penalty, "penalty"))
     solution = fit(A, y, penalty, tol=tol, max_steps=max_steps, progress=progress)
@@ -55,9 +64,10 @@ def value_function(
 class GridSearch(NamedTuple):
     """The result of `grid_search`.
 
-    - `best`: the fit, on the training rows, that has the lowest score.
-    - `scores`: the mean negative log-likelihood of the held-out rows, with one axis for each
-      parameter in the order of `grid`. It is NaN where the fit did not converge.
+    Attributes:
+        best: the fit, on the training rows, that has the lowest score.
+        scores: the mean negative log-likelihood of the held-out rows, with one axis for each
+            parameter in the order of `grid`. It is NaN where the fit did not converge.
     """
 
     best: Solution
@@ -78,16 +88,23 @@ def grid_search(
 ) -> GridSearch:
     """Fit at every combination of some parameters' values, and score each on held-out rows.
 
+    The score includes the normalizer; without it the flattest loss would always win.
+
     Args:
-        A, y, solver, tol, max_steps: as for `fit`.
-        progress: show a bar that counts the fits, which then run in turn.
+        A: the m×n design, as in `fit`. No intercept is added.
+        y: the m responses.
         penalty: the family. A parameter that neither it nor `grid` gives is estimated on the
             training rows.
         grid: the values to try, such as `{"tau": [0.2, 0.5, 0.8], "kappa": [0.5, 1.0]}`.
         held_out: a boolean for each row, true if it is scored rather than fitted. None holds out
             every fifth row.
+        solver: the method for each fit, as in `fit`.
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations, as in `fit`.
+        progress: show a bar that counts the fits, which then run in turn.
 
-    The score includes the normalizer; without it the flattest loss would always win.
+    Returns:
+        A `GridSearch`, with `best` and `scores`.
     """
     require_same_rows(A=A, y=y, held_out=held_out)
     task = as_task(A, y, penalty)

@@ -47,19 +47,26 @@ def fit_path(
     max_steps: int | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Fit y ≈ A @ coef with each of several multiples of a regularizer, along a leading axis.
+    """Fit a regularization path: y ≈ A @ coef with each of several multiples of a regularizer.
 
     Args:
-        A, y, weights, tol, max_steps: as for `fit`. No intercept is added.
+        A: the m×n design, as in `fit`. No intercept is added.
+        y: the m responses.
         penalty: the loss. If `A` has at least as many columns as rows, what it leaves out is
-            estimated once, from the residuals of a scaled lasso, and held along the path.
+            estimated once, from the residuals of a scaled lasso, and held fixed along the path.
             Otherwise each fit estimates it, as `fit` does.
-        regularizer: such as `L1()`, or `strength * L1()` with 0 for an intercept.
-        strengths: the multiples, in any order. None takes 30, which fall from the least that
-            zeroes every penalised coefficient.
+        regularizer: a penalty on the coefficients, such as `L1()`, or `strength * L1()` with 0 for
+            an intercept.
+        strengths: the multiples, in any order. None takes 30, which fall from the least that zeroes
+            every penalised coefficient.
+        weights: frequency weights: 2 equals a repeated row, 0 a dropped one.
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations, as in `fit`.
         progress: show a bar that counts the fits.
 
-    The result has `strengths`, and `jax.tree.map(lambda x: x[k], path)` is its k-th fit.
+    Returns:
+        A `Solution` with `strengths`, whose fields have a leading axis of them.
+            `jax.tree.map(lambda x: x[k], path)` is its k-th fit.
     """
     if regularizer is None:
         raise ValueError("A path needs a `regularizer`, such as plq.L1().")

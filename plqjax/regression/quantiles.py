@@ -42,17 +42,22 @@ def fit_quantiles(
     max_steps: int | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Fit the `taus`-quantiles of y. The result's `coef` has a row for each, in the order given.
+    """Fit linear models of several quantiles of y, by default so that they do not cross.
 
     Args:
-        A, y, weights: as in `fit`. No intercept is added, and a sparse `A` is made dense.
+        A: the m×n design, as in `fit`. No intercept is added, and a sparse `A` is made dense.
+        y: the m responses.
         taus: the levels, each in (0, 1).
         crossing: if false, the summed check loss is minimised subject to the quantiles being in
             order at every row that has weight. If true, each level is fitted by itself.
-        tol, max_steps: for each linear program.
-        progress: show a bar that counts the steps.
+        weights: frequency weights: 2 equals a repeated row, 0 a dropped one.
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations for each linear program.
+        progress: show a bar that counts the iterations.
 
-    The result's `objective` is the summed check loss, and it has converged if every level has.
+    Returns:
+        A `Solution` whose `coef` has a row for each level, in the order given. Its `objective` is
+            the summed check loss, and it has converged if every level has.
     """
     if not isinstance(crossing, bool | np.bool_):
         raise ValueError(f"`crossing` must be True or False, not {crossing!r}.")

@@ -45,7 +45,7 @@ def fit_robust(
     max_steps: int | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Fit y ≈ A @ coef for the most accurate coefficients, whatever the noise and the outliers.
+    """Fit y ≈ A @ coef when the noise is unknown, and the data may hold outliers.
 
     Clear outliers and bad leverage points are set aside, and the result's `set_aside` marks them.
     The penalty is tuned to the other rows by marginal likelihood, under weak priors. If y has many
@@ -53,12 +53,20 @@ def fit_robust(
     so.
 
     Args:
-        A, y, weights: as in `fit`. No intercept is added, and a sparse `A` is made dense.
-        varying: as in `fit`. Rows are then judged against their own scale, and a prior keeps that
-            from collapsing.
-        penalty: the loss. Parameters that it gives are held. `Bisquare()` gives the MM-estimator.
-        tol, max_steps: for the last fit, to the rows that are kept.
-        progress: show a bar that counts the steps.
+        A: the m×n design, as in `fit`. No intercept is added, and a sparse `A` is made dense.
+        y: the m responses.
+        penalty: the loss. Parameters that it gives are held fixed. `Bisquare()` gives the
+            MM-estimator.
+        weights: frequency weights: 2 equals a repeated row, 0 a dropped one.
+        varying: a design for each parameter that depends on covariates, as in `fit`. Each row is
+            then judged against its own scale, and a prior keeps that from collapsing to 0.
+        tol: the optimality residual that counts as converged in the last fit, to the rows that are
+            kept. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations in each run of that fit's solver.
+        progress: show a bar that counts the iterations.
+
+    Returns:
+        A `Solution`, with `set_aside`.
     """
     task = as_robust(as_task(A, y, penalty, weights, varying=varying))
     method = Method.of(task, tol, max_steps, progress)

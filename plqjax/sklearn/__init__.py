@@ -3,7 +3,9 @@
 try:
     import sklearn  # noqa: F401
 except ImportError as error:
-    raise ImportError('plqjax.sklearn needs scikit-learn: pip install "plqjax[sklearn]"') from error
+    raise ImportError(
+        'plqjax.sklearn needs scikit-learn. In a clone of plqjax, run: pip install ".[all]"'
+    ) from error
 
 from .pca import RobustPCA
 from .regressor import PLQRegressor

@@ -30,7 +30,7 @@ class Estimator(BaseEstimator):
         return params | _inner_params(params | {"penalty": self._penalty()}) if deep else params
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. A penalty or solver is never changed: it is replaced by a copy."""
+        """Set `params`. A penalty or solver is never changed: it is replaced by a copy."""
         super().set_params(**{key: value for key, value in params.items() if "__" not in key})
         for key, value in params.items():
             if "__" not in key:
@@ -77,17 +77,17 @@ class Regressor(RegressorMixin, Estimator):
         return X, np.asarray(y, np.float64), _weights(sample_weight, len(y))
 
     def predict(self, X: Any) -> np.ndarray:
-        """The fitted line. It follows the noise's mode; for `Quantile(tau)`, its τ-quantile."""
+        """The fitted line at `X`: the mode of y, or for `Quantile(tau)` its τ-quantile."""
         check_is_fitted(self)
         return self._checked(X, reset=False, accept_sparse="csr") @ self.coef_ + self.intercept_
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² of the fitted line."""
+        """R² of the predictions at `X` for `y`, weighted by `sample_weight`."""
         require_same_rows(X=X, y=y, sample_weight=sample_weight)
         return super().score(X, as_numbers(y, "`y`"), as_numbers(sample_weight, "`sample_weight`"))
 
     def predict_quantile(self, X: Any, q: Any) -> np.ndarray:
-        """The `q`-quantiles of y under the fitted density: a column each, if `q` is a sequence."""
+        """The `q`-quantiles of y at `X`, by the fitted density: a column each for a sequence."""
         line, q = self.predict(X), np.asarray(as_numeric(q, "`q`"), np.float64)
         require((q > 0) & (q < 1), q, "`q` must lie in (0, 1), but holds {}.")
         with jax.enable_x64(True):

@@ -21,13 +21,19 @@ from .base import Estimator, as_numbers
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """Principal components that ignore gross errors and missing (NaN) entries.
 
+    X is not centred: a mean that is not 0 takes one component.
+
     Args:
         n_components: the rank, or None to have it found.
         penalty: the loss on each entry; `Huber()` if None. What it leaves out is estimated.
-        tol, max_iter: `tol` and `max_steps` of `plqjax.rpca`.
+        tol: the optimality residual that counts as converged, as in `plqjax.rpca`.
+        max_iter: the most iterations, which is `max_steps` there.
 
-    After `fit` it has `components_` (orthonormal rows), `n_components_`, `penalty_` and `n_iter_`.
-    X is not centred: a mean that is not 0 takes one component.
+    Attributes:
+        components_: the components, as orthonormal rows.
+        n_components_: their number.
+        penalty_: the loss, with every parameter filled in.
+        n_iter_: the number of iterations.
     """
 
     _default_penalty = Huber()
@@ -46,7 +52,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components. `y` is ignored."""
+        """Find the components of `X`, which has a row for each sample. `y` is ignored."""
         X, rank = self._validated(X, reset=True), self.n_components
         if rank is not None and not (
             isinstance(rank, numbers.Integral) and 0 < rank <= min(X.shape)
@@ -68,14 +74,14 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Each row's scores, fitted under the penalty rather than by orthogonal projection."""
+        """The scores of each row of `X`, fitted under the penalty rather than by least squares."""
         check_is_fitted(self)
         X = self._validated(X, reset=False)
         found = self._fitted.project(_with_gaps(X)[: len(self._fitted.basis)])
         return np.array(found.scores).T[: len(X)]
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The low-rank rows that have these scores."""
+        """The low-rank rows that have the scores `X`."""
         check_is_fitted(self)
         return check_array(as_numbers(X, "`X`"), dtype=np.float64) @ self.components_
 

@@ -16,17 +16,24 @@ from .base import Regressor
 
 
 class PLQRegressor(Regressor):
-    """Linear regression with a loss that tunes itself.
+    """Linear regression with a loss that tunes itself, by `plqjax.fit`.
+
+    Without a regularizer, dependent columns share their effect as in least squares.
 
     Args:
         penalty: the loss; `QuantileHuber()` if None. What it leaves out is estimated.
         regularizer: a penalty on the coefficients, such as `L1()`. It never acts on the intercept.
         alpha: a multiplier of the regularizer, which is added to the sum of the rows' losses.
         fit_intercept: whether to add an intercept.
-        solver, criterion: as in `plqjax.fit`.
+        solver: None for the default, or one such as `plqjax.PALM()`.
+        criterion: "joint" or "marginal", as in `plqjax.fit`.
 
-    After `fit` it has `coef_`, `intercept_`, `penalty_` (with every parameter filled in), `n_iter_`
-    and `limit_`. Without a regularizer, dependent columns share their effect as in least squares.
+    Attributes:
+        coef_: the coefficients.
+        intercept_: the intercept, or 0.
+        penalty_: the loss, with every parameter filled in.
+        n_iter_: the number of iterations.
+        limit_: the limiting case of its family that the shape reached, as a `plqjax.Limit`.
     """
 
     def __init__(
@@ -47,7 +54,7 @@ class PLQRegressor(Regressor):
         self.criterion = criterion
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. A sample weight is a frequency: 2 equals a repeated row."""
+        """Fit `y` to `X`. `sample_weight` holds frequencies: 2 equals a repeated row."""
         if not (isinstance(self.alpha, numbers.Real) and 0 <= float(self.alpha) < np.inf):
             raise ValueError(f"`alpha` must be finite and not negative, not {self.alpha!r}.")
         X, y, weights = self._training_data(X, y, sample_weight)

@@ -40,8 +40,14 @@ class PLQRegressorCV(Regressor):
         fit_intercept: whether to add an intercept.
         progress: show a bar that counts the fits.
 
-    After `fit` it has `coef_`, `intercept_`, `penalty_`, `alpha_` and `n_iter_`. For each of
-    `alphas_`, `loss_path_` has every fold's mean held-out loss.
+    Attributes:
+        coef_: the coefficients, fitted to all the rows at `alpha_`.
+        intercept_: the intercept, or 0.
+        penalty_: the loss, with every parameter filled in.
+        alpha_: the multiple that was chosen.
+        alphas_: the multiples that were tried.
+        loss_path_: the mean held-out loss, with a row for each of those and a column for each fold.
+        n_iter_: the number of iterations in the last fit.
     """
 
     def __init__(
@@ -62,7 +68,7 @@ class PLQRegressorCV(Regressor):
         self.progress = progress
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit the model. A sample weight is a frequency, and `groups` is for the splitter."""
+        """Fit `y` to `X`. `sample_weight` holds frequencies, and `groups` is for the splitter."""
         require_same_rows(X=X, groups=groups)
         X, y, weights = self._training_data(X, y, sample_weight)
         folds = _folds(check_cv(self.cv).split(X, y, groups), weights)

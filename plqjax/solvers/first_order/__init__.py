@@ -23,12 +23,16 @@ from .shape_rules import ShapeProblem
 class PALM(Alternating):
     """Proximal alternating linearised minimisation, for any penalty that is smooth in the residual.
 
-    It takes any regularizer and bounds, and a step costs two products with `A`. Step lengths are
-    found by the solver. With `accelerate=False` every step moves both the coefficients and the
-    shape downhill. The default takes longer steps, of which a few go uphill, and moves the shape
-    only when it lags behind.
+    It alternates proximal gradient steps in the coefficients and in the shape, and finds their
+    lengths itself. It takes any regularizer and bounds, and a step costs two products with `A`.
 
-    `tol`, `max_steps`, `history` and `progress` are common to all solvers.
+    Args:
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations to take.
+        history: record the objective and the optimality residual after each iteration.
+        progress: show a progress bar.
+        accelerate: take longer steps, of which a few go uphill, and update the shape only when it
+            is further from optimal than the coefficients. If false, every step moves both downhill.
     """
 
     def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate:
@@ -44,11 +48,15 @@ class PALM(Alternating):
 class PAM(Alternating):
     """Proximal alternating minimisation, for any penalty that is smooth in the residual.
 
-    A step minimises over the coefficients and then over the shape, each with a proximal term,
-    so it takes fewer and dearer steps than `PALM`, on the same problems. `accelerate`
-    applies to the gradient steps within the minimisation over the coefficients.
+    A step minimises over the coefficients and then over the shape, each with a proximal term, so it
+    takes fewer and dearer steps than `PALM`, on the same problems.
 
-    `tol`, `max_steps`, `history` and `progress` are common to all solvers.
+    Args:
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations to take.
+        history: record the objective and the optimality residual after each iteration.
+        progress: show a progress bar.
+        accelerate: take longer gradient steps within the minimisation over the coefficients.
     """
 
     max_steps: int = eqx.field(default=1000, static=True, kw_only=True, converter=plain)
@@ -63,9 +71,14 @@ class PAM(Alternating):
 class VariableProjection(Alternating):
     """Proximal gradient steps in the coefficients, with the shape minimised out after each.
 
-    It takes the same problems as `PALM`. With `accelerate=False` every step goes downhill.
+    It takes the same problems as `PALM`.
 
-    `tol`, `max_steps`, `history` and `progress` are common to all solvers.
+    Args:
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations to take.
+        history: record the objective and the optimality residual after each iteration.
+        progress: show a progress bar.
+        accelerate: take longer steps, of which a few go uphill. If false, every step goes downhill.
     """
 
     def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> ShapeEstimate:

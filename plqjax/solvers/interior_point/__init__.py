@@ -22,13 +22,18 @@ def linear_solver_for(problem: Problem) -> LinearSolver:
 
 
 class InteriorPoint(Solver):
-    """A primal–dual interior point method for any PLQ penalty, smooth or not.
+    """A primal–dual interior point method for any piecewise linear-quadratic (PLQ) penalty.
 
-    It takes PLQ regularizers, bounds and linear constraints. `linear_solver` is how the n×n system
-    T₂ is solved: "cholesky" forms it, and "cg" uses preconditioned conjugate gradients, which need
-    only products with `A`. None picks "cg" for a sparse or operator `A` with many columns.
+    The penalty may have kinks. It also takes PLQ regularizers, bounds and linear constraints.
 
-    `tol`, `max_steps`, `history` and `progress` are common to all solvers.
+    Args:
+        tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
+        max_steps: the most iterations to take.
+        history: record the objective and the optimality residual after each iteration.
+        progress: show a progress bar.
+        linear_solver: how each step's n×n Newton system is solved. "cholesky" forms and factors it,
+            and "cg" uses preconditioned conjugate gradients, which need only products with `A`.
+            None picks "cg" for a sparse or operator `A` with many columns.
     """
 
     linear_solver: Literal["cholesky", "cg"] | None = eqx.field(
