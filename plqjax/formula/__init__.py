@@ -51,7 +51,7 @@ def regress(
         progress: show a bar while fitting.
 
     Returns:
-        A `Model`, or with `quantiles` a `QuantileModel`.
+        The fitted model, which is a `QuantileModel` if `quantiles` is given.
     """
     try:
         import formulaic  # noqa: F401

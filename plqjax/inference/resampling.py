@@ -80,7 +80,7 @@ def bootstrap(
         progress: show a bar that counts the replicates, with any solver.
 
     Returns:
-        A `Solution` whose fields have a leading axis of replicates.
+        A batch of fits, whose fields have a leading axis of replicates.
     """
     if not is_count(replicates):
         raise ValueError(f"`replicates` must be a positive whole number, not {replicates!r}.")

@@ -44,7 +44,7 @@ def summary(
             row once, as a survey does, and then the weights' units do not matter.
 
     Returns:
-        A `Summary`. For `fit_quantiles` its coefficients come level after level, and `cov` is their
+        The table. For `fit_quantiles` its coefficients come level after level, and `cov` is their
             joint covariance.
     """
     check_options(covariance, weighting, clusters)

@@ -72,7 +72,7 @@ def fit(
             `max_steps` to that instead.
 
     Returns:
-        A `Solution`.
+        The coefficients, the penalty with its parameters filled in, and how the solve ended.
     """
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion, varying)
     start, method = as_start(init, task, A), as_solver(solver, task, tol, max_steps, progress)

@@ -104,7 +104,7 @@ def grid_search(
         progress: show a bar that counts the fits, which then run in turn.
 
     Returns:
-        A `GridSearch`, with `best` and `scores`.
+        The best fit, and the score of each.
     """
     require_same_rows(A=A, y=y, held_out=held_out)
     task = as_task(A, y, penalty)

@@ -65,7 +65,7 @@ def fit_path(
         progress: show a bar that counts the fits.
 
     Returns:
-        A `Solution` with `strengths`, whose fields have a leading axis of them.
+        A batch of fits, whose fields have a leading axis along its `strengths`.
             `jax.tree.map(lambda x: x[k], path)` is its k-th fit.
     """
     if regularizer is None:

@@ -56,7 +56,7 @@ def fit_quantiles(
         progress: show a bar that counts the iterations.
 
     Returns:
-        A `Solution` whose `coef` has a row for each level, in the order given. Its `objective` is
+        A fit whose `coef` has a row for each level, in the order given. Its `objective` is
             the summed check loss, and it has converged if every level has.
     """
     if not isinstance(crossing, bool | np.bool_):

@@ -66,7 +66,7 @@ def fit_robust(
         progress: show a bar that counts the iterations.
 
     Returns:
-        A `Solution`, with `set_aside`.
+        The fit, whose `set_aside` marks the rows that were left out.
     """
     task = as_robust(as_task(A, y, penalty, weights, varying=varying))
     method = Method.of(task, tol, max_steps, progress)
