@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest notebooks paper benchmark baseline accuracy conditional stress paths clean
+.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline accuracy conditional stress paths clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -31,9 +31,14 @@ test-newest:
 	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
 	.venv-newest/bin/python $(PYTEST)
 
+docs: .venv/with-docs
+	$(BIN)/mkdocs build --config-file docs/site/mkdocs.yml
+
+docs-serve: .venv/with-docs
+	$(BIN)/mkdocs serve --config-file docs/site/mkdocs.yml $(ARGS)
+
 notebooks: .venv/with-notebooks
-	for notebook in notebooks/*.ipynb; do \
-		PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute $$notebook || exit 1; done
+	$(BIN)/python notebooks/run.py $(ARGS)
 
 paper: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.paper $(ARGS)
