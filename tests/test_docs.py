@@ -1,14 +1,35 @@
+import dataclasses
+import enum
+import inspect
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import jax
 import pytest
 
 import plqjax as plq
+from plqjax import plot, sklearn, video
 from plqjax.__main__ import main
+from plqjax.formula.hypotheses import WaldTest
+from plqjax.formula.model import Model
+from plqjax.formula.quantile_model import QuantileModel
+from plqjax.lowrank.result import Decomposition
+from plqjax.model.solution import History
+from plqjax.regression.grid import GridSearch
+from plqjax.solvers.protocol import Solver
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (plq, plot, sklearn, video)
+    for name in module.__all__
+}
+RESULTS = [plq.Solution, plq.Summary, video.Separation]
+RESULTS += [Decomposition, GridSearch, History, Model, QuantileModel, WaldTest]
 
 
 def examples(page):
@@ -30,8 +51,72 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in plq.__all__ if not re.search(rf"`{name}\b", text)] == []
+    assert [name for name in PUBLIC if not re.search(rf"`{name.split('.')[-1]}\b", API)] == []
+
+
+def arguments(function):
+    function = function.__init__ if inspect.isclass(function) else function
+    return {k: p for k, p in inspect.signature(function).parameters.items() if k != "self"}
+
+
+@pytest.mark.parametrize(("name", "listed"), re.findall(r"`(?:p\.)?(\w+)\(([^`]*)\)`", API))
+def test_the_reference_gives_each_signature_as_the_code_has_it(name, listed):
+    owners = [plq, plot, sklearn, video, plq.Penalty, *RESULTS]
+    name = "__call__" if name == "p" else name
+    function = next(getattr(owner, name) for owner in owners if hasattr(owner, name))
+    actual = arguments(function)
+    # The page names these once, above their tables.
+    shared = {plq.Penalty: ["scale"], Solver: ["tol", "max_steps", "history", "progress"]}
+    for base, keywords in shared.items():
+        if inspect.isclass(function) and issubclass(function, base):
+            assert {actual.pop(k).kind for k in keywords} == {inspect.Parameter.KEYWORD_ONLY}
+
+    written = arguments(eval(f"lambda {listed}: None", dict(vars(plq))))
+    assert [(k, p.kind) for k, p in written.items()] == [(k, p.kind) for k, p in actual.items()]
+    for k, p in written.items():
+        assert p.default is p.empty or repr(p.default) == repr(actual[k].default)
+
+
+def unexplained(value):
+    """The arguments, fields and methods that have no entry or mention in a docstring."""
+    if not value.__doc__:
+        return ["itself"]
+    text, names, missing = value.__doc__, [], []
+    if not inspect.isclass(value):
+        names = list(arguments(value))
+    elif issubclass(value, enum.Enum):
+        names = list(value.__members__)
+    elif value in RESULTS:
+        fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        names = [name for name in fields if name in value.__annotations__ and name[0] != "_"]
+    elif not issubclass(value, Warning) and value is not plq.Penalty:
+        names = list(arguments(value))
+    # The methods of a family are explained once, on `Penalty`; those of a solver are not public.
+    if inspect.isclass(value) and not {plq.Penalty, Solver} & set(value.__mro__[1:]):
+        for name, method in inspect.getmembers(value, inspect.isfunction):
+            if name[0] != "_" and method.__module__.startswith("plqjax"):
+                missing += [f"{name}: {each}" for each in unexplained(method)]
+    return missing + [k for k in names if not re.search(rf"`{k}`|^ +{k}:", text, re.M)]
+
+
+@pytest.mark.parametrize("value", dict.fromkeys([*PUBLIC.values(), *RESULTS]))
+def test_docstrings_explain_every_argument_and_field(value):
+    assert unexplained(value) == []
+
+
+@pytest.mark.parametrize(
+    ("package", "use"),
+    [
+        ("formulaic", lambda: plq.regress("y ~ x", {})),
+        ("matplotlib", lambda: runpy.run_path(plot.__file__)),
+        ("sklearn", lambda: runpy.run_path(sklearn.__file__)),
+    ],
+)
+def test_a_missing_extra_names_the_readmes_install_command(package, use, monkeypatch):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ImportError, match="In a clone of plqjax, run: ") as error:
+        use()
+    assert str(error.value).split("run: ")[1] in PAGES[0].read_text(encoding="utf-8")
 
 
 def test_the_demo_recovers_the_slope_that_least_squares_loses(capsys):
