@@ -15,6 +15,8 @@ NOTEBOOKS_LINK = re.compile(r"\]\(((?:\.\./)?notebooks)/?\)")
 # Code that is not already a link, and starts with a name.
 NAME = re.compile(r"(?<!\[)`(\w+)[^`]*`(?!\])|`[^`]*`")
 MODULE_ROW = re.compile(r"\| `(plqjax\.\w+)` \|")
+# Numbers such as 10 000 and 1e-9 are in the group; code, formulas and tags are passed over.
+NUMBER = re.compile(r"<(code|math)\b.*?</\1>|<[^>]*>|(\b\d{1,3}(?: \d{3})+\b|\b[\d.]+e-\d+)", re.S)
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -29,6 +31,11 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     if page.file.src_uri == "docs/api.md":
         markdown = "\n".join(map(linked_to_reference, markdown.splitlines()))
     return NOTEBOOKS_LINK.sub(r"](\1/index.md)", markdown)
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Keep a line from breaking inside a number."""
+    return NUMBER.sub(lambda n: f'<span class="number">{n[2]}</span>' if n[2] else n[0], content)
 
 
 def linked_to_reference(line: str) -> str:

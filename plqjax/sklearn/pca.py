@@ -30,10 +30,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         max_iter: the most iterations, which is `max_steps` there.
 
     Attributes:
-        components_: the components, as orthonormal rows.
-        n_components_: their number.
-        penalty_: the loss, with every parameter filled in.
-        n_iter_: the number of iterations.
+        components_ (ndarray): the components, as orthonormal rows.
+        n_components_ (int): their number.
+        penalty_ (Penalty): the loss, with every parameter filled in.
+        n_iter_ (int): the number of iterations.
     """
 
     _default_penalty = Huber()

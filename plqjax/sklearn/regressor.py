@@ -32,8 +32,8 @@ class PLQRegressor(Regressor):
         coef_: the coefficients.
         intercept_: the intercept, or 0.
         penalty_: the loss, with every parameter filled in.
-        n_iter_: the number of iterations.
-        limit_: the limiting case of its family that the shape reached, as a `plqjax.Limit`.
+        n_iter_ (int): the number of iterations.
+        limit_ (Limit): the limiting case of its family that the shape reached.
     """
 
     def __init__(

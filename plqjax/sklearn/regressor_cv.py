@@ -44,10 +44,11 @@ class PLQRegressorCV(Regressor):
         coef_: the coefficients, fitted to all the rows at `alpha_`.
         intercept_: the intercept, or 0.
         penalty_: the loss, with every parameter filled in.
-        alpha_: the multiple that was chosen.
-        alphas_: the multiples that were tried.
-        loss_path_: the mean held-out loss, with a row for each of those and a column for each fold.
-        n_iter_: the number of iterations in the last fit.
+        alpha_ (float): the multiple that was chosen.
+        alphas_ (ndarray): the multiples that were tried.
+        loss_path_ (ndarray): the mean held-out loss, with a row for each of those and a column for
+            each fold.
+        n_iter_ (int): the number of iterations in the last fit.
     """
 
     def __init__(
