@@ -25,7 +25,7 @@ import numpy as np
 
 import plqjax as plq
 from plqjax import video
-from plqjax.video.frames import read_frames
+from plqjax.video.frames import luma, open_clip
 
 from . import common
 

@@ -9,13 +9,18 @@ from imageio_ffmpeg import get_ffmpeg_exe
 from PIL import Image
 
 from plqjax.video import separate
-from plqjax.video.frames import read_frames
+from plqjax.video.frames import luma, open_clip
 
 LUMA = [0.299, 0.587, 0.114]
 T, Y, X = np.ogrid[:20, :32, :48]
 CLIP = (40 + 2 * X + Y + 80 * (abs(X - 2 * T - 4) < 4)).astype(np.uint8)
 DEEP = (1000 + X + 3 * Y + T).astype(np.uint16)  # 12-bit data, which 8 bits would all but flatten
 DEEP_COLOUR = np.stack([DEEP, DEEP + 7, DEEP // 2], axis=-1)
+
+
+def read_frames(source):
+    clip = open_clip(source)
+    return luma(clip.read(range(clip.shape[0])))
 
 
 def encode(path, frames, pixels, *options):

@@ -1,9 +1,16 @@
-"""Separating a generated scene."""
+"""Separating made-up scenes."""
+
+import dataclasses
+import errno
+import pickle
 
 import numpy as np
 import pytest
+from PIL import Image
 
-from plqjax.video import separate
+from benchmarks import scenes
+from benchmarks.scenes import f_measure
+from plqjax.video import pipeline, separate, spool
 
 T, H, W = 40, 32, 48
 
@@ -17,10 +24,6 @@ def scene(noise=2.0, moving=True, lamp=0.0):
     mask = moving & (abs(x - 4 - t) <= 3) & (abs(y - 8 - t // 3) <= 3)
     frames = np.where(mask, 230, background) + noise * rng.normal(size=mask.shape)
     return np.round(frames).astype(np.uint8), background, mask
-
-
-def f_measure(found, truth):
-    return 2 * (found & truth).sum() / (found.sum() + truth.sum())
 
 
 @pytest.mark.parametrize("noise, lamp, rank", [(0, 0, 1), (2, 0, 1), (2, 60, 2)])
@@ -45,3 +48,124 @@ def test_units_specks_and_missing_pixels():
     cleaned, raw = separate(frames), separate(frames, clean=False)
     assert raw.mask[5, 28, 40] and not cleaned.mask[5, 28, 40]
     assert f_measure(cleaned.mask, mask) > 0.98 and np.isfinite(cleaned.background).all()
+
+
+# Scenes in colour share one shape, because compiling is the cost.
+def made_up(name, seed=100):
+    return scenes.scene(scenes.RECIPES[name], seed, 48, 64, 96)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "equal brightness",
+        "swaying texture",
+        "leaves against the sky",
+        "equal brightness on swaying texture",
+        "hard shadows",
+        "soft shadows",
+        "grey objects and shadows",
+        "grey objects on a bare floor",
+        "fading light",
+        "light switched on",
+        "drifting white balance",
+        "heavy noise",
+    ],
+)
+def test_colour_scenes_need_no_threshold(name):
+    frames, mask, _ = made_up(name)
+    assert f_measure(separate(frames).mask, mask) >= 0.95
+
+
+def test_the_colour_background_stands_beside_the_grey_fields():
+    frames, mask, background = made_up("drifting white balance")
+    kept, found = frames.copy(), separate(frames, rank=1)
+    assert found.background.shape == found.foreground.shape == found.mask.shape == mask.shape
+    assert found.fit.low_rank.shape == (64 * 96, 48)
+    np.testing.assert_allclose(found.background + found.foreground, frames @ scenes.LUMA, atol=1e-3)
+    assert found.colour_background.dtype == np.uint8
+    assert abs(found.colour_background - background).mean() < 1.5  # half the noise
+    np.testing.assert_array_equal(frames, kept)
+
+
+def test_brightness_alone_misses_what_colour_finds():
+    frames, mask, _ = made_up("equal brightness")
+    grey = np.round(frames @ scenes.LUMA).astype(np.uint8)
+    found = separate(grey)
+    assert found.colour_background is None and found.mask[mask].mean() < 0.05
+
+
+def test_grey_in_three_channels_is_grey():
+    frames = scene()[0]
+    grey, colour = separate(frames), separate(np.stack([frames] * 3, axis=-1))
+    assert (grey.mask != colour.mask).mean() < 1e-3
+    assert abs(colour.colour_background - grey.background[..., None]).max() < 0.6
+
+
+def test_an_empty_scene_that_sways_has_all_but_an_empty_mask():
+    recipe = dataclasses.replace(scenes.RECIPES["swaying texture"], count=0)
+    assert separate(scenes.scene(recipe, 100, 48, 64, 96).frames).mask.mean() < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["shadow", "dark", "added", "subtracted"])
+def test_only_a_change_of_light_is_left_out(kind):
+    _, wall, square = scene()
+    changed = {"shadow": 0.6 * wall, "dark": 60, "added": wall + 60, "subtracted": wall - 45}[kind]
+    noise = np.random.default_rng(1).normal(0, 0.7, wall.shape)
+    found = separate((np.where(square, changed, wall) + noise).astype(np.float32))
+    share = found.mask[square].mean()
+    assert share < 0.1 if kind == "shadow" else share > 0.95
+
+
+def test_a_black_background_takes_no_object_for_its_own():
+    _, _, square = scene()
+    frames = np.zeros((T, H, W, 3), np.uint8)
+    frames[square] = 250, 40, 0
+    found = separate(frames)
+    assert f_measure(found.mask, square) > 0.98 and not found.colour_background.any()
+
+
+def test_a_saturated_sky_stays_background_when_the_exposure_falls():
+    frames, _, square = scene(noise=1)
+    exposure = np.where(np.arange(T) < 30, 1.0, 0.7)[:, None, None]
+    radiance = np.where((np.arange(H)[:, None] > 24) & ~square, 400, frames)
+    found = separate(np.minimum(radiance * exposure, 255).round().astype(np.uint8), rank=1)
+    assert f_measure(found.mask, square) > 0.98
+
+
+def test_a_long_clip_is_projected_and_kept_on_disk(tmp_path, monkeypatch, capsys):
+    frames, mask, background = scenes.scene(scenes.RECIPES["fading light"], 100, 100, 64, 96)
+    for i, frame in enumerate(frames):
+        Image.fromarray(frame).save(tmp_path / f"{i}.png")
+    monkeypatch.setattr(spool, "IN_MEMORY", 1000)
+    monkeypatch.setattr(pipeline, "_RUN", 30 * 64 * 96)
+    found = separate(tmp_path, fit_frames=48, progress=True)
+    assert "100/100" in capsys.readouterr().err
+    assert type(found.background) is np.ndarray and isinstance(found.background.base, np.memmap)
+    assert f_measure(found.mask, mask) >= 0.95
+    assert abs(found.colour_background - background).mean() < 1.5
+    np.testing.assert_allclose(found.background + found.foreground, frames @ scenes.LUMA, atol=1e-3)
+
+    fit = found.fit
+    assert fit.converged and fit.sparse.shape == (64 * 96, 100)
+    np.testing.assert_allclose(fit.basis @ fit.scores, fit.low_rank, rtol=1e-5)
+    losses = -fit.penalty.log_prob(np.asarray(fit.sparse, float))
+    assert fit.objective == pytest.approx(float(np.sum(losses)), rel=1e-4)
+    again = pickle.loads(pickle.dumps(found))
+    np.testing.assert_array_equal(again.colour_background, found.colour_background)
+
+
+def test_a_full_disk_is_named(monkeypatch):
+    def refuse():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(spool, "IN_MEMORY", 1000)
+    monkeypatch.setattr(spool.tempfile, "TemporaryFile", refuse)
+    with pytest.raises(OSError, match="No space left.*TMPDIR"):
+        separate(scene()[0])
+
+
+@pytest.mark.parametrize("fit_frames", [2, 10.5, True])
+def test_a_bad_number_of_frames_is_named(fit_frames):
+    with pytest.raises(ValueError, match="fit_frames"):
+        separate(scene()[0], fit_frames=fit_frames)

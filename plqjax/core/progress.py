@@ -1,8 +1,9 @@
-"""A progress bar driven from inside jitted loops."""
+"""Progress bars, for loops on the host and inside jitted programs."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, TypeVar
 
@@ -22,6 +23,19 @@ _handles = itertools.count()
 # A program passes a handle to its bar around, so that it can run many times at once.
 _open: dict[int, "tqdm"] = {}
 _traced: ContextVar[Tick | None] = ContextVar("tick", default=None)
+
+
+@contextlib.contextmanager
+def on_host(title: str, total: int, unit: str, wanted: bool) -> Iterator[Callable[[int], object]]:
+    """A function that advances a bar by a count, for a loop on the host."""
+    if not wanted:
+        yield lambda count: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc=title, total=total, unit=unit) as shown:
+        yield shown.update
+        shown.total = shown.n
 
 
 def counted(compute: Callable[[Tick], Output], title: str, total: int | None, unit: str) -> Output:

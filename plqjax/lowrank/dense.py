@@ -21,7 +21,7 @@ Right = Float[Array, "k n"]
 
 CAP = 3  # in a typical size, entries count up to this many times it
 _MOST_SLABS, _MOST_UNROLLED = 8, 18  # in a sum; and in all the sums of a kernel
-_WORTH_VECTORISING = 100_000  # entries
+_WORTH_VECTORISING = 30_000  # entries
 _SPELLED_OUT = 4  # the highest rank at which a product is fused
 _ROUNDINGS = 4  # in each step of an elimination
 # A pass that leaves this share ends a search; it starts below overflow.

@@ -9,7 +9,13 @@ from .canvas import labelled_axes
 
 
 def frames(separation: Any, index: int | list[int] = 0, *, ax: Axes | None = None) -> Axes:
-    """Frames of a `video.separate` result, a row each, beside background, foreground and mask."""
+    """Frames of a clip, a row each, beside their background, foreground and mask.
+
+    Args:
+        separation: The result of `plqjax.video.separate`.
+        index: Which frames.
+        ax: The axes to draw on, or None for new ones.
+    """
     rows = np.atleast_1d(index)
     count, _, width = separation.mask.shape
     if rows.dtype.kind not in "iu" or not np.all((-count <= rows) & (rows < count)):

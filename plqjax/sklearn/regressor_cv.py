@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy import sparse
 from sklearn.model_selection import check_cv
-from tqdm.auto import tqdm
 
 from ..core.labels import require_same_rows
+from ..core.progress import on_host
 from ..model.inputs import as_regularizer, as_task
 from ..penalties import L1, Penalty
 from ..penalties.algebra import extended
@@ -85,11 +85,8 @@ class PLQRegressorCV(Regressor):
             task = task.replace(penalty=tuned_loss(task))
             batches = default_strengths(task) if given is None else [np.asarray(given, float)]
             total = len(folds) * sum(map(len, batches))
-            with tqdm(
-                desc="PLQRegressorCV", total=total, unit="fit", disable=not self.progress
-            ) as bar:
-                curve = cross_validate(task, A.dot, folds, batches, bar.update)
-                bar.total = bar.n
+            with on_host("PLQRegressorCV", total, "fit", self.progress) as advance:
+                curve = cross_validate(task, A.dot, folds, batches, advance)
             final = fits_at(task, curve.strengths[[curve.best]])
         coef = np.array(final.coef[0])
         self.coef_, self.intercept_ = coef[:n], float(coef[n:].sum())

@@ -29,7 +29,9 @@ def _optional(module: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ImportError('Reading files needs an extra: pip install "plqjax[video]".') from None
+        raise ImportError(
+            f'Reading files needs {module}. In a clone of plqjax, run: pip install ".[all]"'
+        ) from None
 
 
 def image_frames(path: Path) -> Iterator[np.ndarray]:

@@ -1,17 +1,20 @@
-"""Reading a clip, from an array, a folder of images or a video file, as grey frames."""
+"""A clip from an array, a folder of images or a video file, to be read a few frames at a time."""
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..core.arrays import as_numeric
+from ..core.arrays import as_numeric, require
 from .decoding import Unreadable, image_frames, video_frames
+from .spool import Spool
 
 Frames = Float[np.ndarray, "t h w"]
+Pixels = Float[np.ndarray, "t channels h w"]  # grey, or red, green and blue
 
 _IMAGES = frozenset(
     ".bmp .gif .jp2 .jpe .jpeg .jpg .pbm .pgm .png .pnm .ppm .tga .tif .tiff .webp".split()  # noqa: SIM905
@@ -19,11 +22,48 @@ _IMAGES = frozenset(
 _LUMA = np.array([0.299, 0.587, 0.114])
 
 
-def read_frames(source: Any) -> Frames:
-    """Grey frames in the source's own units, with NaN where it is fully transparent.
+class Clip(NamedTuple):
+    source: Any  # gives each frame as it is stored, with any channels last
+    shape: tuple[int, ...]  # (t, h, w)
+    channels: int
+    stored: np.dtype  # holds the pixels of every frame
+    gains: Sequence[float] | None = None  # bring each frame to the greatest bit depth among them
+    has_alpha: bool = False  # known to be in use, even in a frame where it is all 0
 
-    Integer pixels become float32 if that holds them exactly, which halves the memory.
-    """
+    @property
+    def dtype(self) -> np.dtype:
+        """Integer pixels become float32 if that holds them exactly, which halves the memory."""
+        narrow = self.stored.itemsize <= (2 if self.stored.kind in "biu" else 4)
+        return np.dtype(np.float32 if narrow else np.float64)
+
+    def read(self, indices: Sequence[int] | np.ndarray) -> Pixels:
+        """Those frames in the source's own units, with NaN where a pixel is missing."""
+        pixels = np.empty((len(indices), self.channels, *self.shape[1:]), self.dtype)
+        for frame, index in zip(pixels, map(int, indices), strict=True):
+            planes = np.moveaxis(np.atleast_3d(_numeric(self.source[index])), 2, 0)
+            frame[...] = planes[: 1 if len(planes) < 3 else 3]
+            frame *= 1 if self.gains is None else self.gains[index]
+            missing = np.isnan(frame).any(axis=0)
+            # Some writers leave an unused alpha at 0.
+            if len(planes) in (2, 4) and (self.has_alpha or planes[-1].any()):
+                missing |= planes[-1] == 0
+            if missing.any():
+                frame[:, missing] = np.nan
+            for plane in frame:
+                complaint = (
+                    f"Frame {index} has an infinite value: {{}}. Use NaN for a missing pixel."
+                )
+                require(~np.isinf(plane), plane, complaint)
+        return pixels
+
+
+def luma(pixels: Pixels) -> Frames:
+    if pixels.shape[1] == 1:
+        return pixels[:, 0]
+    return np.einsum("c,tchw->thw", _LUMA.astype(pixels.dtype), pixels)
+
+
+def open_clip(source: Any) -> Clip:
     if not isinstance(source, str | os.PathLike):
         return _from_array(source)
     path = Path(source).expanduser()
@@ -32,24 +72,27 @@ def read_frames(source: Any) -> Frames:
     return _from_folder(path) if path.is_dir() else _from_files([path])
 
 
-def _grey(pixels: Any, coloured: bool) -> np.ndarray:
-    """One value per pixel. If `coloured`, the last axis holds grey or RGB, and perhaps alpha."""
-    pixels = np.asarray(pixels) if hasattr(pixels, "getbands") else pixels  # Pillow's images
-    kind = getattr(pixels, "dtype", None)
-    if isinstance(kind, np.dtype) and kind.kind in "biu" and kind.itemsize <= 2:
-        pixels = pixels.astype(np.float32)
-    pixels = np.asarray(as_numeric(pixels, "frames"))
-    pixels = pixels.astype(np.promote_types(pixels.dtype, np.float32), copy=False)
-    if not coloured:
-        return pixels
-    channels = pixels.shape[-1]
-    grey = pixels[..., 0] if channels < 3 else (pixels[..., :3] @ _LUMA).astype(pixels.dtype)
-    if channels in (2, 4) and pixels[..., -1].any():  # some writers leave an unused alpha at 0
-        return np.where(pixels[..., -1] == 0, np.nan, grey)
-    return grey
+def _numeric(frame: Any) -> np.ndarray:
+    frame = np.asarray(frame) if hasattr(frame, "getbands") else frame  # Pillow's images
+    if type(frame) is np.ndarray and frame.dtype.kind in "biu":
+        return frame
+    return np.asarray(as_numeric(frame, "frames"))
 
 
-def _from_array(source: Any) -> Frames:
+def _stored(frame: Any) -> np.dtype:
+    frame = np.asarray(frame) if hasattr(frame, "getbands") else frame
+    dtype = getattr(frame, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "biu":
+        return dtype.newbyteorder("=")
+    return np.promote_types(_numeric(frame).dtype, np.float32)
+
+
+def _channels(shape: tuple[int, ...]) -> int:
+    """Of a frame, leaving out alpha."""
+    return 3 if len(shape) == 3 and shape[2] >= 3 else 1
+
+
+def _from_array(source: Any) -> Clip:
     listed = isinstance(source, list | tuple) and len(source) > 0
     if listed:
         _require_alike([f"frame {i}" for i in range(len(source))], [np.shape(f) for f in source])
@@ -59,8 +102,12 @@ def _from_array(source: Any) -> Frames:
             "`frames` must be a path, or have the shape (frames, height, width) with up to four "
             f"colour channels last, but has shape {shape}."
         )
-    coloured = len(shape) == 4
-    return np.stack([_grey(f, coloured) for f in source]) if listed else _grey(source, coloured)
+    if not hasattr(source, "__getitem__"):
+        source = np.asarray(source)
+    stored = np.result_type(*set(map(_stored, source if listed else [source[0]])))
+    alphas = (_numeric(source[i])[..., -1].any() for i in range(shape[0]))
+    has_alpha = not listed and shape[3:] in ((2,), (4,)) and any(alphas)
+    return Clip(source, shape[:3], _channels(shape[1:]), stored, has_alpha=has_alpha)
 
 
 def _require_alike(names: list[str], shapes: list[tuple[int, ...]]) -> None:
@@ -80,7 +127,7 @@ def _natural(path: Path) -> tuple[list[Any], str]:
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
 
 
-def _from_folder(folder: Path) -> Frames:
+def _from_folder(folder: Path) -> Clip:
     wanted = lambda p: p.suffix.lower() in _IMAGES and not p.name.startswith(".") and p.is_file()
     paths = sorted(filter(wanted, folder.iterdir()), key=_natural)
     if not paths:
@@ -88,24 +135,24 @@ def _from_folder(folder: Path) -> Frames:
     return _from_files(paths)
 
 
-def _from_files(paths: list[Path]) -> Frames:
-    names, frames, whites = [], [], []
+def _from_files(paths: list[Path]) -> Clip:
+    frames, names, shapes, dtypes = Spool(), [], [], []
     for path in paths:
         still = path.suffix.lower() in _IMAGES
         try:
             for number, pixels in enumerate((image_frames if still else video_frames)(path)):
+                frames.append(pixels)
                 names.append(f"frame {number} of {path.name}" if number else path.name)
-                frames.append(_grey(pixels, coloured=pixels.ndim == 3))
-                white = 255 if pixels.itemsize == 1 else 65535
-                whites.append({"b": 1, "f": 0}.get(pixels.dtype.kind, white))
+                shapes.append(pixels.shape)
+                dtypes.append(_stored(pixels))
         except Unreadable as reason:
             raise ValueError(
                 f"{str(path)!r} cannot be read as {'an image' if still else 'a video'} ({reason}). "
                 "Remove or replace it."
             ) from reason
-    _require_alike(names, [frame.shape for frame in frames])
+    _require_alike(names, [shape[:2] for shape in shapes])
     # Where bit depths are mixed, white has to mean the same in every frame.
-    for frame, white in zip(frames, whites, strict=True):
-        if 0 < white < max(whites):
-            frame *= max(whites) / white
-    return np.stack(frames)
+    whites = [{"b": 1, "f": 0}.get(x.kind, 255 if x.itemsize == 1 else 65535) for x in dtypes]
+    brightest, size = max(whites), (len(frames), *shapes[0][:2])
+    gains = [brightest / white if white else 1 for white in whites]
+    return Clip(frames, size, max(map(_channels, shapes)), np.result_type(*set(dtypes)), gains)

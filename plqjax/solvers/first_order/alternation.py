@@ -135,8 +135,11 @@ class Alternating(Solver):
                 behind = jnp.where(state.at.optimality > tol, state.at.optimality, 0)
                 goal = jnp.maximum(self._lag() * jnp.minimum(behind, _ROUGH), tol / 2)
                 due |= (residual > goal) & jnp.logical_not(state.at.collapsed)
-                parts = (partial(f, moved) for f in (block.loss, block.tangent, block.metric))
-                problem = ShapeProblem(family, *parts, block.cost, here, residual, goal, started)
+                loss, tangent = partial(block.loss, moved), partial(block.tangent, moved)
+                metric = partial(block.metric, moved)
+                problem = ShapeProblem(
+                    family, loss, tangent, metric, block.cost, here, residual, goal, started
+                )
                 shape, here = when(due, lambda: self._reshape(problem, shape), (shape, here))
                 residual = shape.residual(family, here.gradient)
             at = block.measure(moved, family.penalty(shape.theta), shape.cost, due)

@@ -1,0 +1,143 @@
+"""Fit some frames of a clip, and then work through all of them, a few at a time."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..core.progress import on_host
+from ..lowrank.result import Decomposition
+from ..penalties import Penalty
+from .background import Channel, Levels, as_columns, fitted, offset_for, projected, replaced
+from .filters import batches
+from .frames import Clip, Frames, Pixels, luma
+from .gaussians import Mask
+from .mask import Detector
+from .spool import Stack, is_large
+
+Scores = Float[np.ndarray, "k t"]
+
+FEWEST_FRAMES = 3
+# In pixels, counted over frames: what is fitted, what the noise is learnt from, and one run.
+_FITTED, _LEARNT, _RUN = 2**24, 2**23, 2**21
+_ENOUGH_FRAMES, _AMPLE_FRAMES = 32, 256  # however large they are; for the noise, however small
+
+
+def _spread(count: int, most: int) -> Int[np.ndarray, " most"]:
+    """One frame from each of `most` equal stretches, at random so as not to beat with a flicker."""
+    edges = np.linspace(0, count, min(most, count) + 1).round().astype(int)
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+
+class _Model(NamedTuple):
+    fit: Decomposition  # in grey
+    channels: list[Channel]  # of the mask: red, green and blue, or grey alone
+    detector: Detector
+
+    def recalled(self, run: slice) -> tuple[Decomposition, list[Scores]]:
+        """A run of the frames that were fitted: its grey fit, and each channel's scores."""
+        low_rank, sparse = (np.asarray(x)[:, run] for x in (self.fit.low_rank, self.fit.sparse))
+        scores = [channel.scores[:, run] for channel in self.channels]
+        return replaced(self.fit, low_rank=low_rank, sparse=sparse), scores
+
+    def applied(self, planes: Pixels, length: int) -> tuple[Decomposition, list[Scores]]:
+        """The same for a run of any frames, which is `length` long unless it is the last."""
+        pairs = zip(self.channels, planes.swapaxes(0, 1), strict=True)
+        scores = [channel.scores_of(frames, length) for channel, frames in pairs]
+        return projected(self.fit, as_columns(luma(planes)), length), scores
+
+
+def _background(channels: list[Channel], scores: list[Scores], size: tuple[int, ...]) -> Pixels:
+    pictures = [channel.at(x) for channel, x in zip(channels, scores, strict=True)]
+    return np.stack(pictures, axis=1).reshape(-1, len(channels), *size)
+
+
+def _model(
+    pixels: Pixels, rank: int | None, penalty: Penalty, advance: Callable[[int], object]
+) -> _Model:
+    grey, channels = luma(pixels), []
+    fit = fitted(grey, rank, penalty, Levels.of(grey))
+    advance(1)
+    # Video files often store grey as three equal channels.
+    if all(np.array_equal(pixels[:, 0], x, equal_nan=True) for x in pixels.swapaxes(0, 1)[1:]):
+        pixels = grey[:, None]
+    levels = Levels.of(pixels)
+    for frames in pixels.swapaxes(0, 1):
+        offset = offset_for(frames, levels)
+        own = offset or pixels.shape[1] > 1
+        channels.append(
+            Channel.of(fitted(frames + offset, rank, penalty, levels) if own else fit, offset)
+        )
+        advance(1)
+    size = pixels.shape[2:]
+    some = _spread(len(pixels), np.clip(_LEARNT // math.prod(size), _ENOUGH_FRAMES, _AMPLE_FRAMES))
+    background = _background(channels, [channel.scores[:, some] for channel in channels], size)
+    detector = Detector.trained(pixels[some], background, levels)
+    advance(1)
+    return _Model(fit, channels, detector)
+
+
+def _as_stored(background: Pixels, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind in "biu":
+        low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+        background = np.clip(background.round(), low, high)
+    t, _, h, w = background.shape
+    return np.broadcast_to(np.moveaxis(background.astype(dtype), 1, 3), (t, h, w, 3))
+
+
+def _joined(
+    fit: Decomposition, runs: list[Decomposition], background: Frames, foreground: Frames
+) -> Decomposition:
+    """The projections of a clip's runs as one, which has converged if they and `fit` all have."""
+    worst = lambda name: np.max([getattr(part, name) for part in (fit, *runs)])
+    return replaced(
+        fit,
+        low_rank=as_columns(background),
+        sparse=as_columns(foreground),
+        scores=np.concatenate([run.scores for run in runs], axis=1)[:, : len(background)],
+        objective=np.sum([run.objective for run in runs]),
+        status=worst("status"),
+        optimality=worst("optimality"),
+    )
+
+
+def separated(
+    clip: Clip,
+    rank: int | None,
+    penalty: Penalty,
+    clean: bool,
+    fit_frames: int | None,
+    progress: bool,
+) -> tuple[Frames, Frames, Mask, Decomposition, np.ndarray | None]:
+    """The fields of a `Separation`."""
+    count, size = clip.shape[0], clip.shape[1:]
+    chosen = _spread(count, fit_frames or max(_FITTED // math.prod(size), _ENOUGH_FRAMES))
+    with on_host("Fitting", clip.channels + 2, "stage", progress) as advance:
+        model = _model(clip.read(chosen), rank, penalty, advance)
+
+    on_disk = is_large(clip.shape, clip.dtype)
+    stacks = [Stack(clip.shape, dtype, on_disk) for dtype in (clip.dtype, clip.dtype, bool)]
+    if clip.channels > 1:
+        stacks.append(Stack((*clip.shape, 3), clip.stored, on_disk))
+    whole, runs = len(chosen) == count, []
+    with on_host("Separating", count, "frame", progress) as advance:
+        for run in batches(clip.shape, min(_RUN, math.prod(clip.shape))):
+            pixels = clip.read(range(count)[run])
+            planes = pixels if len(model.channels) > 1 else luma(pixels)[:, None]
+            part, scores = (
+                model.recalled(run) if whole else model.applied(planes, run.stop - run.start)
+            )
+            runs.append(replaced(part, low_rank=None, sparse=None))
+            grey = (np.asarray(x).T.reshape(-1, *size) for x in (part.low_rank, part.sparse))
+            colour = _background(model.channels, scores, size)
+            arrays = [*grey, model.detector.mask(planes, colour, clean)]
+            if clip.channels > 1:
+                arrays.append(_as_stored(colour, clip.stored))
+            for stack, array in zip(stacks, arrays, strict=True):
+                stack.extend(array[: len(pixels)])
+            advance(len(pixels))
+    background, foreground, mask, *colours = (stack.finished() for stack in stacks)
+    fit = model.fit if whole else _joined(model.fit, runs, background, foreground)
+    return background, foreground, mask, fit, colours[0] if colours else None

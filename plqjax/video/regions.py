@@ -1,0 +1,48 @@
+"""From evidence at single pixels to regions. Each frame is treated by itself."""
+
+import numpy as np
+from jaxtyping import Int
+from scipy import ndimage
+
+from .filters import dilated, eroded, window_mean, window_sum
+from .frames import Frames, Pixels
+from .gaussians import Mask, dot
+
+# The log odds that each neighbour within a radius adds for its own label. A certain pixel has 7,
+# which outweighs their -4 at the corner of an object, but not their -12 about a speck.
+_COUPLING, _RADIUS = 0.5, 2
+_SWEEPS = 4
+_FRINGE, _CONTRAST_RADIUS = 3, 4  # in pixels: the widest blur, and a window that reaches past it
+_SIDES = np.pad(ndimage.generate_binary_structure(2, 1)[None], ((1, 1), (0, 0), (0, 0)))
+
+
+def most_probable(log_odds: Frames, start: Mask | None = None) -> Mask:
+    """The labels under an Ising prior, by mean-field iteration."""
+    spins = np.tanh(window_mean(log_odds, 1) / 2) if start is None else 2 * start.astype("f4") - 1
+    for _ in range(_SWEEPS):
+        spins = np.tanh((log_odds + _COUPLING * (window_sum(spins, _RADIUS) - spins)) / 2)
+    return spins > 0
+
+
+def labelled(mask: Mask) -> tuple[Int[np.ndarray, "t h w"], int]:
+    """Its connected regions, numbered from 1, and their count."""
+    return ndimage.label(mask, _SIDES)
+
+
+def containing(mask: Mask, seeds: Mask) -> Mask:
+    """Those of its regions that hold a seed."""
+    labels, count = labelled(mask)
+    kept = np.zeros(count + 1, bool)
+    kept[labels[seeds & mask]] = True
+    return kept[labels]
+
+
+def without_fringe(mask: Mask, residuals: Pixels) -> Mask:
+    """Cut back to where the contrast is half of that within: blur and compression spread edges."""
+    contrast = np.sqrt(dot(residuals, residuals)) * mask
+    # Weighting the contrast by itself keeps the fringe from lowering its own standard.
+    weights, weighted = (window_sum(x, _CONTRAST_RADIUS) for x in (contrast, contrast**2))
+    strong, cut = 2 * contrast * weights >= weighted, mask
+    for _ in range(_FRINGE):
+        cut = cut & (strong | eroded(cut))
+    return mask & eroded(dilated(cut))  # mends the notches that an object's own pattern leaves
