@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline accuracy conditional stress paths clean
+.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline accuracy conditional stress paths masks clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -60,6 +60,9 @@ stress: .venv/with-test
 
 paths: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.paths $(ARGS)
+
+masks: .venv/with-benchmarks
+	$(BIN)/python -m benchmarks.masks $(ARGS)
 
 clean:
 	rm -rf .venv .venv-floors .venv-newest build dist

@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 import jax
 
 PACKAGES = (
-    "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca skglm"
+    "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca "
+    "skglm opencv-python-headless"
 )
 
 

@@ -1,9 +1,9 @@
-"""Background separation on one clip, beside pyrpca, rpca and the per-pixel median.
+"""Background separation on one clip, beside pyrpca, rpca, the per-pixel median and OpenCV.
 
     python -m benchmarks.video CLIP
 
-CLIP is a video file, a folder of images, or an .npz file with `frames` (t, h, w) and, for scores,
-`labels` in CDnet's code: 255 foreground, 85 and 170 not scored, anything else background.
+CLIP is a video file, a folder of images, or an .npz file with `frames`, grey or RGB, and for scores
+`labels` (t, h, w) in CDnet's code: 255 foreground, 85 and 170 not scored, the rest background.
 
 It also repeats the paper's timing of self-tuning against fixed-shape PALM at 20480×202. The paper's
 Campus clip is not at hand, so that runs on CLIP's pixels, repeated or cut to that size.
@@ -11,10 +11,11 @@ Campus clip is not at hand, so that runs on CLIP's pixels, repeated or cut to th
 
 import argparse
 import contextlib
+import dataclasses
+import functools
 import importlib.util
 import io
 import multiprocessing
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -24,20 +25,22 @@ import jax
 import numpy as np
 
 import plqjax as plq
-from plqjax import video
 from plqjax.video.frames import luma, open_clip
 
 from . import common
+from .masks import maskers
 
+ROUNDS = 3  # in which the contestants take turns
 PAPER_SIZE = (20480, 202)
 PAPER_STEPS = plq.PALM(max_steps=200, tol=0.0, accelerate=False)
 SHAPES = {"fixed κ = 0.002, σ = 1": plq.Huber(0.002, scale=1.0), "self-tuning": plq.Huber()}
 
 
 def load(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    """Frames on [0, 1], as in the paper, and labels if there are any."""
+    """The pixels, with channels second and on [0, 1] as in the paper, and any labels."""
     stored = np.load(path) if path.suffix == ".npz" else {"frames": path}
-    frames = read_frames(stored["frames"])
+    clip = open_clip(stored["frames"])
+    frames = clip.read(range(clip.shape[0]))
     return frames / max(np.nanmax(frames), 1), stored.get("labels")
 
 
@@ -77,10 +80,17 @@ def outcome(fit: Any) -> dict[str, Any]:
     return {"steps": int(fit.steps), "status, limit": ", ".join(names)}
 
 
+def in_turns(calls: dict[str, Callable[[], Any]]) -> dict[str, common.Timing]:
+    """Time each once, and then in rounds, so that all meet the machine in the same moods."""
+    once = lambda call: common.measure(call, repeats=0)
+    first = {name: once(call) for name, call in calls.items()}
+    rounds = [[once(call).first for call in calls.values()] for _ in range(ROUNDS)]
+    medians = map(float, np.median(rounds, axis=0))
+    return {name: first[name]._replace(warm=x) for name, x in zip(calls, medians, strict=True)}
+
+
 def compare(Y: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
-    ours = common.measure(lambda: plq.rpca(Y, 1), repeats=3, budget=5)
-    row = {"method": "plqjax, rank 1", "best F": best_f(ours.result.sparse, labels)}
-    rows = [row | {"seconds": ours.warm, "compile": ours.compile} | outcome(ours.result)]
+    calls: dict[str, Callable[[], Any]] = {"plqjax, rank 1": lambda: plq.rpca(Y, 1)}
     peers: list[tuple[str, str, Callable[[], np.ndarray]]] = [
         ("numpy", "per-pixel median", lambda: np.median(Y, axis=1, keepdims=True)),
         ("rpca", "rpca, rank 1", lambda: by_rpca(Y, 1)),
@@ -90,22 +100,25 @@ def compare(Y: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
     for package, name, background in peers:
         if importlib.util.find_spec(package) is None:
             print(f"Skipped {name}: it is not installed.")
-            continue
-        start = time.perf_counter()  # peers compile nothing, so one call is their warm time
-        low_rank = background()
-        seconds = time.perf_counter() - start
+        else:
+            calls[name] = background
+    (title, ours), *others = in_turns(calls).items()
+    row = {"method": title, "best F": best_f(ours.result.sparse, labels)}
+    rows = [row | {"seconds": ours.warm, "compile": ours.compile} | outcome(ours.result)]
+    for name, (low_rank, _, seconds) in others:
         row = {"method": name, "best F": best_f(Y - low_rank, labels), "seconds": seconds}
         rows.append(row | {"time over ours": seconds / ours.warm})
     return rows
 
 
-def masks(frames: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
-    rows = []
-    for clean in (True, False):
-        found = video.separate(frames, clean=clean)
-        row = {"clean": clean, "rank": found.fit.basis.shape[1], "masked": float(found.mask.mean())}
-        rows.append(row | {"F": best_f(as_matrix(found.mask), labels)})
-    return rows
+def masks(pixels: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
+    frames = np.moveaxis(np.nan_to_num(255 * pixels), 1, 3).round().astype(np.uint8, order="C")
+    calls = {name: functools.partial(mask, frames) for name, mask in maskers().items()}
+    return [
+        {"method": name, "masked": float(mask.mean())}
+        | {"F": best_f(as_matrix(mask), labels), "seconds": seconds}
+        for name, (mask, _, seconds) in in_turns(calls).items()
+    ]
 
 
 def at_paper_size(Y: np.ndarray) -> np.ndarray:
@@ -114,34 +127,31 @@ def at_paper_size(Y: np.ndarray) -> np.ndarray:
     ]
 
 
-def paper_run(args: argparse.Namespace, name: str, Y: np.ndarray) -> dict[str, Any]:
-    """In a process of its own, so that the peak of host memory is this fit's."""
+def paper_memory(args: argparse.Namespace, name: str, Y: np.ndarray) -> float:
+    """The peak above JAX's own, in copies of Y. It needs a process of its own."""
     common.configure(args)
-    warnings.simplefilter("ignore", plq.ConvergenceWarning)
     fit = jax.jit(lambda Y: plq.rpca(Y, 1, SHAPES[name], solver=PAPER_STEPS))
-    start = time.perf_counter()
     compiled = fit.lower(jax.ShapeDtypeStruct(PAPER_SIZE, Y.dtype)).compile()
-    compiling, own = time.perf_counter() - start, common.peak_bytes()
-    large = at_paper_size(Y)
-    result = jax.block_until_ready(compiled(large))
-    peak = common.peak_bytes()
-    seconds = common.measure(lambda: compiled(large), repeats=2).warm
-    plan = compiled.memory_analysis()
-    planned = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
-    return {
-        "shape": name,
-        "seconds": seconds,
-        "compile": compiling,
-        "copies of Y, peak host": (peak - own) / large.nbytes,
-        "copies of Y, XLA buffers": planned / large.nbytes,
-        **outcome(result),
-    }
+    own, large = common.peak_bytes(), at_paper_size(Y)
+    jax.block_until_ready(compiled(large))
+    return (common.peak_bytes() - own) / large.nbytes
 
 
 def paper_timing(args: argparse.Namespace, Y: np.ndarray) -> list[dict[str, Any]]:
+    large, rows = at_paper_size(Y), []
+    for accelerate in (False, True):
+        solver = dataclasses.replace(PAPER_STEPS, accelerate=accelerate)
+        fit = functools.partial(plq.rpca, large, 1, solver=solver)
+        with warnings.catch_warnings(action="ignore", category=plq.ConvergenceWarning):
+            timings = in_turns({name: functools.partial(fit, p) for name, p in SHAPES.items()})
+        fixed = next(iter(timings.values())).warm
+        for name, (result, _, seconds) in timings.items():
+            row = {"accelerate": accelerate, "shape": name, "seconds": seconds}
+            rows.append(row | {"time over fixed": seconds / fixed} | outcome(result))
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = [pool.apply(paper_run, (args, name, Y)) for name in SHAPES]
-    return [row | {"time over fixed": row["seconds"] / rows[0]["seconds"]} for row in rows]
+        for row, name in zip(rows, SHAPES, strict=False):
+            row["peak copies of Y"] = pool.apply(paper_memory, (args, name, Y))
+    return rows
 
 
 def paper_separation(Y: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
@@ -160,12 +170,11 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=["peers", "mask", "timing", "shapes"])
     args = parser.parse_args()
     common.configure(args)
-    frames, labels = load(args.clip)
-    frames = frames.astype(args.dtype)
-    Y = as_matrix(frames)
+    pixels, labels = load(args.clip)
+    Y = as_matrix(luma(pixels).astype(args.dtype))
     parts: dict[str, tuple[str, Callable[[], list[dict[str, Any]]]]] = {
         "peers": (f"Separation of {Y.shape[0]}×{Y.shape[1]}", lambda: compare(Y, labels)),
-        "mask": ("The automatic mask", lambda: masks(frames, labels)),
+        "mask": ("The automatic mask", lambda: masks(pixels, labels)),
         "timing": ("200 PALM steps at 20480×202, not on Campus", lambda: paper_timing(args, Y)),
         "shapes": ("Separation after 200 PALM steps", lambda: paper_separation(Y, labels)),
     }

@@ -13,7 +13,6 @@ from .noise import Noise, Sensor, learn
 
 _INFLATION = 1.5  # part of a region must stand out even if the noise is this much wider
 _SHADOW = -3.0  # the log odds of an object, at a pixel that seems relit
-_SURE = 3.0  # the log odds that a pixel needs by itself: objects cover a twentieth of a usual clip
 
 
 class Detector(NamedTuple):
@@ -31,10 +30,9 @@ class Detector(NamedTuple):
         found = np.empty(pixels[:, 0].shape, bool)
         for batch in batches(found.shape):
             residuals, scaled = self.sensor.compare(pixels[batch], background[batch])
-            if clean:
-                found[batch] = self._objects(residuals, scaled)
-            else:
-                found[batch] = self.noise.pixelwise_log_odds(self.noise.levelled(residuals)) > _SURE
+            found[batch] = (
+                self._objects(residuals, scaled) if clean else self.noise.outliers(residuals)
+            )
         return found
 
     def _objects(self, residuals: Pixels, background: Pixels) -> Mask:

@@ -26,6 +26,10 @@ _COARSE_FLOOR, _FLICKER = 0.005, 0.02
 _CAMOUFLAGE, _GLITCH = 0.1, 1e-3
 _LEAST_LOG_PEAK = 2.0  # so that 2 deviations in grey are no evidence, however wide the noise
 _FIRST_SWAY, _LEAST_SWAY, _MOST_SWAY = 0.01, 0.001, 0.2  # the neighbours' weight in the mixture
+# A colour is borrowed if it is in this central share of the neighbours' colours, and twice as far
+# out as that among the pixel's own.
+_BORROWED = 0.99
+_VISITS = (1, 4)  # by borrowed colours: from none that matter, to those of a swaying pixel
 _REACH, _LEAST_REACH, _OFFSETS = 1 / 15, 8, 9  # of a sway: over the height, in pixels; per axis
 _ROUNDS, _MARGIN = 4, 3  # of learning; pixels about an object that are not learnt from
 _SATURATED = 0.02  # of the range, below its top
@@ -88,8 +92,11 @@ class Noise(NamedTuple):
         fine = dot(z, z), self.fine.neighbours.distance(residuals)
         return Evidence(self, fine, self.coarse.distances(means), dot(shift, z - shift / 2))
 
-    def pixelwise_log_odds(self, residuals: Pixels) -> Frames:
-        return _log_odds(np.add(*self.fine.densities(*self.fine.distances(residuals))))
+    def outliers(self, residuals: Pixels) -> Mask:
+        """The pixels that by themselves are beyond their own noise, and likelier an object's."""
+        own, neighbours = self.fine.distances(self.levelled(residuals))
+        beyond = own > gaussians.chi_squared_quantile(1 - _GLITCH, residuals.shape[1])
+        return beyond & (np.add(*self.fine.densities(own, neighbours)) < 1)
 
     def levelled(self, residuals: Pixels) -> Pixels:
         """Scaled down in a frame that is noisy throughout, as in a gust or a change of exposure."""
@@ -145,6 +152,28 @@ def _neighbours(picture: Colours, own: Gaussians) -> Gaussians:
     return Gaussians.of(first / total, second / total - outer(first / total) + own.covariance)
 
 
+def _survey(noise: Noise, residuals: Pixels, seen: Mask) -> tuple[Mask, np.ndarray, np.ndarray]:
+    """The pixels clear of objects; the neighbours' share of those, at each scale; and how often an
+    object arrives at each pixel in a colour that only its neighbours explain."""
+    objects, borrowed, clear = np.empty_like(seen), np.empty_like(seen), seen.copy()
+    usual = gaussians.chi_squared_quantile(_BORROWED, residuals.shape[1])
+    counts = np.zeros((len(noise), *seen.shape[1:]), "f4")
+    for batch in batches(seen.shape):
+        evidence = noise.evidence(residuals[batch])
+        objects[batch] = most_probable(evidence.log_odds())
+        clear[batch] &= ~dilated(objects[batch], _MARGIN)
+        fine, coarse = (
+            noise.fine.densities(*evidence.fine),
+            noise.coarse.densities(*evidence.coarse),
+        )
+        for count, (own, neighbours) in zip(counts, (fine, coarse), strict=True):
+            count += np.sum(clear[batch] * neighbours / (own + neighbours + _GLITCH), axis=0)
+        borrowed[batch] = (evidence.fine[1] < usual) & (evidence.fine[0] > 2**2 * usual)
+    shares = window_sum(counts, _WINDOW) / (window_sum(clear.sum(0, "f4"), _WINDOW) + 1)
+    arrivals = np.sum(borrowed[1:] & objects[1:] & ~objects[:-1], axis=0, dtype="f4")
+    return clear, shares, window_mean(arrivals, 1)
+
+
 def learn(residuals: Pixels, picture: Colours, seen: Mask, least: float) -> Noise:
     """The noise about a background that looks like `picture`, from the pixels clear of objects.
 
@@ -163,21 +192,15 @@ def learn(residuals: Pixels, picture: Colours, seen: Mask, least: float) -> Nois
         return Mixture(own, _neighbours(picture, own), np.full(seen.shape[1:], _FIRST_SWAY, "f4"))
 
     noise = Noise(*map(first, scales, (picture, window_mean(picture, _WINDOW)), floors))
+    restless = np.zeros(seen.shape[1:], "f4")
     for _ in range(_ROUNDS):
-        clear, visits = seen.copy(), np.zeros((2, *seen.shape[1:]), "f4")
-        for batch in batches(seen.shape):
-            evidence = noise.evidence(residuals[batch])
-            clear[batch] &= ~dilated(most_probable(evidence.log_odds()), _MARGIN)
-            for count, mixture, distances in zip(visits, noise, evidence[1:3], strict=True):
-                own, neighbours = mixture.densities(*distances)
-                count += np.sum(clear[batch] * neighbours / (own + neighbours + _GLITCH), axis=0)
-        sways = window_sum(visits, _WINDOW) / (window_sum(clear.sum(0, "f4"), _WINDOW) + 1)
-        noise = Noise(
-            *(
-                Mixture(gaussians.reweighted(old.own, r, clear, floor), old.neighbours, sway)
-                for old, r, floor, sway in zip(
-                    noise, scales, floors, np.clip(sways, _LEAST_SWAY, _MOST_SWAY), strict=True
-                )
-            )
+        clear, shares, visits = _survey(noise, residuals, seen)
+        # What is taken for an object is not learnt from, so a branch that starts as one would stay
+        # one. But it keeps coming back, and then its neighbours' colours are made likely.
+        restless = np.maximum(restless, np.interp(visits, _VISITS, (_LEAST_SWAY, _MOST_SWAY)))
+        sways = np.clip(shares, restless, _MOST_SWAY).astype("f4")
+        refit = lambda old, r, floor, sway: Mixture(
+            gaussians.reweighted(old.own, r, clear, floor), old.neighbours, sway
         )
+        noise = Noise(*map(refit, noise, scales, floors, sways))
     return noise

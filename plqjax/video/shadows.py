@@ -112,7 +112,8 @@ def relit(mask: Mask, residuals: Pixels, background: Pixels, noise: Gaussians) -
     # The slope is the gain under a change of light, 0 under an opaque object, and 1 under one that
     # adds to the picture.
     slope, error, textured, n = _slopes(labels, count, residuals, background)
-    additive = np.sign(gain - 1) * ((gain + 1) / 2 - slope) > error
+    from_gain, from_one = abs(slope - gain), abs(slope - 1)
+    additive = (from_gain > error) & (from_one < np.maximum(error, from_gain - 2 * error))
     keeps = slope - error > gain / 2
     hides = textured & (slope + error < gain / 2)
     found = (n >= _FEWEST_PAIRS) & ~additive & (keeps | (vivid & (gain < 1) & ~hides))
