@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import ndimage
 
 from benchmarks import scenes
 from benchmarks.scenes import f_measure
@@ -115,6 +116,15 @@ def test_only_a_change_of_light_is_left_out(kind):
     found = separate((np.where(square, changed, wall) + noise).astype(np.float32))
     share = found.mask[square].mean()
     assert share < 0.1 if kind == "shadow" else share > 0.95
+
+
+def test_a_picture_that_sways_as_one_gains_no_component_to_spend_on_a_ghost():
+    square, rng = scene()[2], np.random.default_rng(1)
+    leaves = 100 + 60 * ndimage.gaussian_filter(rng.normal(size=(H, W)), 1)
+    swayed = [ndimage.shift(leaves, (0, np.sin(t)), order=1, mode="mirror") for t in range(T)]
+    frames = np.where(square, 230, swayed) + rng.normal(size=square.shape)
+    found = separate(frames.astype(np.float32))
+    assert found.fit.basis.shape[1] == 1 and f_measure(found.mask, square) > 0.98
 
 
 def test_a_black_background_takes_no_object_for_its_own():

@@ -26,6 +26,7 @@ nav:
           - docs/solvers.md
       - Low rank:
           - docs/rpca.md
+          - docs/video.md
       - In your program:
           - docs/input.md
           - docs/derivatives.md

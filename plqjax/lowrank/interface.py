@@ -50,19 +50,22 @@ def rpca(
 ) -> Decomposition:
     """Split Y into a low-rank part and gross errors, estimating what `penalty` leaves out.
 
-    - `Y`: a matrix, such as pixels × frames. NaN marks a missing entry.
-    - `rank`: the number of components; static under jit. With None, the rank is found by adding
-      `strength` times the nuclear norm to the loss.
-    - `strength`: for `rank=None`. By default it follows the size of Y and the fitted penalty.
-    - `solver`: `PALM(...)` for the paper's first-order method, which needs a rank and a smooth
-      penalty. It brings its own `tol`, `max_steps`, `history` and `progress`.
-    - `tol`: the optimality residual that counts as converged. By default 1e-6, or 1e-4 in float32
-      and for a million entries or more.
-    - `max_steps`: by default 500, or 5000 for `rank=None`.
-    - `history`, `progress`: record each step; show a progress bar.
+    On concrete arrays bad input raises `ValueError`, and a result that has not converged warns.
+    Under `jit` or `vmap` its `status` says so instead.
 
-    On concrete arrays bad input raises ValueError, and a result that has not converged warns.
-    Under jit or vmap its `status` says so instead.
+    Args:
+        Y: A matrix, such as pixels × frames. NaN marks a missing entry.
+        rank: The number of components; static under `jit`. With None, the rank is found by adding
+            `strength` times the nuclear norm to the loss.
+        penalty: The loss of each residual. It must have a density.
+        strength: For `rank=None`. By default it follows the size of `Y` and the fitted penalty.
+        solver: `PALM(...)` for the paper's first-order method, which needs a rank and a smooth
+            penalty. It brings its own `tol`, `max_steps`, `history` and `progress`.
+        tol: The optimality residual that counts as converged. By default 1e-6, or 1e-4 in float32
+            and for a million entries or more.
+        max_steps: By default 500, or 5000 for `rank=None`.
+        history: Record the objective and the optimality residual after each step.
+        progress: Show a progress bar.
     """
     penalty, rank = as_penalty(penalty, "penalty"), plain(rank)
     _check_model(rank, penalty, strength, solver)

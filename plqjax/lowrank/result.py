@@ -23,13 +23,16 @@ _REMEDIES = {
 
 
 class Decomposition(Result):
-    """Y = low_rank + sparse, with low_rank = basis @ scores.
+    """What `rpca` returns: `Y = low_rank + sparse`, with `low_rank = basis @ scores`.
 
-    - `basis` has orthonormal columns, the strongest first. One that the fit did not need is 0.
-    - `sparse` is NaN where Y is missing, and `low_rank` is filled in there.
-    - `strength` is the λ of the nuclear-norm form, and None for a given rank.
+    The fields that are not listed here mean what they do in `Solution`.
 
-    The other fields mean what they do in `Solution`.
+    Attributes:
+        low_rank: The fit, which is filled in where `Y` is missing.
+        sparse: The residuals, which are NaN where `Y` is missing.
+        basis: Orthonormal columns, the strongest first. One that the fit did not need is 0.
+        scores: The coordinates of each column of `low_rank` in `basis`.
+        strength: The weight λ of the nuclear norm, or None if the rank was given.
     """
 
     low_rank: Float[Array, "m n"]
@@ -43,8 +46,12 @@ class Decomposition(Result):
     ) -> "Decomposition":
         """Fit new columns on this basis, with this penalty held.
 
-        `Y` is one column or a matrix of them, and may hold NaN. Each is fitted by itself, and the
-        status is that of the worst.
+        Each column is fitted by itself, and the status is that of the worst.
+
+        Args:
+            Y: One column, or a matrix of them. NaN marks a missing entry.
+            tol: The optimality residual that counts as converged: 1e-6, or 1e-4 in float32.
+            max_steps: The most steps for a column; 200 by default.
         """
         from .interface import project
 

@@ -13,6 +13,8 @@ from .frames import Frames
 
 _MOST_COMPONENTS = 5
 _GAIN = 0.8  # a component must leave at most this share of the median residual
+_SAMPLED_FRAMES, _CLIP = 300, 4  # for the choice of the rank; in median residuals
+_SMOOTH_OVER = 0.06  # of the height: light is much the same across this distance
 # A background that is darker than this share of the range may weigh less than what moves.
 _DARK = 0.1
 _PROBES = 4096  # pixels: they tell a frame's scores to 2% of the noise
@@ -59,9 +61,13 @@ def replaced(fit: Decomposition, **fields: Any) -> Decomposition:
 def fitted(frames: Frames, rank: int | None, penalty: Penalty, levels: Levels) -> Decomposition:
     Y = as_columns(frames)
     fit = rpca(Y, 1 if rank is None else rank, penalty)
-    if rank is None and (more := _missed_components(np.asarray(fit.sparse), levels.least_noise)):
-        fit = rpca(Y, 1 + more, penalty)
-    return fit
+    residuals = np.asarray(fit.sparse).T.reshape(frames.shape)
+    if rank is not None or not (more := _missed_components(residuals, levels.least_noise)):
+        return fit
+    larger = rpca(Y, 1 + more, penalty)
+    # It may have spent them on an object after all.
+    before, after = (np.median(abs(_some(np.asarray(x.sparse)))) for x in (fit, larger))
+    return larger if after < _GAIN * before else fit
 
 
 def projected(fit: Decomposition, Y: Float[np.ndarray, "pixels t"], length: int) -> Decomposition:
@@ -69,28 +75,35 @@ def projected(fit: Decomposition, Y: Float[np.ndarray, "pixels t"], length: int)
     return fit.project(np.pad(Y, ((0, 0), (0, length - Y.shape[1])), constant_values=np.nan))
 
 
-def _missed_components(residual: Float[np.ndarray, "pixels t"], least: float) -> int:
-    """How many more components each cut the median residual by a fifth.
+def _missed_components(residuals: Frames, least: float) -> int:
+    """How many more components it takes to follow the lighting.
 
-    The ghost of a moving object covers too little of the clip to move the median. A change in the
-    lighting does.
+    Each must cut the median residual by a fifth, which the ghost of an object covers too little of
+    the clip to do. The last must also be smooth. Sway is not, and is left to the noise's model:
+    a component that was meant for it could end as a ghost.
     """
+    t, h, w = residuals.shape
     pick = lambda count, most: np.random.default_rng(0).permutation(count)[:most]
-    sample = residual[np.ix_(pick(len(residual), 3000), pick(residual.shape[1], 300))]
+    times, (rows, columns) = pick(t, _SAMPLED_FRAMES)[:, None], np.divmod(pick(h * w, _PROBES), w)
+    lag = round(_SMOOTH_OVER * min(h, w)) + 1
+    sample = residuals[times, rows, columns]
+    nearby = residuals[times, np.minimum(rows + lag, h - 1), np.minimum(columns + lag, w - 1)]
     seen = ~np.isnan(sample)
-    if not seen.any() or (level := np.median(abs(sample[seen]))) <= least:
+    if not seen.any() or (unit := np.median(abs(sample[seen]))) <= least:
         return 0
-    sample = np.where(seen, sample / level, 0)
-    rest, level, least = np.clip(sample, -4, 4), 1.0, least / level
-    U, values, V = np.linalg.svd(rest, full_matrices=False)
+    rest, nearby = (np.clip(np.nan_to_num(x) / unit, -_CLIP, _CLIP) for x in (sample, nearby))
+    level, needed = 1.0, 0
     # With few frames or pixels, any component takes a large share of pure noise.
     most = min(_MOST_COMPONENTS - 1, min(sample.shape) // 8)
-    for k in range(most):
-        rest = rest - values[k] * np.outer(U[:, k], V[k])
+    for k, scores in enumerate(np.linalg.svd(rest, full_matrices=False)[0].T[:most]):
+        picture = scores @ rest
+        rest = rest - np.outer(scores, picture)
         before, level = level, np.median(abs(rest[seen]))
-        if level > _GAIN * before or before <= least:
-            return k
-    return most
+        if level > _GAIN * before or before * unit <= least:
+            break
+        if picture @ (scores @ nearby) > picture @ picture / 2:
+            needed = k + 1
+    return needed
 
 
 def offset_for(frames: Frames, levels: Levels) -> float:

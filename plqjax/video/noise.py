@@ -199,8 +199,9 @@ def learn(residuals: Pixels, picture: Colours, seen: Mask, least: float) -> Nois
         # one. But it keeps coming back, and then its neighbours' colours are made likely.
         restless = np.maximum(restless, np.interp(visits, _VISITS, (_LEAST_SWAY, _MOST_SWAY)))
         sways = np.clip(shares, restless, _MOST_SWAY).astype("f4")
-        refit = lambda old, r, floor, sway: Mixture(
-            gaussians.reweighted(old.own, r, clear, floor), old.neighbours, sway
+        fine, coarse = (
+            Mixture(gaussians.reweighted(old.own, r, clear, floor), old.neighbours, sway)
+            for old, r, floor, sway in zip(noise, scales, floors, sways, strict=True)
         )
-        noise = Noise(*map(refit, noise, scales, floors, sways))
+        noise = Noise(fine, coarse)
     return noise
