@@ -167,6 +167,11 @@ def test_a_bad_file_is_named(tmp_path):
         separate(tmp_path)
 
 
+def test_pillows_images_are_read_in_any_mode():
+    images = [Image.fromarray(frame).convert("RGB").quantize() for frame in CLIP]
+    np.testing.assert_allclose(read_frames(images), CLIP, rtol=1e-6)
+
+
 def test_colour_arrays_become_luma():
     red = np.zeros((3, 4, 5, 3), np.uint8)
     red[..., 0] = 200
@@ -181,6 +186,7 @@ def test_colour_arrays_become_luma():
         (np.ones((2, 4, 5)), "3 frames"),
         ([np.ones((4, 5)), np.ones((4, 5)), np.ones((4, 6))], "frame 2"),
         (np.ones((3, 4, 5)) * np.array([1, np.inf, 1])[:, None, None], "Frame 1"),
+        (np.ones((3, 4, 5, 3)) * [1, np.nan, 1], "Every pixel"),
     ],
 )
 def test_bad_frames_are_named(frames, message):

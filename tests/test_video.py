@@ -127,12 +127,36 @@ def test_a_picture_that_sways_as_one_gains_no_component_to_spend_on_a_ghost():
     assert found.fit.basis.shape[1] == 1 and f_measure(found.mask, square) > 0.98
 
 
+@pytest.mark.parametrize("tint", [(1, 1, 1), (1, 0.8, 0.55), (1, 0, 0)])
+def test_a_clip_of_one_tint_does_as_well_as_grey(tint):
+    frames, mask, _ = made_up("grey objects and shadows")
+    noise = np.random.default_rng(1).normal(size=frames.shape)
+    tinted = (frames @ scenes.LUMA)[..., None] * tint + noise
+    assert f_measure(separate(tinted.astype(np.float32)).mask, mask) > 0.9
+
+
+def test_a_darker_object_of_almost_the_same_hue_is_no_shadow():
+    square = scene()[2]
+    frames = np.where(square[..., None], [40, 80, 50], [90, 150, 70])
+    noisy = frames + np.random.default_rng(1).normal(size=frames.shape)
+    assert f_measure(separate(noisy.astype(np.float32)).mask, square) > 0.98
+
+
+def test_scattered_missing_pixels_hide_no_object():
+    frames, mask, _ = made_up("still")
+    seen = np.random.default_rng(1).random(mask.shape) < 0.5
+    found = separate(np.where(seen[..., None], frames, np.nan).astype(np.float32))
+    assert f_measure(found.mask & seen, mask & seen) > 0.95
+
+
 def test_a_black_background_takes_no_object_for_its_own():
     _, _, square = scene()
     frames = np.zeros((T, H, W, 3), np.uint8)
     frames[square] = 250, 40, 0
     found = separate(frames)
     assert f_measure(found.mask, square) > 0.98 and not found.colour_background.any()
+    assert f_measure(separate(square).mask, square) > 0.98
+    assert f_measure(separate(~square).mask, square) > 0.98
 
 
 def test_a_saturated_sky_stays_background_when_the_exposure_falls():

@@ -10,6 +10,7 @@ from ..lowrank import rpca
 from ..lowrank.result import Decomposition
 from ..penalties import Penalty
 from .frames import Frames
+from .sensor import LEAST_NOISE, sampled
 
 _MOST_COMPONENTS = 5
 _GAIN = 0.8  # a component must leave at most this share of the median residual
@@ -18,35 +19,6 @@ _SMOOTH_OVER = 0.06  # of the height: light is much the same across this distanc
 # A background that is darker than this share of the range may weigh less than what moves.
 _DARK = 0.1
 _PROBES = 4096  # pixels: they tell a frame's scores to 2% of the noise
-
-
-class Levels(NamedTuple):
-    """The range of a clip's values, but for a few extreme ones."""
-
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, pixels: np.ndarray) -> "Levels":
-        some = _some(pixels)
-        return cls(*map(float, np.quantile(some, [0.001, 0.999]))) if some.size else cls(0, 0)
-
-    @property
-    def span(self) -> float:
-        """It is positive even for a blank clip, and well above rounding errors."""
-        return max(self.high - self.low, 0.005 * max(-self.low, self.high)) or 1.0
-
-    @property
-    def least_noise(self) -> float:
-        """Half a grey level of an 8-bit picture with this contrast, for scenes with no noise."""
-        return self.span / 510
-
-
-def _some(values: np.ndarray) -> np.ndarray:
-    """Up to about a million of those that are not missing."""
-    picks = np.random.default_rng(0).integers(values.size, size=10**6)
-    some = values.ravel() if values.size <= picks.size else values.flat[picks]
-    return some[~np.isnan(some)]
 
 
 def as_columns(frames: Frames) -> Float[np.ndarray, "pixels t"]:
@@ -58,15 +30,15 @@ def replaced(fit: Decomposition, **fields: Any) -> Decomposition:
     return dataclasses.replace(fit, **fields)
 
 
-def fitted(frames: Frames, rank: int | None, penalty: Penalty, levels: Levels) -> Decomposition:
+def fitted(frames: Frames, rank: int | None, penalty: Penalty, span: float) -> Decomposition:
     Y = as_columns(frames)
     fit = rpca(Y, 1 if rank is None else rank, penalty)
     residuals = np.asarray(fit.sparse).T.reshape(frames.shape)
-    if rank is not None or not (more := _missed_components(residuals, levels.least_noise)):
+    if rank is not None or not (more := _missed_components(residuals, LEAST_NOISE * span)):
         return fit
     larger = rpca(Y, 1 + more, penalty)
     # It may have spent them on an object after all.
-    before, after = (np.median(abs(_some(np.asarray(x.sparse)))) for x in (fit, larger))
+    before, after = (np.median(abs(sampled(np.asarray(x.sparse)))) for x in (fit, larger))
     return larger if after < _GAIN * before else fit
 
 
@@ -106,11 +78,10 @@ def _missed_components(residuals: Frames, least: float) -> int:
     return needed
 
 
-def offset_for(frames: Frames, levels: Levels) -> float:
-    """What to add to a channel that is all but black, whose first component would be an object."""
-    some = _some(frames)
-    dark = some.size and np.median(abs(some)) < _DARK * levels.span
-    return levels.span if dark else 0.0
+def is_dark(frames: Frames, span: float) -> bool:
+    """Whether a channel is so near black that its first component could be an object."""
+    some = sampled(frames)
+    return bool(some.size and np.median(abs(some)) < _DARK * span)
 
 
 class Channel(NamedTuple):
@@ -124,7 +95,16 @@ class Channel(NamedTuple):
     unmixing: Float[np.ndarray, "k k"]  # from its scores to ours
 
     @classmethod
-    def of(cls, fit: Decomposition, offset: float) -> "Channel":
+    def fitted(cls, frames: Frames, rank: int | None, penalty: Penalty, span: float) -> "Channel":
+        offset = span if is_dark(frames, span) else 0.0
+        # Where most residuals are exactly 0, the scale collapses and the fit is slow to end.
+        dither = np.random.default_rng(0).random(frames.shape, "f4") - np.float32(0.5)
+        return cls.of(
+            fitted(frames + offset + LEAST_NOISE * span * dither, rank, penalty, span), offset
+        )
+
+    @classmethod
+    def of(cls, fit: Decomposition, offset: float = 0.0) -> "Channel":
         basis, scores = np.asarray(fit.basis), np.asarray(fit.scores)
         probes = np.sort(np.random.default_rng(0).permutation(len(basis))[:_PROBES])
         Q, R = np.linalg.qr(basis[probes])

@@ -52,7 +52,11 @@ def image_frames(path: Path) -> Iterator[np.ndarray]:
 
 
 def _pixels(page: Any) -> np.ndarray:
-    page = _optional("PIL.ImageOps").exif_transpose(page)
+    return image_pixels(_optional("PIL.ImageOps").exif_transpose(page))
+
+
+def image_pixels(page: Any) -> np.ndarray:
+    """Those of one of Pillow's images, whatever its mode."""
     if page.mode.partition(";")[0] not in _PLAIN_MODES:
         return np.asarray(page.convert("RGBA" if page.has_transparency_data else "RGB"))
     pixels, key = np.asarray(page), page.info.get("transparency")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.arrays import as_numeric, require
-from .decoding import Unreadable, image_frames, video_frames
+from .decoding import Unreadable, image_frames, image_pixels, video_frames
 from .spool import Spool
 
 Frames = Float[np.ndarray, "t h w"]
@@ -73,14 +73,12 @@ def open_clip(source: Any) -> Clip:
 
 
 def _numeric(frame: Any) -> np.ndarray:
-    frame = np.asarray(frame) if hasattr(frame, "getbands") else frame  # Pillow's images
     if type(frame) is np.ndarray and frame.dtype.kind in "biu":
         return frame
     return np.asarray(as_numeric(frame, "frames"))
 
 
 def _stored(frame: Any) -> np.dtype:
-    frame = np.asarray(frame) if hasattr(frame, "getbands") else frame
     dtype = getattr(frame, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "biu":
         return dtype.newbyteorder("=")
@@ -95,6 +93,7 @@ def _channels(shape: tuple[int, ...]) -> int:
 def _from_array(source: Any) -> Clip:
     listed = isinstance(source, list | tuple) and len(source) > 0
     if listed:
+        source = [image_pixels(f) if hasattr(f, "getbands") else f for f in source]
         _require_alike([f"frame {i}" for i in range(len(source))], [np.shape(f) for f in source])
     shape = (len(source), *np.shape(source[0])) if listed else np.shape(source)
     if not (len(shape) == 3 or (len(shape) == 4 and shape[3] <= 4)) or 0 in shape:

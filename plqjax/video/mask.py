@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from . import regions, shadows
-from .background import Levels
 from .filters import batches
 from .frames import Pixels
 from .gaussians import Mask
-from .noise import Noise, Sensor, learn
+from .learning import learn
+from .noise import Evidence, Noise
+from .sensor import Sensor
 
-_INFLATION = 1.5  # part of a region must stand out even if the noise is this much wider
+_INFLATION = 1.75  # part of a region must stand out even if the noise is this much wider
 _SHADOW = -3.0  # the log odds of an object, at a pixel that seems relit
 
 
@@ -20,31 +21,31 @@ class Detector(NamedTuple):
     noise: Noise
 
     @classmethod
-    def trained(cls, pixels: Pixels, background: Pixels, levels: Levels) -> "Detector":
-        sensor = Sensor.of(pixels, levels)
-        residuals, scaled = sensor.compare(pixels, background)
-        seen, least = ~np.isnan(pixels[:, 0]), levels.least_noise / levels.span
-        return cls(sensor, learn(residuals, scaled.mean(axis=0), seen, least))
+    def trained(cls, pixels: Pixels, background: Pixels) -> "Detector":
+        sensor, seen = Sensor.of(pixels), ~np.isnan(pixels[:, 0])
+        return cls(sensor, learn(*sensor.compare(pixels, background), seen))
 
     def mask(self, pixels: Pixels, background: Pixels, clean: bool) -> Mask:
         found = np.empty(pixels[:, 0].shape, bool)
         for batch in batches(found.shape):
             residuals, scaled = self.sensor.compare(pixels[batch], background[batch])
-            found[batch] = (
-                self._objects(residuals, scaled) if clean else self.noise.outliers(residuals)
-            )
+            evidence = self.noise.evidence(self.noise.levelled(residuals), scaled)
+            if clean:
+                found[batch] = _objects(evidence, residuals, scaled)
+            else:
+                found[batch] = evidence.outliers() & ~np.isnan(pixels[batch, 0])
         return found
 
-    def _objects(self, residuals: Pixels, background: Pixels) -> Mask:
-        evidence = self.noise.evidence(self.noise.levelled(residuals))
-        certain = regions.most_probable(evidence.log_odds(_INFLATION))
-        if not certain.any():
-            return certain
-        log_odds = evidence.log_odds()
-        mask = regions.containing(regions.most_probable(log_odds), certain)
-        relit = shadows.relit(mask, residuals, background, self.noise.fine.own)
-        if relit.any():
-            log_odds = np.where(relit, _SHADOW, np.where(mask, log_odds, np.minimum(log_odds, 0)))
-            mask = regions.most_probable(log_odds, start=mask & ~relit)
-            mask = regions.containing(mask, certain & ~relit)
-        return regions.without_fringe(mask, residuals)
+
+def _objects(evidence: Evidence, residuals: Pixels, background: Pixels) -> Mask:
+    certain = regions.most_probable(evidence.log_odds(_INFLATION))
+    if not certain.any():
+        return certain
+    log_odds = evidence.log_odds()
+    mask = regions.containing(regions.most_probable(log_odds), certain)
+    relit = shadows.relit(mask, residuals, background, evidence.noise.fine.own)
+    if relit.any():
+        log_odds = np.where(relit, _SHADOW, np.where(mask, log_odds, np.minimum(log_odds, 0)))
+        mask = regions.most_probable(log_odds, start=mask & ~relit)
+        mask = regions.containing(mask, certain & ~relit)
+    return regions.without_fringe(mask, residuals, background)

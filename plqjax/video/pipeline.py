@@ -10,11 +10,12 @@ from jaxtyping import Float, Int
 from ..core.progress import on_host
 from ..lowrank.result import Decomposition
 from ..penalties import Penalty
-from .background import Channel, Levels, as_columns, fitted, offset_for, projected, replaced
+from .background import Channel, as_columns, fitted, is_dark, projected, replaced
 from .filters import batches
 from .frames import Clip, Frames, Pixels, luma
 from .gaussians import Mask
 from .mask import Detector
+from .sensor import span_of
 from .spool import Stack, is_large
 
 Scores = Float[np.ndarray, "k t"]
@@ -58,23 +59,24 @@ def _model(
     pixels: Pixels, rank: int | None, penalty: Penalty, advance: Callable[[int], object]
 ) -> _Model:
     grey, channels = luma(pixels), []
-    fit = fitted(grey, rank, penalty, Levels.of(grey))
+    if np.isnan(grey).all():
+        raise ValueError("Every pixel of `frames` is missing: NaN in a channel, or transparent.")
+    fit = fitted(grey, rank, penalty, span_of(grey))
+    # A component that the grey fit does not need is more likely a large, coloured object.
+    rank = 1 if fit.basis.shape[1] == 1 else rank
     advance(1)
     # Video files often store grey as three equal channels.
     if all(np.array_equal(pixels[:, 0], x, equal_nan=True) for x in pixels.swapaxes(0, 1)[1:]):
         pixels = grey[:, None]
-    levels = Levels.of(pixels)
+    span = span_of(pixels)
     for frames in pixels.swapaxes(0, 1):
-        offset = offset_for(frames, levels)
-        own = offset or pixels.shape[1] > 1
-        channels.append(
-            Channel.of(fitted(frames + offset, rank, penalty, levels) if own else fit, offset)
-        )
+        same = pixels.shape[1] == 1 and not is_dark(frames, span)
+        channels.append(Channel.of(fit) if same else Channel.fitted(frames, rank, penalty, span))
         advance(1)
     size = pixels.shape[2:]
     some = _spread(len(pixels), np.clip(_LEARNT // math.prod(size), _ENOUGH_FRAMES, _AMPLE_FRAMES))
     background = _background(channels, [channel.scores[:, some] for channel in channels], size)
-    detector = Detector.trained(pixels[some], background, levels)
+    detector = Detector.trained(pixels[some], background)
     advance(1)
     return _Model(fit, channels, detector)
 

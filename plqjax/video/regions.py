@@ -37,12 +37,14 @@ def containing(mask: Mask, seeds: Mask) -> Mask:
     return kept[labels]
 
 
-def without_fringe(mask: Mask, residuals: Pixels) -> Mask:
-    """Cut back to where the contrast is half of that within: blur and compression spread edges."""
-    contrast = np.sqrt(dot(residuals, residuals)) * mask
-    # Weighting the contrast by itself keeps the fringe from lowering its own standard.
-    weights, weighted = (window_sum(x, _CONTRAST_RADIUS) for x in (contrast, contrast**2))
-    strong, cut = 2 * contrast * weights >= weighted, mask
+def without_fringe(mask: Mask, residuals: Pixels, background: Pixels) -> Mask:
+    """Cut back to the pixels that are half way to the object's colour: blur spreads an edge."""
+    contrast = dot(residuals, residuals)
+    # Weighting by the contrast keeps the fringe out of the object's colour.
+    weights = (np.sqrt(contrast) * mask)[:, None]
+    total = window_sum(weights, _CONTRAST_RADIUS)
+    way = window_sum(weights * (background + residuals), _CONTRAST_RADIUS) - total * background
+    strong, cut = 2**2 * contrast * total[:, 0] ** 2 >= dot(way, way), mask
     for _ in range(_FRINGE):
         cut = cut & (strong | eroded(cut))
     return mask & eroded(dilated(cut))  # mends the notches that an object's own pattern leaves

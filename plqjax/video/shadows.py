@@ -1,8 +1,9 @@
 """Telling a shadow, or a patch of light, from an object.
 
 Light multiplies the background by a gain that varies slowly. A region counts as relit only on
-evidence: it keeps the background's texture, or it is a darker shade of a colour that is far from
-grey. A plain dark region on a plain grey floor could be either, and stays an object.
+evidence: it keeps the background's texture, or it is a darker shade of the same colour, and that
+colour is vivid or the edge is soft. A sharp, plain region on a plain grey floor could be either,
+and stays an object.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .filters import dilated, pairs, window_sum
+from .filters import dilated, eroded, pairs, window_sum
 from .frames import Frames, Pixels
 from .gaussians import Gaussians, Mask, dot
 from .regions import labelled
@@ -20,9 +21,13 @@ PerRegion = Float[np.ndarray, " regions"]
 _DARKEST, _BRIGHTEST = 0.25, 2.5  # gains
 _DEVIATIONS = 3  # what noise can account for
 _OFF_COLOUR = 12  # the same for a squared distance in the two dimensions of chroma
-_TINT = 0.25  # radians of hue for each unit of the gain: the sky lights shadows blue
+# Radians of hue for each unit of the gain, since the sky lights shadows blue; and what is allowed
+# when hue is the only evidence.
+_TINT, _TRUE_TINT = 0.4, 0.1
 _STEP = 0.06  # in the gain, between neighbours in one region
 _VIVID = 0.15  # the sine of a colour's angle to grey, beyond which a match is no coincidence
+# A soft region has this much outline, over the root of its area, at this share of its darkness.
+_SOFT_OUTLINE, _FADED = 1.0, 0.7
 _LAG, _FEWEST_PAIRS = 2, 20  # texture is the difference between pixels this far apart
 _FLAT = 0.1  # texture with less than this share of the noise's variance tells nothing
 _PLAINER = 1.5  # a ratio of sums of squares that noise seldom gives, in one window
@@ -72,6 +77,40 @@ def _opaque(even: Mask, residuals: Pixels, background: Pixels, gain: Frames) -> 
     return window_sum(excess, _LAG) > 0
 
 
+def _judged(
+    labels: np.ndarray,
+    count: int,
+    rim: Mask,
+    true_hue: Mask,
+    change: Frames,
+    residuals: Pixels,
+    background: Pixels,
+) -> Bool[np.ndarray, " regions"]:
+    """Whether each region of even gain is relit. `rim` is where the mask meets the background."""
+    inside = labels > 0
+    total = lambda x: np.bincount(labels[inside], x, count + 1)
+    area, outline = total(None).clip(1), total(rim[inside])
+    gain = 1 + total(change[inside]) / area
+    colours = np.moveaxis(background, 1, 0)[:, inside]
+    greyness = colours.mean(axis=0) ** 2 / (np.mean(colours**2, axis=0) + _TINY)
+    vivid = total(np.sqrt(np.maximum(1 - greyness, 0))) > _VIVID * area
+    # A sharp edge is not even, so only a region that fades out has much of an outline.
+    fades = total((change * rim)[inside]) > _FADED * (gain - 1) * outline
+    soft = (outline > _SOFT_OUTLINE * np.sqrt(area)) & fades & (len(colours) > 1)
+
+    # The slope is the gain under a change of light, 0 under an opaque object, and 1 under one that
+    # adds to the picture.
+    slope, error, textured, n = _slopes(labels, count, residuals, background)
+    from_gain, from_one = abs(slope - gain), abs(slope - 1)
+    additive = (from_gain > error) & (from_one < np.maximum(error, from_gain - 2 * error))
+    keeps = (slope - error > gain / 2) & ~additive
+    hides = textured & (slope + error < gain / 2)
+    shaded = (
+        (gain < 1) & ~hides & (soft | (vivid & (total(true_hue[inside]) > area / 2) & ~additive))
+    )
+    return (n >= _FEWEST_PAIRS) & (keeps | shaded)
+
+
 def _with_penumbra(relit: Mask, possible: Mask, change: Frames, slack: Frames) -> Mask:
     """Grown over the pixels about it, for as long as the change in their light does not rise."""
     depth = np.where(relit, change, -np.inf)
@@ -88,10 +127,12 @@ def relit(mask: Mask, residuals: Pixels, background: Pixels, noise: Gaussians) -
     precision, brightness = dot(b, b) + _TINY, dot(background, background) + _TINY
     change, spread = dot(r, b) / precision, 1 / np.sqrt(precision)  # the gain less 1, and its error
     along = dot(residuals, background) ** 2 / brightness
-    same_hue = (dot(r, r) - change**2 * precision < _OFF_COLOUR) | (
-        dot(residuals, residuals) - along < (_TINT * (1 + change)) ** 2 * along
+    across, by_chance = (
+        dot(residuals, residuals) - along,
+        dot(r, r) - change**2 * precision < _OFF_COLOUR,
     )
-    possible = mask & same_hue & (change > _DARKEST - 1) & (change < _BRIGHTEST - 1)
+    same_hue = lambda tint: by_chance | (across < (tint * (1 + change)) ** 2 * along)
+    possible = mask & same_hue(_TINT) & (change > _DARKEST - 1) & (change < _BRIGHTEST - 1)
 
     even = possible.copy()
     for here, there in pairs(1):
@@ -105,18 +146,9 @@ def relit(mask: Mask, residuals: Pixels, background: Pixels, noise: Gaussians) -
     if not count:
         return even
 
-    region = labels[even]
-    mean = lambda x: np.bincount(region, x, count + 1) / np.bincount(region).clip(1)
-    greyness = background.sum(axis=1)[even] ** 2 / (background.shape[1] * brightness[even])
-    gain, vivid = 1 + mean(change[even]), mean(np.sqrt(np.maximum(1 - greyness, 0))) > _VIVID
-    # The slope is the gain under a change of light, 0 under an opaque object, and 1 under one that
-    # adds to the picture.
-    slope, error, textured, n = _slopes(labels, count, residuals, background)
-    from_gain, from_one = abs(slope - gain), abs(slope - 1)
-    additive = (from_gain > error) & (from_one < np.maximum(error, from_gain - 2 * error))
-    keeps = slope - error > gain / 2
-    hides = textured & (slope + error < gain / 2)
-    found = (n >= _FEWEST_PAIRS) & ~additive & (keeps | (vivid & (gain < 1) & ~hides))
+    found = _judged(
+        labels, count, ~eroded(mask), same_hue(_TRUE_TINT), change, residuals, background
+    )
     if not found.any():
         return found[labels]
     return _with_penumbra(found[labels], possible, abs(change), 2 * spread + _STEP / 2)
