@@ -25,7 +25,7 @@ _OFF_COLOUR = 12  # the same for a squared distance in the two dimensions of chr
 # when hue is the only evidence.
 _TINT, _TRUE_TINT = 0.4, 0.1
 _STEP = 0.06  # in the gain, between neighbours in one region
-_VIVID = 0.15  # the sine of a colour's angle to grey, beyond which a match is no coincidence
+_GREY, _VIVID = 0.05, 0.15  # sines of the angle to grey: a match means nothing; is no coincidence
 # A soft region has this much outline, over the root of its area, at this share of its darkness.
 _SOFT_OUTLINE, _FADED = 1.0, 0.7
 _LAG, _FEWEST_PAIRS = 2, 20  # texture is the difference between pixels this far apart
@@ -93,7 +93,8 @@ def _judged(
     gain = 1 + total(change[inside]) / area
     colours = np.moveaxis(background, 1, 0)[:, inside]
     greyness = colours.mean(axis=0) ** 2 / (np.mean(colours**2, axis=0) + _TINY)
-    vivid = total(np.sqrt(np.maximum(1 - greyness, 0))) > _VIVID * area
+    saturation = total(np.sqrt(np.maximum(1 - greyness, 0))) / area
+    vivid = (saturation > _VIVID) & (total(true_hue[inside]) > area / 2)
     # A sharp edge is not even, so only a region that fades out has much of an outline.
     fades = total((change * rim)[inside]) > _FADED * (gain - 1) * outline
     soft = (outline > _SOFT_OUTLINE * np.sqrt(area)) & fades & (len(colours) > 1)
@@ -103,11 +104,10 @@ def _judged(
     slope, error, textured, n = _slopes(labels, count, residuals, background)
     from_gain, from_one = abs(slope - gain), abs(slope - 1)
     additive = (from_gain > error) & (from_one < np.maximum(error, from_gain - 2 * error))
-    keeps = (slope - error > gain / 2) & ~additive
+    # A hue that has agreed is evidence too, so then less is asked of the texture.
+    keeps = (slope - np.where(saturation > _GREY, error / 2, error) > gain / 2) & ~additive
     hides = textured & (slope + error < gain / 2)
-    shaded = (
-        (gain < 1) & ~hides & (soft | (vivid & (total(true_hue[inside]) > area / 2) & ~additive))
-    )
+    shaded = (gain < 1) & ~hides & (soft | (vivid & ~additive))
     return (n >= _FEWEST_PAIRS) & (keeps | shaded)
 
 
@@ -127,10 +127,8 @@ def relit(mask: Mask, residuals: Pixels, background: Pixels, noise: Gaussians) -
     precision, brightness = dot(b, b) + _TINY, dot(background, background) + _TINY
     change, spread = dot(r, b) / precision, 1 / np.sqrt(precision)  # the gain less 1, and its error
     along = dot(residuals, background) ** 2 / brightness
-    across, by_chance = (
-        dot(residuals, residuals) - along,
-        dot(r, r) - change**2 * precision < _OFF_COLOUR,
-    )
+    across = dot(residuals, residuals) - along
+    by_chance = dot(r, r) - change**2 * precision < _OFF_COLOUR
     same_hue = lambda tint: by_chance | (across < (tint * (1 + change)) ** 2 * along)
     possible = mask & same_hue(_TINT) & (change > _DARKEST - 1) & (change < _BRIGHTEST - 1)
 
@@ -146,9 +144,8 @@ def relit(mask: Mask, residuals: Pixels, background: Pixels, noise: Gaussians) -
     if not count:
         return even
 
-    found = _judged(
-        labels, count, ~eroded(mask), same_hue(_TRUE_TINT), change, residuals, background
-    )
+    rim = ~eroded(mask) & (spread < _STEP)  # in more noise than that, a sharp edge looks soft
+    found = _judged(labels, count, rim, same_hue(_TRUE_TINT), change, residuals, background)
     if not found.any():
         return found[labels]
     return _with_penumbra(found[labels], possible, abs(change), 2 * spread + _STEP / 2)
