@@ -4,6 +4,7 @@ import dataclasses
 import errno
 import pickle
 
+import equinox as eqx
 import numpy as np
 import pytest
 from PIL import Image
@@ -87,6 +88,14 @@ def test_the_colour_background_stands_beside_the_grey_fields():
     assert found.colour_background.dtype == np.uint8
     assert abs(found.colour_background - background).mean() < 1.5  # half the noise
     np.testing.assert_array_equal(frames, kept)
+
+
+def test_a_leaf_file_of_the_four_grey_fields_loads_into_a_colour_result(tmp_path):
+    stored, like = (separate(made_up("still", seed).frames) for seed in (100, 101))
+    fields = stored.background, stored.foreground, stored.mask, stored.fit
+    eqx.tree_serialise_leaves(tmp_path / "clip.eqx", fields)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "clip.eqx", like)
+    assert eqx.tree_equal(loaded, stored) and loaded.colour_background is None
 
 
 def test_brightness_alone_misses_what_colour_finds():

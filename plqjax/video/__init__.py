@@ -27,15 +27,21 @@ class Separation(eqx.Module):
         mask: True where something moves. Shadows that can be told from objects are left out.
         fit: The robust PCA of the grey pixels × frames matrix. If only some frames were fitted, it
             is that fit's projection of them all.
-        colour_background: Shape (t, h, w, 3), or None for a clip with no colour channels. It has
-            the clip's dtype, so integer pixels are rounded.
     """
 
     background: Frames
     foreground: Frames
     mask: Mask
     fit: Decomposition
-    colour_background: Shaped[np.ndarray, "t h w 3"] | None = None
+
+    @property
+    def colour_background(self) -> Shaped[np.ndarray, "t h w 3"] | None:
+        """Shape (t, h, w, 3), in the clip's dtype, or None for a clip with no colour channels.
+
+        Pickles and copies keep it. It is no leaf of the pytree, so that stored leaf files still
+        fit, and is None after `jax.tree.map`.
+        """
+        return vars(self).get("_colours")
 
 
 def separate(
@@ -71,4 +77,9 @@ def separate(
             f"It takes {FEWEST_FRAMES} frames or more to tell a background, and there are "
             f"{clip.shape[0]}."
         )
-    return Separation(*separated(clip, rank, penalty, clean, fit_frames, progress))
+    background, foreground, mask, fit, colours = separated(
+        clip, rank, penalty, clean, fit_frames, progress
+    )
+    result = Separation(background, foreground, mask, fit)
+    object.__setattr__(result, "_colours", colours)
+    return result

@@ -99,9 +99,8 @@ class Channel(NamedTuple):
         offset = span if is_dark(frames, span) else 0.0
         # Where most residuals are exactly 0, the scale collapses and the fit is slow to end.
         dither = np.random.default_rng(0).random(frames.shape, "f4") - np.float32(0.5)
-        return cls.of(
-            fitted(frames + offset + LEAST_NOISE * span * dither, rank, penalty, span), offset
-        )
+        frames = frames + offset + LEAST_NOISE * span * dither
+        return cls.of(fitted(frames, rank, penalty, span), offset)
 
     @classmethod
     def of(cls, fit: Decomposition, offset: float = 0.0) -> "Channel":
