@@ -1,6 +1,7 @@
 """The mask of `video.separate` on made-up colour scenes, beside OpenCV's; and one long clip."""
 
 import argparse
+import functools
 import importlib.util
 import multiprocessing
 import subprocess
@@ -16,38 +17,41 @@ from plqjax.video import separate
 
 from . import common, scenes
 
+Masker = Callable[[np.ndarray], np.ndarray]  # of 8-bit frames
+
 FIRST_SEED = 1000  # the mask's constants were tried on lower ones
 LONG_SHAPE, LOOP = (5000, 240, 320), 125
 
 
-def by_opencv(name: str, frames: np.ndarray) -> np.ndarray:
-    """MOG2 or KNN with their defaults, without shadows, and after the usual median filter.
+def by_opencv(name: str, shadows: bool, frames: np.ndarray) -> np.ndarray:
+    """MOG2 or KNN with their defaults, less any `shadows` found, after the usual median filter.
 
     They learn as they go, so they see the clip once before the pass that counts.
     """
     import cv2
 
-    subtractor = getattr(cv2, f"createBackgroundSubtractor{name}")()
+    subtractor = getattr(cv2, f"createBackgroundSubtractor{name}")(detectShadows=shadows)
     found = [subtractor.apply(frame) == 255 for frame in [*frames, *frames]][len(frames) :]
     return np.stack([cv2.medianBlur(mask.astype(np.uint8), 5) for mask in found]) > 0
 
 
-def maskers() -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-    """Each takes 8-bit frames."""
-    ours = {
-        "plqjax": lambda frames: separate(frames).mask,
-        "clean=False": lambda frames: separate(frames, clean=False).mask,
-    }
+def peers() -> dict[str, Masker]:
     if importlib.util.find_spec("cv2") is None:
         print("Skipped MOG2 and KNN: OpenCV is not installed.")
-        return ours
-    return ours | {name: lambda x, name=name: by_opencv(name, x) for name in ("MOG2", "KNN")}
+        return {}
+    return {
+        name + " less shadows" * shadows: functools.partial(by_opencv, name, shadows)
+        for name in ("MOG2", "KNN")
+        for shadows in (False, True)
+    }
 
 
 def scores(args: argparse.Namespace) -> list[dict[str, Any]]:
-    methods, rows = maskers(), []
-    del methods["clean=False"]
-    methods["in grey"] = lambda frames: separate((frames @ scenes.LUMA).astype("float32")).mask
+    ours: dict[str, Masker] = {
+        "plqjax": lambda frames: separate(frames).mask,
+        "in grey": lambda frames: separate((frames @ scenes.LUMA).astype("float32")).mask,
+    }
+    methods, rows = ours | peers(), []
     for number, (name, recipe) in enumerate(scenes.RECIPES.items()):
         seeds = FIRST_SEED + args.seeds * number + np.arange(args.seeds)
         drawn = [scenes.scene(recipe, seed) for seed in seeds]
@@ -56,7 +60,7 @@ def scores(args: argparse.Namespace) -> list[dict[str, Any]]:
             for method, mask in methods.items()
         }
         means = {method: float(np.mean(each)) for method, each in found.items()}
-        rows.append({"scene": name} | means | {"plqjax, worst": min(found["plqjax"])})
+        rows.append({"scene": name, "plqjax, worst": min(found["plqjax"])} | means)
     return rows
 
 

@@ -25,10 +25,11 @@ import jax
 import numpy as np
 
 import plqjax as plq
+from plqjax.video import separate
 from plqjax.video.frames import luma, open_clip
 
 from . import common
-from .masks import maskers
+from .masks import peers as mask_peers
 
 ROUNDS = 3  # in which the contestants take turns
 PAPER_SIZE = (20480, 202)
@@ -113,7 +114,10 @@ def compare(Y: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
 
 def masks(pixels: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
     frames = np.moveaxis(np.nan_to_num(255 * pixels), 1, 3).round().astype(np.uint8, order="C")
-    calls = {name: functools.partial(mask, frames) for name, mask in maskers().items()}
+    calls = {
+        "plqjax": lambda: separate(frames).mask,
+        "clean=False": lambda: separate(frames, clean=False).mask,
+    } | {name: functools.partial(mask, frames) for name, mask in mask_peers().items()}
     return [
         {"method": name, "masked": float(mask.mean())}
         | {"F": best_f(as_matrix(mask), labels), "seconds": seconds}

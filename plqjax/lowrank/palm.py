@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..core.control import Flag, when
 from ..core.devices import on_one_cpu
@@ -74,7 +74,13 @@ class FactorBlock(NamedTuple):
         )
 
     def loss(self, moved: Factors, theta: Coordinates) -> Expansion:
-        return _expansion(self.problem, moved.U, moved.V, theta)
+        """Its Hessian is that of some of the rows, unless slicing them could gather shards."""
+        Y = self.problem.Y
+        stride = Y.size // _SAMPLE | 1 if on_one_cpu() else 1  # odd, unlike most pictures' widths
+        sample = Observed.of(Y[::stride], self.family)
+        entries = tuning.plain_loss(self.family, sample.residual(moved.U[::stride], moved.V))
+        found = tuning.expansion(sample, entries, theta)
+        return found if stride == 1 else Expansion(*self.tangent(moved, theta), found.hessian)
 
     def tangent(self, moved: Factors, theta: Coordinates) -> Tangent:
         problem, R = self.problem.afresh(moved.U, moved.V, theta[0])
@@ -82,20 +88,8 @@ class FactorBlock(NamedTuple):
         means = problem.means(loss(theta), *tuning.slopes(loss, theta))
         return Tangent(means[0], means[1:])
 
-    def metric(self, moved: Factors, theta: Coordinates) -> Float[Array, "p p"]:
-        """The Hessian over some of the rows. Slicing them would gather any that are sharded."""
-        Y = self.problem.Y
-        stride = Y.size // _SAMPLE | 1 if on_one_cpu() else 1  # odd, unlike most pictures' widths
-        sample = Observed.of(Y[::stride], self.family)
-        return _expansion(sample, moved.U[::stride], moved.V, theta).hessian
-
     def cost(self, theta: Coordinates) -> Expansion:
         return tuning.cost(self.family, theta)
-
-
-def _expansion(problem: Observed, U: Left, V: Right, theta: Coordinates) -> Expansion:
-    loss = tuning.plain_loss(problem.family, problem.residual(U, V))
-    return tuning.expansion(problem, loss, theta)
 
 
 def run_palm(

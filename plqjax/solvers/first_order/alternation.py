@@ -65,9 +65,6 @@ class Block(Protocol[At, Moved]):
     def tangent(self, moved: Moved, theta: Coordinates) -> Tangent:
         """The loss and its gradient alone."""
 
-    def metric(self, moved: Moved, theta: Coordinates) -> Float[Array, "p p"]:
-        """The loss's Hessian, or a cheaper estimate of it."""
-
     def cost(self, theta: Coordinates) -> Expansion:
         """log n_c."""
 
@@ -136,9 +133,8 @@ class Alternating(Solver):
                 goal = jnp.maximum(self._lag() * jnp.minimum(behind, _ROUGH), tol / 2)
                 due |= (residual > goal) & jnp.logical_not(state.at.collapsed)
                 loss, tangent = partial(block.loss, moved), partial(block.tangent, moved)
-                metric = partial(block.metric, moved)
                 problem = ShapeProblem(
-                    family, loss, tangent, metric, block.cost, here, residual, goal, started
+                    family, loss, tangent, block.cost, here, residual, goal, started
                 )
                 shape, here = when(due, lambda: self._reshape(problem, shape), (shape, here))
                 residual = shape.residual(family, here.gradient)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from ...core.control import Flag, select
 from ...core.precision import Scalar
@@ -96,9 +95,6 @@ class CoefficientBlock(NamedTuple):
     def tangent(self, moved: Pending, theta: Coordinates) -> Tangent:
         jet, loss = Jet.at(self.family, theta), lambda p: self.problem.loss(p, moved.move.r)
         return Tangent(loss(jet.penalty), jet.jacobian(loss))
-
-    def metric(self, moved: Pending, theta: Coordinates) -> Float[Array, "p p"]:
-        return self.loss(moved, theta).hessian
 
     def cost(self, theta: Coordinates) -> Expansion:
         return self.problem.shape_cost(Jet.at(self.family, theta))

@@ -29,7 +29,6 @@ class ShapeProblem(NamedTuple):
     family: Family
     loss: Objective
     tangent: Callable[[Coordinates], Tangent]
-    metric: Callable[[Coordinates], Float[Array, "p p"]]
     cost: Objective
     here: Tangent  # at the start
     residual: Scalar  # of the optimality conditions, at the start
@@ -61,7 +60,7 @@ def linearised(problem: ShapeProblem, start: ShapeEstimate) -> Reshaped:
     that no residual reaches. d is raised until the step goes downhill.
     """
     theta, unit = start.theta, problem.family.unit(start.theta)
-    (value, gradient), hessian = problem.here, problem.metric(theta)
+    (value, gradient), hessian = problem.here, problem.loss(theta).hessian
     values, vectors = jnp.linalg.eigh(hessian * unit[:, None] * unit[None])
     axes = vectors / unit[:, None]
 
