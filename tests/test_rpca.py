@@ -185,6 +185,20 @@ def test_palm_agrees_where_it_converges_and_says_where_it_does_not(capsys):
     assert ratio == pytest.approx(float(abs(fit.sparse).mean()), rel=0.01)
 
 
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_palm_and_newton_agree_on_a_matrix_large_enough_to_be_summed_in_slabs(accelerate):
+    rng = np.random.default_rng(0)
+    Y = np.outer(rng.normal(size=1001), 3 + rng.normal(size=122))
+    Y = np.where(rng.random(Y.shape) < 0.1, np.nan, Y + rng.standard_t(6, Y.shape))
+    fit = plq.rpca(Y, 1, solver=plq.PALM(accelerate=accelerate))
+    shape = np.array([fit.penalty.kappa, fit.penalty.scale])
+    assert fit.converged and distance(fit.low_rank, plq.rpca(Y, 1).low_rank) < 1e-5
+    least = huber_objective(fit.sparse, *shape)
+    assert fit.objective == pytest.approx(least, rel=1e-9)
+    for change in 1e-3 * np.vstack([np.eye(2), -np.eye(2)]):
+        assert huber_objective(fit.sparse, *(shape + change)) > least
+
+
 def with_infinity():
     Y = np.ones((M, N))
     Y[5, 7] = -np.inf
