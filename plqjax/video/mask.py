@@ -21,19 +21,19 @@ class Detector(NamedTuple):
     noise: Noise
 
     @classmethod
-    def trained(cls, pixels: Pixels, background: Pixels) -> "Detector":
-        sensor, seen = Sensor.of(pixels), ~np.isnan(pixels[:, 0])
+    def trained(cls, sensor: Sensor, pixels: Pixels, background: Pixels) -> "Detector":
+        seen = ~np.isnan(pixels[:, 0])
         return cls(sensor, learn(*sensor.compare(pixels, background), seen))
 
     def mask(self, pixels: Pixels, background: Pixels, clean: bool) -> Mask:
         found = np.empty(pixels[:, 0].shape, bool)
         for batch in batches(found.shape):
             residuals, scaled = self.sensor.compare(pixels[batch], background[batch])
-            evidence = self.noise.evidence(self.noise.levelled(residuals), scaled)
+            levelled = self.noise.levelled(residuals)
             if clean:
-                found[batch] = _objects(evidence, residuals, scaled)
+                found[batch] = _objects(self.noise.evidence(levelled, scaled), residuals, scaled)
             else:
-                found[batch] = evidence.outliers() & ~np.isnan(pixels[batch, 0])
+                found[batch] = self.noise.outliers(levelled, scaled) & ~np.isnan(pixels[batch, 0])
         return found
 
 

@@ -92,11 +92,6 @@ class Evidence(NamedTuple):
         ratio = np.minimum(fine, np.maximum(coarse, _exp(-self.match / inflation**2)))
         return np.log((1 + _CAMOUFLAGE * ratio) / (ratio + GLITCH))
 
-    def outliers(self) -> Mask:
-        """The pixels that by themselves are beyond their own noise, and likelier an object's."""
-        beyond = self.fine[0] > chi_squared_quantile(1 - GLITCH, len(self.noise.palette.axis))
-        return beyond & (np.add(*self.noise.fine.densities(self.fine)) < self.objects)
-
 
 class Noise(NamedTuple):
     fine: Mixture
@@ -113,6 +108,13 @@ class Noise(NamedTuple):
             match=dot(shift, z - shift / 2),
             objects=self.palette.density(background + residuals),
         )
+
+    def outliers(self, residuals: Pixels, background: Pixels) -> Mask:
+        """The pixels that by themselves are beyond their own noise, and likelier an object's."""
+        distances = self.fine.distances(residuals)
+        beyond = distances[0] > chi_squared_quantile(1 - GLITCH, residuals.shape[1])
+        density = np.add(*self.fine.densities(distances))
+        return beyond & (density < self.palette.density(background + residuals))
 
     def levelled(self, residuals: Pixels) -> Pixels:
         """Scaled down in a frame that is noisy throughout, as in a gust or a change of exposure."""

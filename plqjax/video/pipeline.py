@@ -15,7 +15,7 @@ from .filters import batches
 from .frames import Clip, Frames, Pixels, luma
 from .gaussians import Mask
 from .mask import Detector
-from .sensor import span_of
+from .sensor import Sensor, span_of
 from .spool import Stack, is_large
 
 Scores = Float[np.ndarray, "k t"]
@@ -68,15 +68,17 @@ def _model(
     # Video files often store grey as three equal channels.
     if all(np.array_equal(pixels[:, 0], x, equal_nan=True) for x in pixels.swapaxes(0, 1)[1:]):
         pixels = grey[:, None]
-    span = span_of(pixels)
+    sensor = Sensor.of(pixels)
     for frames in pixels.swapaxes(0, 1):
-        same = pixels.shape[1] == 1 and not is_dark(frames, span)
-        channels.append(Channel.of(fit) if same else Channel.fitted(frames, rank, penalty, span))
+        same = pixels.shape[1] == 1 and not is_dark(frames, sensor.span)
+        channels.append(
+            Channel.of(fit) if same else Channel.fitted(frames, rank, penalty, sensor.span)
+        )
         advance(1)
     size = pixels.shape[2:]
     some = _spread(len(pixels), np.clip(_LEARNT // math.prod(size), _ENOUGH_FRAMES, _AMPLE_FRAMES))
     background = _background(channels, [channel.scores[:, some] for channel in channels], size)
-    detector = Detector.trained(pixels[some], background)
+    detector = Detector.trained(sensor, pixels[some], background)
     advance(1)
     return _Model(fit, channels, detector)
 
@@ -113,7 +115,7 @@ def separated(
     fit_frames: int | None,
     progress: bool,
 ) -> tuple[Frames, Frames, Mask, Decomposition, np.ndarray | None]:
-    """The fields of a `Separation`."""
+    """The fields of a `Separation`, and its colour background."""
     count, size = clip.shape[0], clip.shape[1:]
     chosen = _spread(count, fit_frames or max(_FITTED // math.prod(size), _ENOUGH_FRAMES))
     with on_host("Fitting", clip.channels + 2, "stage", progress) as advance:
@@ -128,10 +130,11 @@ def separated(
         for run in batches(clip.shape, min(_RUN, math.prod(clip.shape))):
             pixels = clip.read(range(count)[run])
             planes = pixels if len(model.channels) > 1 else luma(pixels)[:, None]
-            part, scores = (
-                model.recalled(run) if whole else model.applied(planes, run.stop - run.start)
-            )
-            runs.append(replaced(part, low_rank=None, sparse=None))
+            if whole:
+                part, scores = model.recalled(run)
+            else:
+                part, scores = model.applied(planes, run.stop - run.start)
+                runs.append(replaced(part, low_rank=None, sparse=None))
             grey = (np.asarray(x).T.reshape(-1, *size) for x in (part.low_rank, part.sparse))
             colour = _background(model.channels, scores, size)
             arrays = [*grey, model.detector.mask(planes, colour, clean)]
