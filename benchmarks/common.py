@@ -69,6 +69,16 @@ def measure(
     return Timing(result, first, statistics.median(times) if times else first)
 
 
+def in_turns(calls: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, Timing]:
+    """Time each once, and then in rounds, so that all meet any drift in the machine's speed."""
+    first = {name: measure(call, repeats=0) for name, call in calls.items()}
+    later = [{name: measure(calls[name], repeats=0).first for name in calls} for _ in range(rounds)]
+    return {
+        name: timing._replace(warm=statistics.median(times[name] for times in later))
+        for name, timing in first.items()
+    }
+
+
 def peak_bytes() -> int:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage starts from the parent's peak

@@ -31,7 +31,6 @@ from plqjax.video.frames import luma, open_clip
 from . import common
 from .masks import peers as mask_peers
 
-ROUNDS = 3  # in which the contestants take turns
 PAPER_SIZE = (20480, 202)
 PAPER_STEPS = plq.PALM(max_steps=200, tol=0.0, accelerate=False)
 SHAPES = {"fixed κ = 0.002, σ = 1": plq.Huber(0.002, scale=1.0), "self-tuning": plq.Huber()}
@@ -81,15 +80,6 @@ def outcome(fit: Any) -> dict[str, Any]:
     return {"steps": int(fit.steps), "status, limit": ", ".join(names)}
 
 
-def in_turns(calls: dict[str, Callable[[], Any]]) -> dict[str, common.Timing]:
-    """Time each once, and then in rounds, so that all meet the machine in the same moods."""
-    once = lambda call: common.measure(call, repeats=0)
-    first = {name: once(call) for name, call in calls.items()}
-    rounds = [[once(call).first for call in calls.values()] for _ in range(ROUNDS)]
-    medians = map(float, np.median(rounds, axis=0))
-    return {name: first[name]._replace(warm=x) for name, x in zip(calls, medians, strict=True)}
-
-
 def compare(Y: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
     calls: dict[str, Callable[[], Any]] = {"plqjax, rank 1": lambda: plq.rpca(Y, 1)}
     peers: list[tuple[str, str, Callable[[], np.ndarray]]] = [
@@ -103,7 +93,7 @@ def compare(Y: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]:
             print(f"Skipped {name}: it is not installed.")
         else:
             calls[name] = background
-    (title, ours), *others = in_turns(calls).items()
+    (title, ours), *others = common.in_turns(calls).items()
     row = {"method": title, "best F": best_f(ours.result.sparse, labels)}
     rows = [row | {"seconds": ours.warm, "compile": ours.compile} | outcome(ours.result)]
     for name, (low_rank, _, seconds) in others:
@@ -121,7 +111,7 @@ def masks(pixels: np.ndarray, labels: np.ndarray | None) -> list[dict[str, Any]]
     return [
         {"method": name, "masked": float(mask.mean())}
         | {"F": best_f(as_matrix(mask), labels), "seconds": seconds}
-        for name, (mask, _, seconds) in in_turns(calls).items()
+        for name, (mask, _, seconds) in common.in_turns(calls).items()
     ]
 
 
@@ -147,7 +137,9 @@ def paper_timing(args: argparse.Namespace, Y: np.ndarray) -> list[dict[str, Any]
         solver = dataclasses.replace(PAPER_STEPS, accelerate=accelerate)
         fit = functools.partial(plq.rpca, large, 1, solver=solver)
         with warnings.catch_warnings(action="ignore", category=plq.ConvergenceWarning):
-            timings = in_turns({name: functools.partial(fit, p) for name, p in SHAPES.items()})
+            timings = common.in_turns(
+                {name: functools.partial(fit, p) for name, p in SHAPES.items()}
+            )
         fixed = next(iter(timings.values())).warm
         for name, (result, _, seconds) in timings.items():
             row = {"accelerate": accelerate, "shape": name, "seconds": seconds}
