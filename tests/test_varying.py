@@ -299,7 +299,7 @@ def test_density_methods_broadcast_over_parameters():
         (plq.Quadratic(), lambda Z: {"scale": "~ x"}, "use plq.regress"),
         (plq.Quadratic(), lambda Z: {"scale": np.where(Z > 0.9, np.nan, Z)}, "missing.*row 0"),
         (plq.Quadratic(), lambda Z: {"scale": Z[:, [1, 1]]}, r"0, 1 of `varying\['scale'\]` are"),
-        (plq.Bisquare(), lambda Z: {"scale": Z}, "no density"),
+        (plq.Bisquare(), lambda Z: {"scale": Z}, "no density.*without `varying`"),
     ],
 )
 def test_bad_designs_are_named(penalty, change, complaint):

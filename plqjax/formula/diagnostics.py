@@ -32,6 +32,7 @@ def drawn(rows: pd.DataFrame, column: str, centre: float, penalty: Penalty | Non
             if reach and abs(aside[column]).max() > 10 * reach:
                 ax.set_yscale("symlog", linthresh=reach, linscale=2)
         ax.set(xlabel=across, ylabel=label)
+        ax.locator_params(axis="x", nbins=6)  # leverages have long labels
     if penalty is not None:
         plot.residuals(kept[column].to_numpy() + centre, penalty, ax=axes[2])
         plot.qq(kept[column].to_numpy() + centre, penalty, ax=axes[3])

@@ -100,7 +100,9 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
             "Relax or remove one."
         )
     if status == Status.INVALID_INPUT and (missing := ops.missing(task.penalty)):
-        instead = ", or use `fit_robust`" * task.replace(robust=True).is_mm
+        instead = ""
+        if task.replace(robust=True, varying=None).is_mm:
+            instead = ", or use `fit_robust`" + " without `varying`" * (task.varying is not None)
         raise ValueError(
             f"`penalty` is not coercive, so {task.penalty!r} has no density and its "
             f"{' and '.join(f'`{name}`' for name in missing)} cannot be estimated. Give every "
