@@ -22,6 +22,7 @@ Right = Float[Array, "k n"]
 CAP = 3  # in a typical size, entries count up to this many times it
 _MOST_SLABS, _MOST_UNROLLED = 8, 18  # in a sum; and in all the sums of a kernel
 _WORTH_VECTORISING = 30_000  # entries
+_BATCHES = range(8, 33)  # of products, that XLA shares out well among its threads
 _SPELLED_OUT = 4  # the highest rank at which a product is fused
 _ROUNDINGS = 4  # in each step of an elimination
 # A pass that leaves this share ends a search; it starts below overflow.
@@ -35,19 +36,46 @@ def product(U: Left, V: Right) -> Matrix:
     return sum((U[:, a, None] * V[None, a] for a in range(1, len(V))), U[:, :1] * V[:1])
 
 
-def totals(terms: Sequence[Matrix]) -> Float[Array, " terms"]:
-    """The sum of each matrix, by a kernel that stores none of them whole.
+def _cut(M: Matrix, counts: range, axes: Sequence[int]) -> tuple[int, int] | None:
+    """An axis and the first of `counts` that divides it, if M is worth cutting into slabs."""
+    cuts = ((axis, count) for count in counts for axis in axes if M.shape[axis] % count == 0)
+    return next(cuts, None) if on_one_cpu() and M.size >= _WORTH_VECTORISING else None
+
+
+def _folded(terms: Sequence[Matrix], axes: Sequence[int]) -> list[Matrix] | None:
+    """Each matrix as the sum of a few slabs, by one kernel that stores none of them whole.
 
     XLA's CPU code takes a long sum one entry at a time. Short sums are unrolled and run side by
-    side in vector registers, some four times as fast, so a few slabs are added up first.
+    side in vector registers, some four times as fast.
     """
-    shape, axis = terms[0].shape, 1
-    counts = range(max(min(_MOST_SLABS, _MOST_UNROLLED // len(terms)), 2), 1, -1)
-    splits = [(along, slabs) for slabs in counts for along in (0, 1) if shape[along] % slabs == 0]
-    if splits and on_one_cpu() and terms[0].size >= _WORTH_VECTORISING:
-        axis, slabs = splits[0]
-        terms = [term.reshape(*shape[:axis], slabs, -1, *shape[axis + 1 :]) for term in terms]
-    return jnp.stack([partial.sum() for partial in fused(terms, axis=axis)])
+    most = max(min(_MOST_SLABS, _MOST_UNROLLED // len(terms)), 2)
+    if (cut := _cut(terms[0], range(most, 1, -1), axes)) is None:
+        return None
+    axis, count = cut
+    slabs = [x.reshape(*x.shape[:axis], count, -1, *x.shape[axis + 1 :]) for x in terms]
+    return fused(slabs, axis=axis)
+
+
+def totals(terms: Sequence[Matrix]) -> Float[Array, " terms"]:
+    """The sum of each matrix."""
+    return jnp.stack([x.sum() for x in _folded(terms, (0, 1)) or fused(terms, axis=1)])
+
+
+def across(A: Left, M: Matrix) -> Right:
+    """AᵀM. If A is one column, XLA keeps that to one core unless it is a batch of products."""
+    if A.shape[1] > 1 or (cut := _cut(M, _BATCHES, (0,))) is None:
+        return A.T @ M
+    A, M = (x.reshape(cut[1], -1, x.shape[1]) for x in (A, M))
+    return jnp.einsum("bmk,bmn->bkn", A, M).sum(axis=0)
+
+
+def across_each(*pairs: tuple[Left, Matrix]) -> list[Right]:
+    """AᵀM for each pair. If every A is one column, they share a pass."""
+    if all(A.shape[1] == 1 for A, _ in pairs) and (
+        folded := _folded([A * M for A, M in pairs], (0,))
+    ):
+        return [x.sum(axis=0, keepdims=True) for x in folded]
+    return [across(A, M) for A, M in pairs]
 
 
 def larger(a: Array, b: ArrayLike) -> Array:

@@ -15,7 +15,20 @@ import jax
 import jax.numpy as jnp
 
 from ..core.precision import Scalar, epsilon
-from .dense import Left, Matrix, Right, orthonormal, outer_rows, product, ratio, solve, whitener
+from .dense import (
+    Left,
+    Matrix,
+    Right,
+    across,
+    across_each,
+    larger,
+    orthonormal,
+    outer_rows,
+    product,
+    ratio,
+    solve,
+    whitener,
+)
 
 # Near the Laplace limit the reduced system is ill-conditioned, and a step cut short is useless.
 _MOST_ITERATIONS = 2000
@@ -44,7 +57,7 @@ def _weighted_back(W: Matrix, U: Left, dU: Left, V: Right) -> Right:
     k = len(V)
     if k > _LOW_RANK:
         return U.T @ (W * (dU @ V))
-    return jnp.sum((outer_rows(U, dU).T @ W).reshape(k, k, -1) * V[None], axis=1)
+    return jnp.sum(across(outer_rows(U, dU), W).reshape(k, k, -1) * V[None], axis=1)
 
 
 def newton_direction(
@@ -81,46 +94,51 @@ def newton_direction(
 
     def to_columns(dU: Left) -> Right:
         plain = _weighted_back(W, U, dU, V)
-        return jax.lax.cond(matters, lambda: plain - off_V(off_U(dU).T @ dual), lambda: plain)
-
-    H = (UU.T @ W).T.reshape(n, k, k)
-
-    def reduced(dV: Right) -> Right:
-        direct = jnp.sum(H * dV.T[:, None, :], axis=2).T
-        return off_V(direct - to_columns(solve(rows, to_rows(dV))))
+        return jax.lax.cond(matters, lambda: plain - off_V(across(off_U(dU), dual)), lambda: plain)
 
     # The reduced system's diagonal blocks. The heaviest entries mostly pin their own row, and
     # their leverage discounts that.
     inverses = jnp.einsum("mab,mac->mbc", rows, rows).reshape(m, -1)
-    spare = jnp.maximum(1 - W * product(inverses, VV.T), _LEAST_SPARE * epsilon(W.dtype))
-    columns = whitener((UU.T @ (W * spare)).T.reshape(n, k, k))
+    spare = larger(1 - W * product(inverses, VV.T), _LEAST_SPARE * epsilon(W.dtype))
+    whole, discounted, pull = across_each((UU, W), (UU, W * spare), (U, G))
+    H, columns = whole.T.reshape(n, k, k), whitener(discounted.T.reshape(n, k, k))
+
+    def reduced(dV: Right) -> tuple[Right, Left]:
+        direct, following = jnp.sum(H * dV.T[:, None, :], axis=2).T, -solve(rows, to_rows(dV))
+        return off_V(direct + to_columns(following)), following
+
     precondition = lambda x: off_V(solve(columns, x.T).T)
-    b = off_V(U.T @ G - to_columns(own))
-    dV = _conjugate_gradients(reduced, precondition, b, accuracy)
-    return Direction(own, -solve(rows, to_rows(dV)), dV, gain + jnp.vdot(b, dV))
+    b = off_V(pull - to_columns(own))
+    dV, following = _conjugate_gradients(reduced, precondition, b, accuracy, m)
+    return Direction(own, following, dV, gain + jnp.vdot(b, dV))
 
 
 def _conjugate_gradients(
-    apply: Callable[[Right], Right],
+    apply: Callable[[Right], tuple[Right, Left]],
     precondition: Callable[[Right], Right],
     b: Right,
     accuracy: Scalar,
-) -> Right:
-    """A rough solution of apply(x) = b, cut short where the curvature is not positive."""
+    m: int,
+) -> tuple[Right, Left]:
+    """A rough x with apply(x)[0] = b, cut short where the curvature is not positive.
+
+    With it comes apply(x)[1], which is linear in x too, and has `m` rows.
+    """
 
     def advance(carry: tuple) -> tuple:
-        x, residual, search, energy, count = carry
-        image = apply(search)
+        (x, beside), residual, search, energy, count = carry
+        image, other = apply(search)
         curvature = jnp.vdot(search, image)
         convex = curvature > 0
         length = jnp.where(convex, ratio(energy, curvature), jnp.where(count == 0, 1, 0))
         residual = residual - length * image
         z = precondition(residual)
         remaining = jnp.where(convex, jnp.vdot(residual, z), 0)
-        return x + length * search, residual, z + remaining / energy * search, remaining, count + 1
+        found = x + length * search, beside + length * other
+        return found, residual, z + remaining / energy * search, remaining, count + 1
 
     z = precondition(b)
     first = jnp.vdot(b, z)
     unfinished = lambda c: (c[3] > accuracy**2 * first) & (c[4] < _MOST_ITERATIONS)
-    start = jnp.zeros_like(b), b, z, first, jnp.int32(0)
+    start = (jnp.zeros_like(b), jnp.zeros((m, len(b)), b.dtype)), b, z, first, jnp.int32(0)
     return jax.lax.while_loop(unfinished, advance, start)[0]

@@ -20,7 +20,7 @@ from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family
 from ..solvers.driver import Run
 from . import smoothing
-from .dense import CAP, Left, Matrix, Right, orthonormal, product, ratio, smaller, totals
+from .dense import CAP, Left, Matrix, Right, across, orthonormal, product, ratio, smaller, totals
 
 _ROUNDINGS = 60  # in a residual: they must stay below a tolerance's share of the yardstick
 _PLAINLY_INEXACT = 1e3  # times the resolution
@@ -149,4 +149,4 @@ def factor_imbalance(dual: Matrix, slope: Scalar, U: Left, V: Right) -> Scalar:
     """How far ΛVᵀ and UᵀΛ are from 0, whatever the scaling of the factors."""
     m, n = dual.shape
     rows = imbalance(dual @ orthonormal(V.T), n, slope)
-    return jnp.maximum(rows, imbalance((orthonormal(U).T @ dual).T, m, slope))
+    return jnp.maximum(rows, imbalance(across(orthonormal(U), dual).T, m, slope))

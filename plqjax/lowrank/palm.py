@@ -18,7 +18,7 @@ from ..penalties.coordinates import Coordinates, Family
 from ..penalties.taylor import Expansion, Tangent
 from ..solvers.first_order import PALM
 from . import smoothing, tuning
-from .dense import Left, Right, ratio, typical
+from .dense import Left, Right, across, ratio, typical
 from .observed import Ending, Observed, factor_imbalance
 
 _NESTEROV = 3  # the momentum after k steps is k/(k + 3)
@@ -50,7 +50,7 @@ class FactorBlock(NamedTuple):
             lipschitz = lambda gram: stiffness * jnp.linalg.eigvalsh(gram)[-1]
             U = at.U + ratio(at.descent, lipschitz(at.V @ at.V.T))
             slopes = self.problem.observed(ops.slope(penalty, self.problem.residual(U, at.V)))
-            V = at.V + ratio(U.T @ slopes, lipschitz(U.T @ U))
+            V = at.V + ratio(across(U, slopes), lipschitz(U.T @ U))
             momentum = int(self.accelerate) * at.streak / (at.streak + _NESTEROV)
             ahead = [
                 new + momentum * (new - old) for new, old in zip((U, V), at.landed, strict=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ..core.control import select
 from ..core.precision import Scalar, epsilon
@@ -74,7 +74,7 @@ def _weights(penalty: Penalty, state: Reweighted, R: Matrix) -> Matrix:
 
 
 def _search(
-    problem: Observed, penalty: Penalty, state: Reweighted, way: Direction
+    problem: Observed, penalty: Penalty, state: Reweighted, way: Direction, G: Matrix
 ) -> tuple[Left, Right, Scalar]:
     """Backtrack along dV, each row taking the better of two lengths for its own part of the step.
 
@@ -85,20 +85,21 @@ def _search(
     loss = lambda r: smoothing.rounded(penalty, r, state.width)
     slack = _ROUNDINGS * epsilon(U.dtype) * size.slope * size.residual * V.shape[1]
 
-    def rise(change: Matrix, tag: Scalar) -> Matrix:
+    def rise(dU: Left, length: Scalar, tag: Scalar) -> Float[Array, " m"]:
         here, R = problem.afresh(U, V, tag)
-        before, G = loss(R), ops.slope(penalty, R)
+        change = product(U, length * way.dV) + product(dU, V + length * way.dV)
         # Against a huge residual a small change is lost to rounding, so the slope stands in.
         huge = abs(R - change) > _HUGE * (1 + abs(change))
-        return here.observed(jnp.where(huge, -(G * change), loss(R - change) - before))
+        entries = jnp.where(huge, -(G * change), loss(R - change) - loss(R))
+        return here.observed(entries) @ jnp.ones_like(V[0])
 
     def trial(length: Scalar) -> tuple[Array, Scalar, float]:
-        moved = V + length * way.dV
         steps = jnp.stack([jnp.ones_like(length), _SHORT_STEP * length])
-        shared = product(U, length * way.dV) + product(length * way.following, moved)
-        own = product(way.own, moved)
         rises = jnp.stack(
-            [rise(shared + step * own, step * length) @ jnp.ones_like(V[0]) for step in steps],
+            [
+                rise(length * way.following + step * way.own, length, step * length)
+                for step in steps
+            ],
             axis=1,
         )
         rises = jnp.where(jnp.isnan(rises), np.inf, rises)
@@ -119,7 +120,7 @@ def _move(problem: Observed, state: Reweighted, move_V: bool) -> Reweighted:
     accuracy = jnp.clip(_ACCURACY * state.unsettled, _FINEST_ACCURACY, _ROUGHEST_ACCURACY)
     way = newton_direction(G, W, state.dual, state.U, state.V, size.residual, accuracy, move_V)
     dual = G - W * (product(way.own + way.following, state.V) + product(state.U, way.dV))
-    U, V, length = _search(problem, penalty, state, way)
+    U, V, length = _search(problem, penalty, state, way, G)
     if move_V:
         U, V = principal(U, V)
     damping = state.damping * jnp.where(length == 1, _DAMPING, 2 / length)

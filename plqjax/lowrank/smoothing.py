@@ -39,12 +39,13 @@ hypot.defjvps(lambda dx, length, x, _: dx * (x * ops.reciprocal(length)), None)
 def _softly_clipped(penalty: Penalty, r: Array, width: Scalar) -> list[Array]:
     """r, clipped softly to each stretch between corners."""
     knots = list(corners(penalty) * penalty.scale)
+    apart = [hypot(r - knot, width) for knot in knots]
     parts = [
-        knots[0] + (r - knots[0] - hypot(r - knots[0], width)) / 2,
-        knots[-1] + (r - knots[-1] + hypot(r - knots[-1], width)) / 2,
+        knots[0] + (r - knots[0] - apart[0]) / 2,
+        knots[-1] + (r - knots[-1] + apart[-1]) / 2,
     ]
-    for low, high in itertools.pairwise(knots):
-        place = (2 * r - low - high) / (hypot(r - low, width) + hypot(r - high, width))
+    for j, (low, high) in enumerate(itertools.pairwise(knots)):
+        place = (2 * r - low - high) / (apart[j] + apart[j + 1])
         parts.append((low + high) / 2 + (high - low) / 2 * place)
     return parts
 
