@@ -1,4 +1,4 @@
-"""What commit 7c10195 released keeps working: its names, its arguments and the files it wrote."""
+"""Each release's names and arguments keep working, and so do the files that 7c10195 wrote."""
 
 import copy
 import io
@@ -27,9 +27,10 @@ TREES = ["solution", "with history", "decomposition", "nuclear", "loss"]
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
 
-def test_every_released_name_and_argument_remains():
-    current = describe()
-    for name, released in json.loads((FOLDER / "interface.json").read_text()).items():
+@pytest.mark.parametrize("release", ["format_1", "format_2"])
+def test_every_released_name_and_argument_remains(release):
+    current, record = describe(), FOLDER.parent / release / "interface.json"
+    for name, released in json.loads(record.read_text()).items():
         assert name in current
         if not isinstance(released, list):
             assert current[name] == released, name

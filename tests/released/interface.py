@@ -29,13 +29,23 @@ def members(kind):
             yield name, parameters(value) if inspect.isfunction(value) else None
 
 
+def results_of_regress():
+    data = {"x": [0, 1, 2, 3, 4, 5], "y": [0, 2, 1, 4, 3, 6]}
+    model = plq.regress("y ~ x", data, plq.Quadratic())
+    return {
+        "regress()": type(model),
+        "regress(quantiles)": type(plq.regress("y ~ x", data, quantiles=[0.5])),
+        "regress().test()": type(model.test("x = 0")),
+    }
+
+
 def describe():
     """Each public name, with its parameters, its value in an enum, or None."""
     record = {}
     results = {
         "rpca()": inspect.signature(plq.rpca).return_annotation,
         "grid_search()": inspect.signature(plq.grid_search).return_annotation,
-    }
+    } | results_of_regress()
     named = {
         f"{module.__name__}.{name}": getattr(module, name)
         for module in (plq, plot, sklearn, video)
