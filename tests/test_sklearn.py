@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, QuantileRegressor, Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -87,6 +88,40 @@ def test_grid_search_in_a_pipeline_matches_ridge():
     ours = search(clone(QUICK).set_params(regularizer=plq.Quadratic()))
     scores = [found.cv_results_["mean_test_score"] for found in (ours, search(Ridge()))]
     np.testing.assert_allclose(*scores, rtol=1e-6)
+
+
+GROUPS = np.random.default_rng(1).integers(6, size=200)
+
+
+class ByWeight(GroupKFold):
+    __metadata_request__split = {"sample_weight": True}
+
+    def split(self, X, y=None, groups=None, sample_weight=None):
+        return super().split(X, y, groups * sample_weight.astype(int))
+
+
+@pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
+def test_metadata_reach_the_splitter_with_routing_on_or_off():
+    model = lambda cv: PLQRegressorCV(plq.Quadratic(scale=1.0), alphas=[1.0, 0.1], cv=cv)
+    piped = lambda model, **given: make_pipeline("passthrough", model).fit(X, Y, **given)[-1]
+    folds, ones = GroupKFold(2), np.ones(200)
+    expected = model(list(folds.split(X, Y, GROUPS))).fit(X, Y).loss_path_
+    fits = [piped(model(folds), plqregressorcv__groups=GROUPS)]
+    with config_context(enable_metadata_routing=True):
+        fits += [
+            piped(model(folds), groups=GROUPS),
+            piped(model(folds).set_fit_request(groups=True), groups=GROUPS),
+            piped(model(folds).set_fit_request(groups="site"), site=GROUPS),
+            piped(model(folds.split(X, Y, GROUPS))),
+            model(folds).fit(X, Y, ones, GROUPS),
+            model(ByWeight(2)).fit(X, Y, ones, GROUPS),
+        ]
+        inner = model(GroupKFold(2)).set_fit_request(groups="site")
+        GridSearchCV(inner, {}, cv=folds).fit(X, Y, groups=GROUPS % 2, site=GROUPS)
+        plain = model(KFold(2)).fit(X, Y, groups=GROUPS)
+    for fit in fits:
+        np.testing.assert_allclose(fit.loss_path_, expected)
+    assert not np.allclose(plain.loss_path_, expected)
 
 
 def test_robust_pca_ignores_gross_errors_and_fills_gaps():

@@ -5,7 +5,14 @@ from typing import Any, Self
 import jax
 import numpy as np
 from scipy import sparse
+from sklearn import get_config
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 
 from ..core.labels import require_same_rows
 from ..core.progress import on_host
@@ -51,6 +58,9 @@ class PLQRegressorCV(Regressor):
         n_iter_ (int): the number of iterations in the last fit.
     """
 
+    # The splitter asks for `groups`, if it needs them.
+    __metadata_request__fit = {"groups": False}
+
     def __init__(
         self,
         penalty: Penalty | None = None,
@@ -71,8 +81,10 @@ class PLQRegressorCV(Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit `y` to `X`. `sample_weight` holds frequencies, and `groups` is for the splitter."""
         require_same_rows(X=X, groups=groups)
+        routed = self._for_splitter(sample_weight=sample_weight, groups=groups)
         X, y, weights = self._training_data(X, y, sample_weight)
-        folds = _folds(check_cv(self.cv).split(X, y, groups), weights)
+        split = check_cv(self.cv).split
+        folds = _folds(split(X, y, **routed) if routed else split(X, y, groups), weights)
         A, n = _design(X, self.fit_intercept), X.shape[1]
         regularizer = as_regularizer(L1() if self.regularizer is None else self.regularizer, n)
         assert regularizer is not None
@@ -94,6 +106,25 @@ class PLQRegressorCV(Regressor):
         self.alphas_, self.loss_path_ = curve.strengths, curve.losses
         self.alpha_, self.n_iter_ = float(self.alphas_[curve.best]), max(int(final.steps[0]), 1)
         return self
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """What this estimator requests, and what `fit` passes on to the splitter."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        if isinstance(self._get_metadata_request().fit.requests.get("groups"), str):
+            return router  # under an alias: what is called `groups` is then meant for another
+        # Not `check_cv(self.cv)`, which would use up a generator of splits.
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=self.cv, method_mapping=mapping)
+
+    def _for_splitter(self, **named: Any) -> dict[str, Any]:
+        """The routed arguments of `split`. The `named` need no request to be given to `fit`."""
+        if not get_config()["enable_metadata_routing"]:
+            return {}
+        given = {name: value for name, value in named.items() if value is not None}
+        wanted = get_routing_for_object(self.cv).consumes("split", given)
+        if not (params := {name: given[name] for name in wanted}):
+            return {}
+        return process_routing(self, "fit", **params).get("splitter", {}).get("split", {})
 
 
 def _design(X: Any, intercept: bool) -> Any:
