@@ -1,13 +1,19 @@
 import dataclasses
 import enum
+import importlib.metadata
 import inspect
+import os
 import re
 import runpy
+import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import jax
 import pytest
+from hatchling.builders.wheel import WheelBuilder
+from packaging.requirements import Requirement
 
 import plqjax as plq
 from plqjax import plot, sklearn, video
@@ -119,9 +125,31 @@ def test_a_missing_extra_names_the_readmes_install_command(package, use, monkeyp
     assert str(error.value).split("run: ")[1] in PAGES[0].read_text(encoding="utf-8")
 
 
-def test_the_demo_recovers_the_slope_that_least_squares_loses(capsys):
-    main()
-    lines = capsys.readouterr().out
+def link_requirements(distribution, folder):
+    """Show in `folder` the installed packages that pip would bring with no extras."""
+    for requirement in map(Requirement, distribution.requires or []):
+        if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
+            needed = importlib.metadata.distribution(requirement.name)
+            for top in {file.parts[0] for file in needed.files} - {"..", "__pycache__"}:
+                if not (folder / top).exists():
+                    (folder / top).symlink_to(needed.locate_file(top))
+            link_requirements(needed, folder)
+
+
+def demo_from_a_bare_wheel(folder):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(folder), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(folder)
+    link_requirements(importlib.metadata.PathDistribution(*folder.glob("*.dist-info")), folder)
+    command, env = [sys.executable, "-S", "-m", "plqjax"], os.environ | {"PYTHONPATH": ""}
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
+    assert done.returncode == 0 and ".[formula]" in done.stdout, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("bare", [False, True], ids=["with extras", "from a bare wheel"])
+def test_the_demo_recovers_the_slope_that_least_squares_loses(bare, capsys, tmp_path):
+    lines = demo_from_a_bare_wheel(tmp_path) if bare else main() or capsys.readouterr().out
     assert float(re.search(r"^dose +(\S+)", lines, re.M)[1]) == pytest.approx(2, abs=0.1)
     assert "0, 1, 2, 3, 4, 5, 50, 120" in " ".join(lines.split())
     assert abs(float(re.search(r"Least squares .* dose (\S+),", lines)[1]) - 2) > 1
