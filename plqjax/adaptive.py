@@ -11,8 +11,10 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .core.arrays import as_operand, fresh, is_count
+from .core import flax_hooks
+from .core.arrays import as_numeric, as_operand, fresh, is_count, require
 from .core.devices import on_any_mesh
+from .core.labels import require_same_rows
 from .core.precision import cast, edge, epsilon
 from .core.tracing import is_traced
 from .penalties import Penalty, QuantileHuber, as_penalty, density, ops
@@ -53,6 +55,7 @@ class AdaptiveLoss(eqx.Module):
     ) -> None:
         penalty = as_penalty(penalty, "penalty")
         _check(penalty, channels, init)
+        flax_hooks.introduce(type(self))
         self._structure, self._given = _frozen(penalty)
         dtype = jax.dtypes.canonicalize_dtype(float)
         with jax.ensure_compile_time_eval():
@@ -71,26 +74,41 @@ class AdaptiveLoss(eqx.Module):
     @property
     def penalty(self) -> Penalty:
         """The current penalty. With `channels`, each of its leaves has a leading axis of them."""
-        return self._at(self.raw) if self.raw.ndim == 1 else jax.vmap(self._at)(self.raw)
+        raw = self._unboxed()
+        return self._at(raw) if raw.ndim == 1 else jax.vmap(self._at)(raw)
 
-    def __call__(self, r: ArrayLike) -> Float[Array, ""]:
-        """The mean negative log-likelihood of the residuals `r` = y − prediction."""
+    def __call__(self, r: ArrayLike, weights: ArrayLike | None = None) -> Float[Array, ""]:
+        """The mean negative log-likelihood of the residuals `r` = y − prediction.
+
+        `weights`, which broadcast to the shape of `r`, make it a weighted mean. An entry of weight
+        0 or False is ignored even if it is NaN, and if all are, the loss is 0.
+        """
+        flax_hooks.introduce(type(self))  # flax may have been imported since this was made
+        require_same_rows(r=r, weights=weights)
         r, own = as_operand(r, "`r`")
-        r = jnp.asarray(r)
-        if self.raw.ndim == 2 and r.shape[-1:] != self.raw.shape[:1]:
+        r, raw = jnp.asarray(r), self._unboxed()
+        if raw.ndim == 2 and r.shape[-1:] != raw.shape[:1]:
             raise ValueError(
-                f"The last axis of `r` must hold the {len(self.raw)} channels, but `r` has shape "
+                f"The last axis of `r` must hold the {len(raw)} channels, but `r` has shape "
                 f"{r.shape}."
             )
-        wide = np.float64 in (self.raw.dtype, own) or (r.weak_type and r.dtype == np.float64)
+        wide = np.float64 in (raw.dtype, own) or (r.weak_type and r.dtype == np.float64)
         dtype = jax.dtypes.canonicalize_dtype("float64" if wide else "float32")
 
-        def mean(raw: Array, r: Array) -> Array:
-            penalty = cast(self._at(raw), dtype)
-            return jnp.mean(ops.value(penalty, r.astype(dtype))) + density.log_normalizer(penalty)
+        if weights is not None:
+            weights = _as_weights(weights, r.shape, dtype)
 
-        each = mean if self.raw.ndim == 1 else jax.vmap(mean, (0, -1))
-        return jnp.mean(on_any_mesh(each, fresh(self.raw), r))
+        def mean(raw: Array, r: Array, share: Array | None) -> Array:
+            penalty, r = cast(self._at(raw), dtype), r.astype(dtype)
+            if share is None:
+                return jnp.mean(ops.value(penalty, r)) + density.log_normalizer(penalty)
+            return -jnp.mean(share * density.log_prob(penalty, jnp.where(share == 0, 0, r)))
+
+        def overall(raw: Array, r: Array, weights: Array | None) -> Array:
+            each = mean if raw.ndim == 1 else jax.vmap(mean, (0, -1, -1))
+            return jnp.mean(each(raw, r, None if weights is None else _shares(weights, r.shape)))
+
+        return on_any_mesh(overall, fresh(raw), r, weights)
 
     def __getstate__(self) -> dict[str, PyTree]:
         # A tree structure holds objects of equinox's that do not survive a copy.
@@ -102,7 +120,12 @@ class AdaptiveLoss(eqx.Module):
         else:  # format 1
             given = state["_given"]
             structure = jax.tree.structure(_rebuilt(state["_structure"]))
+        flax_hooks.introduce(type(self))
         vars(self).update(raw=state["raw"], _structure=structure, _given=given)
+
+    def _unboxed(self) -> Array:
+        """`raw`, which flax may hold in a variable of its own."""
+        return jax.tree.leaves(self.raw)[0]
 
     def _leaves(self) -> list[np.ndarray]:
         return [np.reshape(values, shape) for shape, values in self._given]
@@ -116,6 +139,28 @@ class AdaptiveLoss(eqx.Module):
         raw = raw if raw.dtype.itemsize >= 4 else raw.astype("float32")
         family = self._family(raw.dtype)
         return family.penalty(_folded(family, raw))
+
+
+def _as_weights(weights: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    weights = as_numeric(weights, "`weights`")
+    pairs = zip(weights.shape[::-1], shape[::-1], strict=False)
+    if weights.ndim > len(shape) or any(size not in (1, full) for size, full in pairs):
+        raise ValueError(
+            f"`weights` has shape {weights.shape}, which does not broadcast to the shape {shape} "
+            "of `r`. For a weight on each row of a matrix, give weights[:, None]."
+        )
+    if not is_traced(weights):
+        given = np.asarray(weights)
+        complaint = "`weights` holds {}; each must be finite and not negative."
+        require(np.isfinite(given) & (given >= 0), given, complaint)
+    return jnp.asarray(weights, dtype)
+
+
+def _shares(weights: Array, shape: tuple[int, ...]) -> Array:
+    """The weights over their mean; NaN for a negative one, which a trace cannot refuse."""
+    mean = jnp.mean(weights)
+    shares = jnp.where(weights < 0, np.nan, weights / jnp.where(mean == 0, 1, mean))
+    return jnp.broadcast_to(shares, shape)
 
 
 def _frozen(penalty: Penalty) -> tuple[PyTreeDef, Frozen]:

@@ -1,11 +1,15 @@
 """`AdaptiveLoss` under optax."""
 
+import copy
+import warnings
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx, serialization
 from scipy import stats
 
 import plqjax as plq
@@ -79,3 +83,63 @@ def test_init_and_bad_arguments():
     ]:
         with pytest.raises(ValueError, match=message):
             plq.AdaptiveLoss(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("channels", "weights"),
+    [(None, [[True, False], [False, False], [True, True]]), (2, [[2], [0], [5]]), (2, [0.0, 0.3])],
+)
+def test_weights_give_a_weighted_mean_that_masked_entries_cannot_spoil(channels, weights):
+    scale = np.array([0.5, 3.0] if channels else 2.0)
+    loss = plq.AdaptiveLoss(plq.Quadratic(), channels=channels)
+    loss = eqx.tree_at(lambda loss: loss.raw, loss, jnp.log(scale)[..., None])
+    r = np.random.default_rng(0).normal(size=(3, 2))
+    share = np.broadcast_to(weights, r.shape) / np.broadcast_to(weights, r.shape).sum()
+    holed = np.where(share > 0, r, [np.nan, np.inf])
+    evaluate = jax.jit(jax.value_and_grad(lambda loss, r, w: loss(r, w), (0, 1)))
+
+    value, (in_shape, in_r) = evaluate(loss, holed, np.array(weights))
+    assert value == pytest.approx(-np.sum(share * stats.norm.logpdf(r, scale=scale)))
+    np.testing.assert_allclose(in_r, share * r / scale**2)
+    expected = np.sum(share * (1 - (r / scale) ** 2), axis=0 if channels else None)
+    np.testing.assert_allclose(in_shape.raw[..., 0], expected)
+    nothing = evaluate(loss, holed, np.zeros_like(weights))
+    assert not any(np.any(x) for x in jax.tree.leaves(nothing))
+
+
+def test_bad_weights_are_named():
+    loss, r = plq.AdaptiveLoss(plq.Quadratic()), np.ones((3, 2))
+    for weights, message in [
+        (np.ones(3), r"weights\[:, None\]"),
+        (np.ones((1, 3, 2)), "does not broadcast"),
+        ([1, -1], "holds -1"),
+        ([1, np.nan], "holds nan"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            loss(r, weights)
+    assert np.isnan(jax.jit(lambda w: loss(r, w))(np.array([2.0, -1])))
+
+
+def test_nnx_warns_of_a_loss_only_if_it_would_not_be_trained():
+    class Holder(nnx.Module):
+        def __init__(self, held):
+            self.held = held
+
+    loss = plq.AdaptiveLoss(plq.Huber(1.5))
+    with pytest.warns(UserWarning, match="nnx.Param"):
+        assert eqx.tree_equal(nnx.merge(*nnx.split(Holder(nnx.data(loss)))).held, loss)
+    with pytest.warns(UserWarning, match="nnx.Param"):
+        nnx.Optimizer(Holder(nnx.List([nnx.data(loss)])), optax.sgd(0.1), wrt=nnx.Param)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        for box, trained in [(nnx.Param, 1), (nnx.Variable, 0)]:
+            model = Holder(nnx.data(jax.tree.map(box, loss)))
+            assert len(jax.tree.leaves(nnx.state(model, nnx.Param))) == trained
+            assert copy.deepcopy(model).held.penalty.scale == 1
+        assert nnx.jit(lambda loss: 2 * loss.raw + 1)(loss) == 1
+
+
+def test_flax_stores_a_loss_and_its_optimisers_state():
+    loss = plq.AdaptiveLoss(plq.Huber(1.5), channels=2)
+    like = {"loss": loss, "adam": optax.adam(0.1).init(loss)}
+    moved = jax.tree.map(lambda x: np.asarray(x) + 1, like)
+    assert eqx.tree_equal(serialization.from_bytes(like, serialization.to_bytes(moved)), moved)
