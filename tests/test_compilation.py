@@ -167,6 +167,26 @@ def test_programs_of_other_code_or_another_machine_are_not_used(folder, monkeypa
     assert normalizer()
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "matters"),
+    [
+        ("jax_disable_most_optimizations", True, True),
+        ("jax_optimization_level", "O0", True),
+        ("jax_exec_time_optimization_effort", -1.0, True),
+        ("jax_compiler_enable_remat_pass", False, True),
+        ("jax_traceback_filtering", "off", False),
+    ],
+)
+def test_programs_compiled_under_other_settings_are_not_used(folder, name, value, matters):
+    usual = jax.config.values[name]
+    jax.config.update(name, value)
+    try:
+        assert normalizer() and not normalizer()
+    finally:
+        jax.config.update(name, usual)
+    assert normalizer() == matters
+
+
 def test_a_users_code_is_not_kept(folder):
     LogCosh(1.0).log_normalizer()
     assert not list(folder.glob("*"))

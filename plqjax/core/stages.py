@@ -26,12 +26,41 @@ Function = TypeVar("Function", bound=Callable[..., PyTree])
 
 # Each program holds some hundreds of memory maps, and Linux allows a process 65 530.
 _MOST_PROGRAMS = 128
+# Those of JAX's settings that change a program for a CPU. A version of JAX may lack some.
 _SETTINGS = (
+    # in tracing
+    "eager_constant_folding",
+    "jax_allow_f16_reductions",
+    "jax_custom_vjp3",
+    "jax_default_prng_impl",
+    "jax_enable_custom_prng",
     "jax_enable_x64",
+    "jax_error_checking_behavior_divide",
+    "jax_error_checking_behavior_nan",
+    "jax_error_checking_behavior_oob",
+    "jax_explicit_x64_dtypes",
+    "jax_high_dynamic_range_gumbel",
     "jax_numpy_dtype_promotion",
     "jax_numpy_rank_promotion",
-    "jax_default_prng_impl",
+    "jax_random_seed_offset",
+    "jax_remat3",
+    "jax_scan3",
+    "jax_softmax_custom_jvp",
     "jax_threefry_partitionable",
+    "jax_use_direct_linearize",
+    # in lowering
+    "jax_embedded_constants_max_bytes",
+    "jax_use_shardy_partitioner",
+    "jax_use_simplified_jaxpr_constants",
+    # in compiling
+    "jax_compiler_enable_remat_pass",
+    "jax_disable_most_optimizations",
+    "jax_enable_pgle",
+    "jax_exec_time_optimization_effort",
+    "jax_memory_fitting_effort",
+    "jax_memory_fitting_level",
+    "jax_optimization_level",
+    "jax_xla_profile_version",
 )
 
 _check: ContextVar[Callable[[], None] | None] = ContextVar("check", default=None)
@@ -66,7 +95,7 @@ def stage(function: Function) -> Function:
         if not can_stage(leaves):
             return precise(*args) if progress.is_open() else jitted(*args)
         outline = (ArraySpec(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        settings = os.environ.get("XLA_FLAGS"), *(getattr(jax.config, name) for name in _SETTINGS)
+        settings = os.environ.get("XLA_FLAGS"), *map(jax.config.values.get, _SETTINGS)
         program = _program(precise, structure, settings, *outline)
         return program([x for x in leaves if eqx.is_array(x)])
 
