@@ -8,7 +8,7 @@ import pytest
 from imageio_ffmpeg import get_ffmpeg_exe
 from PIL import Image
 
-from plqjax.video import separate
+from plqjax.video import separate, spool
 from plqjax.video.frames import luma, open_clip
 
 LUMA = [0.299, 0.587, 0.114]
@@ -46,6 +46,17 @@ def test_a_variable_frame_rate_repeats_and_drops_nothing(tmp_path, times):
     timing = ["-vf", f"settb=1/1000,setpts='40*({times})'", "-fps_mode", "passthrough"]
     path = encode(tmp_path / "a.mkv", CLIP, "gray", *timing, "-c:v", "ffv1")
     np.testing.assert_array_equal(read_frames(path), CLIP)
+
+
+def test_a_long_video_is_decoded_again_in_any_order(tmp_path, monkeypatch):
+    monkeypatch.setattr(spool, "IN_MEMORY", 5000)
+    encode(path := tmp_path / "long.mkv", CLIP, "gray", "-codec:v", "ffv1")
+    clip, order = open_clip(path), [3, 4, 19, 0, 0, 12]
+    np.testing.assert_array_equal(clip.read(order)[:, 0], CLIP[order])
+    path.unlink()
+    encode(path, CLIP[:5], "gray", "-codec:v", "ffv1")
+    with pytest.raises(ValueError, match="long.mkv.* changed"):
+        clip.read([9])
 
 
 def test_an_animated_gif(tmp_path):

@@ -3,6 +3,7 @@
 import dataclasses
 import errno
 import pickle
+import types
 
 import equinox as eqx
 import numpy as np
@@ -206,6 +207,36 @@ def test_a_full_disk_is_named(monkeypatch):
     monkeypatch.setattr(spool.tempfile, "TemporaryFile", refuse)
     with pytest.raises(OSError, match="No space left.*TMPDIR"):
         separate(scene()[0])
+
+
+def test_too_little_space_is_refused_before_anything_is_fitted_or_written(monkeypatch):
+    monkeypatch.setattr(spool, "IN_MEMORY", 1000)
+    monkeypatch.setattr(spool.shutil, "disk_usage", lambda _: types.SimpleNamespace(free=5e5))
+    monkeypatch.delattr(spool.tempfile, "TemporaryFile")
+    monkeypatch.delattr(pipeline, "_model")
+    with pytest.raises(OSError, match=r"need 0.000608 GB, and 0.0005 GB is free.*TMPDIR") as error:
+        separate(scene()[0])
+    assert error.value.errno == errno.ENOSPC
+
+
+def test_a_long_clip_writes_nine_bytes_a_pixel_and_gives_what_memory_would(tmp_path, monkeypatch):
+    def recorded():
+        files.append(tmp_path / f"{len(files)}.temporary")
+        return files[-1].open("w+b")
+
+    frames, files = (scene()[0][..., None] * [1, 0.8, 0.5]).astype(np.uint8), []
+    for i, frame in enumerate(frames):
+        Image.fromarray(frame).save(tmp_path / f"{i}.png")
+    expected = separate(frames)
+    monkeypatch.setattr(spool, "IN_MEMORY", 1000)
+    monkeypatch.setattr(spool.tempfile, "TemporaryFile", recorded)
+    found = separate(tmp_path)
+    assert sum(path.stat().st_size for path in files) == 9 * T * H * W
+    stored = pickle.dumps(found)
+    assert b"pipeline" not in stored and found.colour_background is found.colour_background
+    for name in ("background", "foreground", "mask", "colour_background"):
+        again = getattr(pickle.loads(stored), name)
+        np.testing.assert_array_equal(again, getattr(expected, name), strict=True)
 
 
 @pytest.mark.parametrize("fit_frames", [2, 10.5, True])

@@ -38,10 +38,15 @@ class Separation(eqx.Module):
     def colour_background(self) -> Shaped[np.ndarray, "t h w 3"] | None:
         """Shape (t, h, w, 3), in the clip's dtype, or None for a clip with no colour channels.
 
-        Pickles and copies keep it. It is no leaf of the pytree, so that stored leaf files still
-        fit, and is None after `jax.tree.map`.
+        It is built when it is first read. Pickles and copies keep it. It is no leaf of the pytree,
+        so that stored leaf files still fit, and is None after `jax.tree.map`.
         """
+        if callable(build := vars(self).get("_colours")):
+            object.__setattr__(self, "_colours", build())
         return vars(self).get("_colours")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_colours": self.colour_background}
 
 
 def separate(

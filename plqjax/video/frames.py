@@ -1,8 +1,9 @@
 """A clip from an array, a folder of images or a video file, to be read a few frames at a time."""
 
+import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..core.arrays import as_numeric, require
+from . import spool
 from .decoding import Unreadable, image_frames, image_pixels, video_frames
-from .spool import Spool
 
 Frames = Float[np.ndarray, "t h w"]
 Pixels = Float[np.ndarray, "t channels h w"]  # grey, or red, green and blue
@@ -134,24 +135,52 @@ def _from_folder(folder: Path) -> Clip:
     return _from_files(paths)
 
 
+def _decoded(path: Path) -> Iterator[np.ndarray]:
+    still = path.suffix.lower() in _IMAGES
+    try:
+        yield from (image_frames if still else video_frames)(path)
+    except Unreadable as reason:
+        raise ValueError(
+            f"{str(path)!r} cannot be read as {'an image' if still else 'a video'} ({reason}). "
+            "Remove or replace it."
+        ) from reason
+
+
+class _Files:
+    """Frames that are decoded again when they are needed, which is quickest in order."""
+
+    def __init__(self, places: list[tuple[Path, int]], shapes: list[tuple[int, ...]]) -> None:
+        self._places, self._shapes = places, shapes
+        self._rest: Iterator[np.ndarray] = iter(())
+        self._path: Path | None = None
+        self._next = 0
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        path, number = self._places[index]
+        if path != self._path or number < self._next:
+            self._rest, self._path, self._next = _decoded(path), path, 0
+        frame = next(itertools.islice(self._rest, number - self._next, None), None)
+        self._next = number + 1
+        if frame is None or frame.shape != self._shapes[index]:
+            raise ValueError(f"{str(path)!r} changed while it was being read. Work on a copy.")
+        return frame
+
+
 def _from_files(paths: list[Path]) -> Clip:
-    frames, names, shapes, dtypes = Spool(), [], [], []
+    kept, places, shapes, dtypes, total = [], [], [], [], 0
     for path in paths:
-        still = path.suffix.lower() in _IMAGES
-        try:
-            for number, pixels in enumerate((image_frames if still else video_frames)(path)):
-                frames.append(pixels)
-                names.append(f"frame {number} of {path.name}" if number else path.name)
-                shapes.append(pixels.shape)
-                dtypes.append(_stored(pixels))
-        except Unreadable as reason:
-            raise ValueError(
-                f"{str(path)!r} cannot be read as {'an image' if still else 'a video'} ({reason}). "
-                "Remove or replace it."
-            ) from reason
+        for number, pixels in enumerate(_decoded(path)):
+            kept.append(pixels)
+            if (total := total + pixels.nbytes) > spool.IN_MEMORY:
+                kept.clear()
+            places.append((path, number))
+            shapes.append(pixels.shape)
+            dtypes.append(_stored(pixels))
+    names = [f"frame {number} of {path.name}" if number else path.name for path, number in places]
     _require_alike(names, [shape[:2] for shape in shapes])
+    frames = kept or _Files(places, shapes)
     # Where bit depths are mixed, white has to mean the same in every frame.
     whites = [{"b": 1, "f": 0}.get(x.kind, 255 if x.itemsize == 1 else 65535) for x in dtypes]
-    brightest, size = max(whites), (len(frames), *shapes[0][:2])
+    brightest, size = max(whites), (len(places), *shapes[0][:2])
     gains = [brightest / white if white else 1 for white in whites]
     return Clip(frames, size, max(map(_channels, shapes)), np.result_type(*set(dtypes)), gains)

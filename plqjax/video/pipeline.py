@@ -1,5 +1,6 @@
 """Fit some frames of a clip, and then work through all of them, a few at a time."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from .frames import Clip, Frames, Pixels, luma
 from .gaussians import Mask
 from .mask import Detector
 from .sensor import Sensor, span_of
-from .spool import Stack, is_large
+from .spool import is_large, stacks
 
 Scores = Float[np.ndarray, "k t"]
 
@@ -91,6 +92,19 @@ def _as_stored(background: Pixels, dtype: np.dtype) -> np.ndarray:
     return np.broadcast_to(np.moveaxis(background.astype(dtype), 1, 3), (t, h, w, 3))
 
 
+def _colours(
+    channels: list[Channel],
+    runs: list[list[Scores]],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    on_disk: bool,
+) -> np.ndarray:
+    (stack,) = stacks((*shape, 3), [dtype], on_disk)
+    for scores in runs:
+        stack.extend(_as_stored(_background(channels, scores, shape[1:]), dtype))
+    return stack.finished()
+
+
 def _joined(
     fit: Decomposition, runs: list[Decomposition], background: Frames, foreground: Frames
 ) -> Decomposition:
@@ -114,18 +128,16 @@ def separated(
     clean: bool,
     fit_frames: int | None,
     progress: bool,
-) -> tuple[Frames, Frames, Mask, Decomposition, np.ndarray | None]:
-    """The fields of a `Separation`, and its colour background."""
+) -> tuple[Frames, Frames, Mask, Decomposition, Callable[[], np.ndarray] | None]:
+    """The fields of a `Separation`, and what builds its colour background."""
     count, size = clip.shape[0], clip.shape[1:]
+    on_disk = is_large(clip.shape, clip.dtype)
+    fields = stacks(clip.shape, (clip.dtype, clip.dtype, bool), on_disk)
     chosen = _spread(count, fit_frames or max(_FITTED // math.prod(size), _ENOUGH_FRAMES))
     with on_host("Fitting", clip.channels + 2, "stage", progress) as advance:
         model = _model(clip.read(chosen), rank, penalty, advance)
 
-    on_disk = is_large(clip.shape, clip.dtype)
-    stacks = [Stack(clip.shape, dtype, on_disk) for dtype in (clip.dtype, clip.dtype, bool)]
-    if clip.channels > 1:
-        stacks.append(Stack((*clip.shape, 3), clip.stored, on_disk))
-    whole, runs = len(chosen) == count, []
+    whole, runs, mixes = len(chosen) == count, [], []
     with on_host("Separating", count, "frame", progress) as advance:
         for run in batches(clip.shape, min(_RUN, math.prod(clip.shape))):
             pixels = clip.read(range(count)[run])
@@ -138,11 +150,11 @@ def separated(
             grey = (np.asarray(x).T.reshape(-1, *size) for x in (part.low_rank, part.sparse))
             colour = _background(model.channels, scores, size)
             arrays = [*grey, model.detector.mask(planes, colour, clean)]
-            if clip.channels > 1:
-                arrays.append(_as_stored(colour, clip.stored))
-            for stack, array in zip(stacks, arrays, strict=True):
+            mixes.append(scores)
+            for stack, array in zip(fields, arrays, strict=True):
                 stack.extend(array[: len(pixels)])
             advance(len(pixels))
-    background, foreground, mask, *colours = (stack.finished() for stack in stacks)
+    background, foreground, mask = (stack.finished() for stack in fields)
     fit = model.fit if whole else _joined(model.fit, runs, background, foreground)
-    return background, foreground, mask, fit, colours[0] if colours else None
+    colours = functools.partial(_colours, model.channels, mixes, clip.shape, clip.stored, on_disk)
+    return background, foreground, mask, fit, colours if clip.channels > 1 else None

@@ -1,18 +1,29 @@
 """Keeping a long clip's arrays on disk, so that memory holds only the frames in use."""
 
 import contextlib
+import errno
 import math
+import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jax.typing import DTypeLike
 
 IN_MEMORY = 2**28  # bytes: the most that one array or one decoded clip may take there
+_HEADROOM = 1.1  # other programs need the disk too
 
 
 def is_large(shape: tuple[int, ...], dtype: np.dtype) -> bool:
     return math.prod(shape) * dtype.itemsize > IN_MEMORY
+
+
+def _no_room(number: int | None, reason: str | None) -> OSError:
+    return OSError(
+        number,
+        f"A long clip is kept in temporary files, and {tempfile.gettempdir()!r} cannot hold them "
+        f"({reason}). Free some space, set TMPDIR to another folder, or use fewer frames.",
+    )
 
 
 @contextlib.contextmanager
@@ -20,37 +31,17 @@ def _writing() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise OSError(
-            error.errno,
-            f"A long clip is kept in temporary files, and {tempfile.gettempdir()!r} cannot hold "
-            f"them ({error.strerror}). Free some space, or set TMPDIR to another folder.",
-        ) from error
+        raise _no_room(error.errno, error.strerror) from error
 
 
-class Spool:
-    """A list of arrays, which moves to a temporary file once it is large."""
-
-    def __init__(self) -> None:
-        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
-        self._records: list[tuple[int, tuple[int, ...], np.dtype]] = []
-
-    def append(self, array: np.ndarray) -> None:
-        with _writing():
-            self._records.append((self._file.seek(0, 2), array.shape, array.dtype))
-            self._file.write(array.tobytes())
-
-    def __len__(self) -> int:
-        return len(self._records)
-
-    def __getitem__(self, index: int) -> np.ndarray:
-        start, shape, dtype = self._records[index]
-        self._file.seek(start)
-        data = self._file.read(math.prod(shape) * dtype.itemsize)
-        return np.frombuffer(data, dtype).reshape(shape)
-
-    def __del__(self) -> None:
-        with contextlib.suppress(OSError):  # a full disk has been reported already
-            self._file.close()
+def stacks(shape: tuple[int, ...], dtypes: Sequence[DTypeLike], on_disk: bool) -> list["Stack"]:
+    """A stack of each dtype. Raises at once if the disk could not take them all."""
+    if on_disk:
+        needed = _HEADROOM * math.prod(shape) * sum(np.dtype(x).itemsize for x in dtypes)
+        if (free := shutil.disk_usage(tempfile.gettempdir()).free) < needed:
+            sizes = f"they need {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB is free"
+            raise _no_room(errno.ENOSPC, sizes)
+    return [Stack(shape, dtype, on_disk) for dtype in dtypes]
 
 
 class Stack:
@@ -64,6 +55,8 @@ class Stack:
         self._shape, self._dtype, self._filled = shape, np.dtype(dtype), 0
         with _writing():
             self._file = tempfile.TemporaryFile() if on_disk else None  # noqa: SIM115
+            if self._file is not None:  # this writes nothing, but meets any limit on a file's size
+                self._file.truncate(math.prod(shape) * self._dtype.itemsize)
         self._array = np.empty(0 if on_disk else shape, dtype)
 
     def extend(self, part: np.ndarray) -> None:
