@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import plqjax as plq
 
@@ -97,6 +97,7 @@ def test_density_matches_adaptive_quadrature(penalty):
     )[0]
     assert mass(80) == pytest.approx(1, abs=1e-7)
     assert mass(float(penalty.icdf(0.3))) == pytest.approx(0.3, abs=1e-7)
+    assert penalty.log_cdf(penalty.icdf(0.3)) == pytest.approx(np.log(0.3), abs=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +121,8 @@ def test_distribution_functions_match_scipy(penalty, law):
 def test_ends_of_the_distribution():
     penalty = plq.Huber(1.0)
     np.testing.assert_array_equal(penalty.cdf(np.array([-np.inf, np.inf, np.nan])), [0, 1, np.nan])
+    ends = penalty.log_cdf(np.array([-np.inf, np.inf, np.nan]))
+    np.testing.assert_array_equal(ends, [-np.inf, 0, np.nan])
     np.testing.assert_array_equal(penalty.icdf(np.array([0, 1, 1.5])), [-np.inf, np.inf, np.nan])
 
 
@@ -155,6 +158,7 @@ def test_a_penalty_that_is_not_coercive_has_no_density(penalty):
     for use in (
         penalty.log_normalizer,
         lambda: penalty.cdf(0.0),
+        lambda: penalty.log_cdf(0.0),
         jax.jit(lambda: penalty.icdf(0.5)),
     ):
         with pytest.raises(ValueError, match="not coercive"):
@@ -166,3 +170,57 @@ def test_tau_of_a_skewed_t_is_the_probability_below_its_mode():
     below, above = (stats.t.cdf(r / (2 * 1.5 * share), 2.5) for share in (tau, 1 - tau))
     expected = np.where(r < 0, 2 * tau * below, tau + 2 * (1 - tau) * (above - 0.5))
     np.testing.assert_allclose(plq.SkewT(2.5, tau, scale=1.5).cdf(r), expected, atol=1e-10)
+
+
+def log_huber_tail(r, kappa=1.5):
+    core = np.sqrt(2 * np.pi) * (special.ndtr(-np.minimum(r, kappa)) - special.ndtr(-kappa))
+    line = kappa**2 / 2 - kappa * np.maximum(r, kappa) - np.log(kappa)
+    mass = np.where(r < kappa, np.log(core + np.exp(line) + (r >= kappa)), line)
+    total = np.sqrt(2 * np.pi) * special.erf(kappa / 2**0.5) + 2 * np.exp(-(kappa**2) / 2) / kappa
+    return mass - np.log(total)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "log_tail"),
+    [
+        (plq.Quadratic(scale=2.0), lambda r: special.log_ndtr(-r / 2)),
+        (plq.Huber(1.5), log_huber_tail),
+        (two_slopes(theta=[1.5, 1.5]), log_huber_tail),
+        (plq.Vapnik(2.0), lambda r: np.log(np.maximum(3 - r, 1) / 6) - np.maximum(r - 2, 0)),
+        (plq.ElasticNet(3.0), lambda r: special.log_ndtr(-r - 3) - np.log(2 * special.ndtr(-3))),
+        (plq.StudentT(0.5), stats.t(0.5).logsf),
+        (plq.StudentT(8.0), stats.t(8).logsf),
+    ],
+    ids=lambda p: type(p).__name__,
+)
+def test_log_cdf_keeps_its_digits_in_both_tails(penalty, log_tail):
+    r = np.array([0, 1e-3, 1, 1.5, 2, 9, 30, 400, 1e6, 1e12, 1e30])
+    np.testing.assert_allclose(penalty.log_cdf(-r), log_tail(r), rtol=1e-10)
+    above = np.log1p(-np.exp(log_tail(r)))
+    np.testing.assert_allclose(penalty.log_cdf(r), above, rtol=1e-10, atol=1e-300)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-9), ("float32", 2e-4)])
+def test_log_cdf_has_the_derivatives_of_the_asymmetric_laplace(dtype, rtol):
+    def exact(t):
+        tau, z = t[0], t[2] / t[1]
+        above = jnp.log1p((tau - 1) * jnp.exp(-tau * abs(z)))
+        return jnp.where(z < 0, jnp.log(tau) + (1 - tau) * z, above)
+
+    ours = lambda t: plq.Quantile(t[0], scale=t[1]).log_cdf(t[2])
+    both = lambda f: jax.jit(jax.vmap(jax.value_and_grad(f)))
+    points = np.array([[0.2, 2, -1e8], [0.2, 2, -0.1], [1e-2, 1, 3], [0.9, 0.5, 20]])
+    found = both(ours)(points.astype(dtype))
+    for x, expected in zip(found, both(exact)(points), strict=True):
+        assert x.dtype == dtype
+        np.testing.assert_allclose(x, expected, rtol=rtol)
+
+
+def test_log_cdf_broadcasts_and_an_infinite_limit_spoils_no_gradient():
+    nu, scale, r = np.array([[2.0], [5]]), np.array([1.0, 3, 2]), np.array([-1e9, 2, np.inf])
+    total = lambda scale: plq.StudentT(nu, scale=scale).log_cdf(r).sum()
+    value, gradient = jax.jit(jax.value_and_grad(total))(scale)
+    z = (r / scale)[:2]
+    assert value == pytest.approx(stats.t.logcdf(z, nu).sum(), rel=1e-10)
+    slopes = -(stats.t.pdf(z, nu) / stats.t.cdf(z, nu)).sum(axis=0) * z / scale[:2]
+    np.testing.assert_allclose(gradient, [*slopes, 0], rtol=1e-9)

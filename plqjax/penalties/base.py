@@ -101,6 +101,10 @@ class Penalty(eqx.Module):
         """The probability of a residual of at most `r`."""
         return self._of_density(density.cdf, r, "`r`")
 
+    def log_cdf(self, r: ArrayLike) -> Array:
+        """The logarithm of `cdf` at `r`, which keeps its digits far into both tails."""
+        return self._of_density(density.log_cdf, r, "`r`")
+
     def icdf(self, q: ArrayLike) -> Array:
         """The `q`-quantile of the residual; NaN outside [0, 1]."""
         return self._of_density(density.icdf, q, "`q`")

@@ -1,10 +1,11 @@
 """The density exp(−ρ)/n_c of a complete penalty: normalizer, information, cdf and quantiles.
 
-Those four broadcast over parameters that are arrays.
+All of those broadcast over parameters that are arrays.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,8 +19,8 @@ from ..core.control import Flag
 from ..core.precision import Scalar
 from ..core.stages import stage
 from . import ops
-from .broadcasting import for_each_shape, without_scale
-from .quadrature import Layout, Panels, Rule, lay_out, unit_rule
+from .broadcasting import for_each_shape, in_batches, without_scale
+from .quadrature import PANELS, Layout, Panels, Rule, lay_out, unit_rule
 
 if TYPE_CHECKING:
     from .base import Penalty
@@ -167,6 +168,48 @@ def cdf(penalty: Penalty, r: Array) -> Array:
     below = jnp.pad(jnp.cumsum(table.mass), (1, 0))[index]
     inside = jnp.clip(below + table.between(cell, cell.lower, s), 0, 1)
     return jnp.where(z <= starts[0], 0, jnp.where(r == np.inf, 1, inside))
+
+
+@stage
+def log_cdf(penalty: Penalty, r: Array) -> Array:
+    if split := without_scale(penalty):
+        return log_cdf(split[0], _standardised(r, split[1]))
+    if ops.array_parameters(penalty):
+        return for_each_shape(log_cdf, penalty, r)
+    integrator, z = Integrator.of(penalty), _standardised(r, penalty.scale)
+    rule = integrator.moving_rule(penalty)
+    log_total = integrator.log_normalizer(penalty, rule) - jnp.log(penalty.scale)
+    below = jnp.cumsum(stop_gradient(integrator.masses(penalty, rule)).ravel())
+    median = stop_gradient(rule[0]).ravel()[jnp.argmax(below >= below[-1] / 2)]
+
+    # The smaller tail is the one that keeps its digits.
+    right, within = z > median, jnp.isfinite(penalty.rho(stop_gradient(z)))
+    points = jnp.where(within, z, median).ravel(), jnp.where(right, 1, -1).astype(z.dtype).ravel()
+    log_mass = in_batches(lambda point: _log_mass_beyond(penalty, *point), points)
+    tail = jnp.where(within, log_mass.reshape(z.shape) - log_total, -np.inf)
+    found = jnp.where(right, jnp.log1p(-jnp.exp(tail)), tail)
+    return jnp.where(jnp.isnan(z) | ~jnp.isfinite(log_total), np.nan, found)
+
+
+def _standardised(r: Array, scale: Array) -> Array:
+    """r / scale, with a derivative of 0 where r is infinite."""
+    r, scale = jnp.broadcast_arrays(r, scale)
+    return jnp.where(jnp.isinf(r), r, jnp.where(jnp.isinf(r), 0, r) / scale)
+
+
+def _log_mass_beyond(penalty: Penalty, z: Scalar, side: Scalar) -> Scalar:
+    """log ∫exp(−ρ) from z to `side`·∞, by a rule that is laid out from z and moves with it."""
+    unit = stop_gradient(jnp.maximum(abs(z), 1))
+    ahead = side * (ops.knots(penalty) - z) / unit
+    knots = jnp.pad(jnp.where(ahead > 0, ahead, 0), (1, 0)).sort()
+    along = lambda penalty, z, u: penalty.rho(z + side * unit * u)
+    fixed = functools.partial(along, *stop_gradient((penalty, z)))
+    rule = lay_out(fixed, stop_gradient(knots)).moving_rule(knots)
+    u, weight = (x[PANELS:] for x in rule)  # the first segment lies behind z
+    finite = jnp.isfinite(fixed(stop_gradient(u)))
+    rho = jnp.where(finite, along(penalty, z, jnp.where(finite, u, 0)), np.inf)
+    least = stop_gradient(jnp.min(rho))
+    return jnp.log(jnp.sum(weight * jnp.exp(least - rho))) - least + jnp.log(unit)
 
 
 @stage

@@ -29,6 +29,7 @@ _NEGLIGIBLE = 42.0  # a segment ends once the mass beyond it is below exp(-42)
 _INTEGRABLE = 8.0  # a tail that has not fallen this far at the longest reach has no finite mass
 # A segment's panels end at s = min(span·share, cap), counted outwards from its knot.
 _SHARES, _CAPS = (0, 0.25, 0.5, 1), (0, 2, 10, np.inf)
+PANELS = len(_SHARES) - 1  # in a segment
 _COINCIDENT = 64  # knots that are within this many roundings of each other
 _NO_LENGTH = 1e3  # a panel that is at most this many roundings long
 _LARGE = 1e9  # past this, 1 + x² is x² to rounding, and x² may overflow
@@ -154,6 +155,6 @@ def lay_out(rho: Callable[[Array], Array], knots: Float[Array, " knots"]) -> Lay
     width, span = together(width, jnp.where(coincident, x, span))
     share, cap = (np.array(table, dtype)[_outward(len(knots))] for table in (_SHARES, _CAPS))
     ends = side[:, None] * jnp.minimum(span[:, None] * share, cap)
-    each = lambda x: jnp.repeat(x, len(_SHARES) - 1)
+    each = lambda x: jnp.repeat(x, PANELS)
     panels = Panels(each(centre), each(width), ends[:, :-1].ravel(), ends[:, 1:].ravel())
     return Layout(panels, coincident, integrable)
