@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import plqjax as plq
 
@@ -98,3 +99,20 @@ def test_batches_count_their_fits(capsys):
     jax.effects_barrier()
     bars = capsys.readouterr().err
     assert "3/3" in bars and "2/2" in bars and found.best.penalty.scale == 2
+
+
+def test_a_matrix_gain_is_told_that_affine_is_elementwise():
+    n = A.shape[1]
+    dense = plq.L1().affine(np.ones((2, n)))
+    for use in (
+        lambda: plq.L1().affine(np.diff(np.eye(n), axis=0)),
+        lambda: plq.L1().affine(sparse.eye_array(n)),
+        lambda: plq.fit(A, Y, regularizer=plq.Quadratic() + 2 * dense),
+    ):
+        with pytest.raises(ValueError, match=r"entry by entry.*inv\(D\)"):
+            use()
+    with pytest.raises(ValueError, match="fit D @ y"):
+        plq.fit(A, Y, dense)
+    with pytest.raises(ValueError, match="The gain of `regularizer`"):
+        plq.fit(A, Y, regularizer=plq.L1().affine(np.ones(n + 1)))
+    np.testing.assert_array_equal(dense(np.full((2, n), -3.0)), 3)

@@ -110,6 +110,16 @@ def test_a_wide_fit_is_a_slice_of_the_path_which_pickles_and_has_a_summary():
     assert plq.fit(A, Y, HUBER, regularizer=5.0 * LASSO, init=first).steps == 0
 
 
+def test_a_ridge_that_fits_every_row_says_what_its_scale_is():
+    rng = np.random.default_rng(2)
+    square, truth = rng.normal(size=(M, M)), rng.normal(size=M) / 4
+    y = square @ truth + 0.3 * rng.normal(size=M)
+    sol = plq.fit(square, y, plq.Huber(), regularizer=0.1 * plq.Quadratic())
+    assert "lasso" not in sol.message and "overstates the noise" in sol.message
+    on_new_rows = np.hypot(np.linalg.norm(sol.coef - truth), 0.3)
+    assert np.std(y - square @ sol.coef) < 0.3 and 0.5 < sol.penalty.scale / on_new_rows < 2
+
+
 @pytest.mark.parametrize("noise", [1e-3, 1.0])
 def test_an_estimated_scale_is_the_noises_and_does_not_collapse(noise):
     y = A @ TRUTH + noise * np.random.default_rng(1).normal(size=M)

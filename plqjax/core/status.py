@@ -130,8 +130,10 @@ _REMARK_TEXT = {
         f"Huber({FALLBACK_KAPPA[Remark.MISFIT]})."
     ),
     Remark.HELD: (
-        "The likelihood of wide data is unbounded, so the shape was estimated from the residuals "
-        "of a scaled lasso, and then held."
+        "There are enough columns to fit every row, so the likelihood is unbounded and the "
+        "residuals understate the noise. The shape was estimated by a separate pilot fit, and then "
+        "held while your regularizer was applied. Its scale includes what the pilot could not "
+        "explain, so it overstates the noise if many columns matter. Give `scale` if you know it."
     ),
 }
 

@@ -16,6 +16,7 @@ from ..core.tracing import is_traced
 from ..linalg.design import Design, Operator, Predictors, Sparse, as_dense, dense
 from ..penalties import Penalty, as_penalty, ops
 from ..penalties.admission import require_scalar_parameters
+from ..penalties.algebra import refuse_matrix
 from .covariates import as_designs, label, require_variable
 from .solution import Solution
 from .task import Restrictions, Start, Task
@@ -157,8 +158,16 @@ def as_loss(penalty: Any) -> Penalty:
     """A penalty that is the same for every residual."""
     penalty = as_penalty(penalty, "penalty")
     require_scalar_parameters(penalty, "penalty")
-    if any(np.ndim(a) for summand in ops.summands(penalty) for a in summand[:3]):
-        raise ValueError("`penalty` takes scalar multiples only. To weight rows, use `weights`.")
+    for summand in ops.summands(penalty):
+        if np.ndim(summand.gain) or np.ndim(summand.shift):
+            raise ValueError(
+                "The `gain` and `shift` of `penalty` must be scalars. For the loss of "
+                "D @ (y - A @ coef) + shift, fit D @ y + shift to D @ A."
+            )
+        if np.ndim(summand.strength):
+            raise ValueError(
+                "`penalty` takes scalar multiples only. To weight rows, use `weights`."
+            )
     return penalty
 
 
@@ -167,12 +176,14 @@ def as_regularizer(regularizer: Any, n: int) -> Penalty | None:
         return None
     regularizer = as_penalty(regularizer, "regularizer")
     require_scalar_parameters(regularizer, "regularizer")
-    shapes = {np.shape(a) for summand in ops.summands(regularizer) for a in summand[:3]}
-    if wrong := shapes - {(), (1,), (n,)}:
-        raise ValueError(
-            f"The strength of `regularizer` must be a scalar or have one entry for each of the {n} "
-            f"coefficients, but has shape {wrong.pop()}."
-        )
+    for summand in ops.summands(regularizer):
+        refuse_matrix(summand.gain)
+        for name in ("strength", "gain", "shift"):
+            if (shape := np.shape(getattr(summand, name))) not in {(), (1,), (n,)}:
+                raise ValueError(
+                    f"The {name} of `regularizer` must be a scalar or have one entry for each of "
+                    f"the {n} coefficients, but has shape {shape}."
+                )
     return ops.completed(regularizer)
 
 

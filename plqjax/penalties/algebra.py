@@ -156,9 +156,24 @@ class Affine(_Composite):
     def _children(self) -> dict[str, Penalty]:
         return {"inner": self.inner}
 
+    def _check_own(self) -> None:
+        if not is_traced(self.gain) and not np.asarray(self.gain).all():
+            refuse_matrix(self.gain)  # one with no zeros is a valid gain for a matrix of residuals
+        super()._check_own()
+
     def _own_valid(self) -> ArrayLike:
         finite = (abs(self.gain) < np.inf).all() & (abs(self.shift) < np.inf).all()
         return finite & (self.gain != 0).all()
+
+
+def refuse_matrix(gain: ArrayLike) -> None:
+    if np.ndim(gain) > 1:
+        raise ValueError(
+            f"`gain` has shape {np.shape(gain)}, but `affine` multiplies entry by entry: it cannot "
+            "apply a matrix D. To penalise D @ coef, add rows to D until it is invertible, give "
+            "those a strength of 0, and fit A @ inv(D); then coef = inv(D) @ sol.coef. For a D "
+            'with dependent rows, see "A penalty on D @ coef" in docs/penalties.md.'
+        )
 
 
 def extended(regularizer: Penalty, n: int, extra: int) -> Penalty:
