@@ -107,9 +107,13 @@ def test_metadata_reach_the_splitter_with_routing_on_or_off():
     folds, ones = GroupKFold(2), np.ones(200)
     expected = model(list(folds.split(X, Y, GROUPS))).fit(X, Y).loss_path_
     fits = [piped(model(folds), plqregressorcv__groups=GROUPS)]
+    with pytest.raises(TypeError, match="enable_metadata_routing"):
+        model(folds).fit(X, Y, site=GROUPS)
     with config_context(enable_metadata_routing=True):
+        by_site = GroupKFold(2).set_split_request(groups="site")
         fits += [
             piped(model(folds), groups=GROUPS),
+            piped(model(by_site), site=GROUPS),
             piped(model(folds).set_fit_request(groups=True), groups=GROUPS),
             piped(model(folds).set_fit_request(groups="site"), site=GROUPS),
             piped(model(folds.split(X, Y, GROUPS))),
@@ -119,6 +123,8 @@ def test_metadata_reach_the_splitter_with_routing_on_or_off():
         inner = model(GroupKFold(2)).set_fit_request(groups="site")
         GridSearchCV(inner, {}, cv=folds).fit(X, Y, groups=GROUPS % 2, site=GROUPS)
         plain = model(KFold(2)).fit(X, Y, groups=GROUPS)
+        with pytest.raises(TypeError, match="sight"):
+            model(by_site).fit(X, Y, sight=GROUPS)
     for fit in fits:
         np.testing.assert_allclose(fit.loss_path_, expected)
     assert not np.allclose(plain.loss_path_, expected)

@@ -78,10 +78,15 @@ class PLQRegressorCV(Regressor):
         self.fit_intercept = fit_intercept
         self.progress = progress
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit `y` to `X`. `sample_weight` holds frequencies, and `groups` is for the splitter."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
+        """Fit `y` to `X`. `sample_weight` holds frequencies, and `groups` is for the splitter.
+
+        With metadata routing on, `params` holds whatever else the splitter requests.
+        """
         require_same_rows(X=X, groups=groups)
-        routed = self._for_splitter(sample_weight=sample_weight, groups=groups)
+        routed = self._for_splitter(params, sample_weight=sample_weight, groups=groups)
         X, y, weights = self._training_data(X, y, sample_weight)
         split = check_cv(self.cv).split
         folds = _folds(split(X, y, **routed) if routed else split(X, y, groups), weights)
@@ -116,13 +121,18 @@ class PLQRegressorCV(Regressor):
         mapping = MethodMapping().add(caller="fit", callee="split")
         return router.add(splitter=self.cv, method_mapping=mapping)
 
-    def _for_splitter(self, **named: Any) -> dict[str, Any]:
+    def _for_splitter(self, params: dict[str, Any], **named: Any) -> dict[str, Any]:
         """The routed arguments of `split`. The `named` need no request to be given to `fit`."""
         if not get_config()["enable_metadata_routing"]:
+            if params:
+                raise TypeError(
+                    f"`fit` got {sorted(params)}, which it can pass to the splitter only after "
+                    "sklearn.set_config(enable_metadata_routing=True)."
+                )
             return {}
         given = {name: value for name, value in named.items() if value is not None}
         wanted = get_routing_for_object(self.cv).consumes("split", given)
-        if not (params := {name: given[name] for name in wanted}):
+        if not (params := params | {name: given[name] for name in wanted}):
             return {}
         return process_routing(self, "fit", **params).get("splitter", {}).get("split", {})
 

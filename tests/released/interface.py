@@ -13,7 +13,7 @@ def parameters(function):
     found = inspect.signature(function).parameters.values()
     default = lambda p: "" if p.default is p.empty else f"={p.default!r}"
     marked = lambda p: ("*" if p.kind is p.KEYWORD_ONLY else "") + p.name + default(p)
-    return [marked(p) for p in found if p.name != "self"]
+    return [marked(p) for p in found if p.name != "self" and p.kind is not p.VAR_KEYWORD]
 
 
 def members(kind):
