@@ -68,11 +68,14 @@ KINDS: dict[str, Any] = {
 }
 _NAMES: dict[type, str] = {}
 # The kinds of `regress` need pandas, so they are declared with `stored` once it is imported.
-_OF_FORMULAS = ("Model", "Noise", "QuantileModel", "Scope", "Terms", "WaldTest")
+_OF_FORMULAS = ("Kind", "Model", "Noise", "QuantileModel", "Recipe", "Scope", "Terms", "WaldTest")
 
 
 def stored(name: str) -> Callable[[Kind], Kind]:
-    """A decorator that has a class pickled as this kind."""
+    """A decorator that has a class pickled as this kind.
+
+    If the class has a method `_upgraded`, that takes the fields of any release to today's.
+    """
 
     def register(kind: Kind) -> Kind:
         KINDS[name], _NAMES[kind] = kind, name
@@ -101,6 +104,7 @@ def _restore(version: int, name: str, fields: dict[str, Any], in_jax: list[str])
         if jax.dtypes.canonicalize_dtype(fields[field].dtype) == fields[field].dtype:
             fields[field] = jnp.array(fields[field])
     kind = KINDS[name]
+    fields = getattr(kind, "_upgraded", dict)(fields)
     if issubclass(kind, tuple):
         return kind(**fields)
     restored = object.__new__(kind)

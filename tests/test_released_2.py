@@ -46,6 +46,15 @@ def test_models_show_and_predict_what_they_did(stored):
     assert stored["test"] == stored["models"]["default"].test("x = 2")
 
 
+def test_old_models_read_new_rows_as_their_fit_did(stored):
+    new, models = written.table(12, seed=1), stored["models"]
+    alone = models["shared factor"].predict(new[new.g == "c"], q=[0.25, 0.75])
+    np.testing.assert_allclose(alone, VALUES["model shared factor: quantiles"][new.g == "c"])
+    retyped = new.astype({"size": int, "flag": int, "k": float})
+    found = [models["transforms"].predict(row).item() for _, row in retyped.iterrows()]
+    np.testing.assert_allclose(found, VALUES["model transforms: prediction"])
+
+
 def test_summaries_give_the_intervals_that_they_gave(stored):
     tables = stored["summaries"]
     for name, table in tables.items():

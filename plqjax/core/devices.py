@@ -1,7 +1,9 @@
 """How work is laid out on one CPU, on an accelerator, and over a mesh."""
 
+import contextlib
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import equinox as eqx
@@ -29,10 +31,21 @@ def device_bytes() -> float:
     """The memory of the default device, or infinity if it cannot be told."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return float("inf")
+    return host_bytes()
+
+
+def host_bytes() -> float:
+    """The memory that this process may use, or infinity if it cannot be told."""
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))  # a container's
+    return min(limit for limit in limits if limit > 0)
 
 
 def handed_over(array: PyTree) -> PyTree:

@@ -54,28 +54,56 @@ def columns_of(value: Any) -> list[tuple[Any, Any]] | None:
 
 def read_column(value: Any) -> Column:
     """What a series holds, with its missing entries marked. Anything else passes through."""
-    if is_a(value, "pandas", "Series", "Index"):
-        value = value.array
+    value = _unwrapped(value)
     if is_a(value, "pandas.api.extensions", "ExtensionArray"):
-        categorical = str(value.dtype).startswith(("category", "dictionary"))
+        missing = np.asarray(value.isna())
+        if value.dtype.kind in "iu" and missing.any():  # floats would merge long identifiers
+            return Column(np.ma.array(np.asarray(value.fillna(0)), mask=missing), False)
         values = np.asarray(value)
-        if values.dtype == object:
-            values = np.ma.array(values, mask=np.asarray(value.isna()))
-        return Column(values, categorical)
+        values = np.ma.array(values, mask=missing) if values.dtype == object else values
+        return Column(values, str(value.dtype) == "category")
+    if _is_dictionary(value):  # NumPy would get the last label in place of each null
+        return Column(read_column(value.cast(value.type.value_type)).values, True)
     if (series := _through_narwhals(value)) is None or hasattr(series, "iter_columns"):
         return Column(value, False)
     import narwhals.stable.v2 as nw
 
     if series.dtype.is_integer() and series.null_count():
-        series = series.cast(nw.Float64)  # polars would pick float32 for narrow integers
-    return Column(series.to_numpy(), series.dtype in (nw.Categorical, nw.Enum))
+        values = np.ma.array(series.fill_null(0).to_numpy(), mask=series.is_null().to_numpy())
+    elif series.dtype == nw.Date or getattr(series.dtype, "time_zone", None):
+        values = np.array(series.to_list(), object)  # NumPy has neither dates nor time zones
+    else:
+        values = series.to_numpy()
+    return Column(values, series.dtype in (nw.Categorical, nw.Enum))
 
 
-def categories_of(value: Any) -> Any:
-    """The levels of a categorical series, if it gives them an order of its own; else None."""
-    if is_a(value, "pandas", "Series", "Index", "Categorical"):
-        return getattr(value.dtype, "categories", None)
-    return getattr(_through_narwhals(value).dtype, "categories", None)
+def _unwrapped(value: Any) -> Any:
+    """The array behind a pandas series, which may be Arrow's."""
+    if is_a(value, "pandas", "Series", "Index"):
+        value = value.array
+    in_arrow = is_a(getattr(value, "dtype", None), "pandas", "ArrowDtype")
+    return value.__arrow_array__() if in_arrow else value
+
+
+def _is_dictionary(value: Any) -> bool:
+    in_arrow = is_a(value, "pyarrow", "Array", "ChunkedArray")
+    return in_arrow and is_a(value.type, "pyarrow", "DictionaryType")
+
+
+def categories_of(value: Any, from_pandas: bool = False) -> Any:
+    """The levels of a categorical series, if it gives them an order of its own; else None.
+
+    An Arrow dictionary is in order of appearance, unless it is ordered or came `from_pandas`.
+    """
+    if is_a(value := _unwrapped(value), "pandas", "Categorical"):
+        return value.categories
+    if not _is_dictionary(value):
+        return getattr(_through_narwhals(value).dtype, "categories", None)
+    labels = (
+        x for chunk in getattr(value, "chunks", [value]) for x in chunk.dictionary.to_pylist()
+    )
+    levels = [label for label in dict.fromkeys(labels) if label is not None]
+    return levels if value.type.ordered or from_pandas else None
 
 
 def row_labels(value: Any) -> Any:

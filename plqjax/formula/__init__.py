@@ -1,6 +1,7 @@
 """`regress`, for tables. pandas and formulaic are imported when it is first called."""
 
 import sys
+import warnings
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
@@ -73,6 +74,8 @@ def regress(
     per_row, frame = {"weights": weights, "clusters": clusters}, sys._getframe(1)
     read = from_formula if isinstance(formula, str) else from_arrays
     table = read(formula, data, per_row, varying, ChainMap(frame.f_locals, frame.f_globals))
+    for warning in table.warnings:
+        warnings.warn(warning, stacklevel=2)
     if quantiles is not None:
         return fitted_quantiles(table, quantiles, crossing, weighting, covariance, progress)
     return fitted(table, penalty, weighting, covariance, progress)

@@ -8,7 +8,6 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ..core.status import FELL_BACK, Limit, Status
-from ..inference import cautions
 from ..inference.observed import effective_weights
 from ..inference.summarise import check_options, summary
 from ..model.inputs import as_loss
@@ -38,13 +37,13 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
     if sampled and weights is not None:
         weights = effective_weights(weights)
 
-    design = pd.DataFrame(A, columns=table.terms.names, copy=False)
-    varying = {k: pd.DataFrame(Z, columns=terms.names) for k, (terms, Z) in table.varying.items()}
+    design = pd.DataFrame(A, table.y.index, table.terms.names, copy=False)
+    varying = {k: pd.DataFrame(Z, design.index, x.names) for k, (x, Z) in table.varying.items()}
     rows: dict[str, Any] = {"weights": weights, "varying": varying or None}
     solution = (fit_robust if robust else fit)(design, y, loss, progress=progress, **rows)
     solution = jax.tree.map(np.array, solution)
     options = {"covariance": covariance, "clusters": table.clusters, "weighting": weighting}
-    errors = summary(design, y, solution, **rows, **options)
+    errors = summary(design, table.y, solution, **rows, **options)
 
     aside = np.zeros(len(y), bool) if solution.set_aside is None else np.asarray(solution.set_aside)
     weights = np.where(aside, 0, 1.0 if weights is None else weights)
@@ -63,14 +62,12 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
         columns |= {name: ops.named_parameters(penalty)[name].value for name in fitted_as.varying}
         columns |= {"standardised": alike}
 
-    by_position = cautions.set_aside(np.flatnonzero(aside).tolist(), cautions.BY_POSITION)
-    by_label = cautions.set_aside(table.y.index[aside].tolist())
     notes = [
         *([] if int(solution.status) == Status.CONVERGED else [solution.message]),
-        *dropped(table),
-        *(by_label if note == by_position else note for note in errors.notes),
+        *about_the_table(table),
+        *errors.notes,
         *_intercept(table, solution, noise),
-        *_spread(Q[kept], line[kept], alike[kept], covariance, "scale" in varying),
+        *_spread(Q[kept], line[kept], alike[kept], covariance, table),
     ]
     frame = pd.DataFrame(columns, table.y.index)
     heading = f"{table.title}, by {'fit_robust' if robust else 'fit'}"
@@ -102,8 +99,8 @@ def _influence(
     return np.where(kept, own / np.where(usual > 0, usual, own.max() or 1), 0)
 
 
-def dropped(table: Table) -> list[str]:
-    notes = []
+def about_the_table(table: Table) -> list[str]:
+    notes = table.warnings + table.notes
     if count := table.incomplete:
         rows = "1 row has a missing value, and was" if count == 1 else (
             f"{count} rows have missing values, and were"
@@ -140,10 +137,12 @@ def _intercept(table: Table, solution: Solution, noise: Noise) -> list[str]:
     return [f"The intercept is {meaning} where every other term is 0.{moved}"]
 
 
-def _spread(Q: np.ndarray, line: Vector, r: Vector, covariance: str, varies: bool) -> list[str]:
+def _spread(Q: np.ndarray, line: Vector, r: Vector, covariance: str, table: Table) -> list[str]:
     if (held := uneven_coverage(Q, line, r)) is None:
         return []
-    remedy = "Add terms to the scale's formula" if varies else 'Pass varying={"scale": "~ x"}'
+    terms = " + ".join(str(term) for term in table.terms.spec.formula if str(term) != "1")
+    remedy = f'Pass varying={{"scale": "~ {terms}"}}'
+    remedy = "Add terms to the scale's formula" if "scale" in table.varying else remedy
     errors = ' The standard errors assume one spread too: pass covariance="sandwich".'
     return [
         f"The spread of the noise varies, which spoils prediction intervals: one that holds 90% of "

@@ -1,7 +1,10 @@
 """Wald tests of linear hypotheses."""
 
+import ast
+import contextlib
 import itertools
 import re
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,9 +38,13 @@ class WaldTest(NamedTuple):
 
 def parsed(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """R and h of R @ coef = h."""
+    spec = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     try:
-        spec = _equations(hypothesis, names) if isinstance(hypothesis, str) else hypothesis
-        found = LinearConstraints.from_spec(spec, names)
+        if isinstance(spec, Mapping):
+            spec = [f"{left} = {float(right)!r}" for left, right in spec.items()]
+        if isinstance(spec, list | tuple) and spec and all(isinstance(x, str) for x in spec):
+            spec = _equations(", ".join(spec), names)
+        found = LinearConstraints.from_spec(spec, [_placeholder(name, names) for name in names])
     except (FormulaicError, KeyError, RuntimeError, TypeError, ValueError) as error:
         cause = (
             f"{error} is not a term" if isinstance(error, KeyError) else str(error).split("\n")[0]
@@ -49,22 +56,73 @@ def parsed(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
 
 
+def as_named(term: str, names: list[str]) -> str:
+    """The coefficient that `term` spells, whatever its spacing and the order of its factors."""
+    if term in names:
+        return term
+    return next((name for name in names if _factors(name) == _factors(term)), term)
+
+
+def _factors(term: str) -> set[str]:
+    return {_normalised(found[0]) for found in _spans(term, ":")}
+
+
+def _normalised(factor: str) -> str:
+    """As formulaic prints a factor's code, less any backticks."""
+    code, bracket, level = factor.strip().rpartition(")[")
+    code, level = (f"{code})", f"[{level}") if bracket else (level, "")
+    with contextlib.suppress(SyntaxError, ValueError):
+        quoted = lambda found: repr(found[0])
+        code = ast.unparse(ast.parse(re.sub(r"`[^`]*`", quoted, code))) if "(" in code else code
+    return code.replace("`", "") + level
+
+
+def _spans(text: str, separators: str) -> Iterator[tuple[str, str]]:
+    """The pieces of `text`, each with the separator after it, which no brackets enclose."""
+    start, depth, quoted = 0, 0, False
+    for k, char in enumerate(text):
+        quoted ^= char == "`"
+        # A bracket that follows no name only groups, as in 2 * (a + b).
+        if char in "([" and not quoted and (depth or text[start:k].strip()):
+            depth += 1
+        elif char in ")]" and depth and not quoted:
+            depth -= 1
+        elif char in separators and not (depth or quoted):
+            yield text[start:k], char
+            start = k + 1
+    yield text[start:], ""
+
+
 def _equations(text: str, names: list[str]) -> str:
-    """`text` as formulaic reads it: names quoted, no exponents, and a = b = c as two equations."""
+    """`text` as formulaic reads it: names by number, no exponents, and a = b = c as two."""
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    tokens = rf"`([^`]*)`|(?<![\w.])(?:({known})|(\d+\.?\d*[eE][-+]?\d+))(?![\w.])|([,=])"
+    found: list[str] = []
 
-    def rewritten(match: re.Match[str]) -> str:
-        quoted, name, number, separator = match.groups()
-        if separator:
-            return {",": "\n", "=": "\t"}[separator]
-        return (
-            np.format_float_positional(float(number), trim="-") if number else f"`{quoted or name}`"
-        )
+    def held(name: str) -> str:
+        found.append(name)
+        return f"\0{len(found) - 1}\0"
 
-    parts = re.sub(tokens, rewritten, re.sub(r"[\n\t]", " ", text)).split("\n")
-    chains = [part.split("\t") if "\t" in part else [part, "0"] for part in parts]
-    return ", ".join(f"({a}) = ({b})" for chain in chains for a, b in itertools.pairwise(chain))
+    def respelled(piece: str) -> str:
+        name = as_named(piece.strip(), names)
+        return held(name) if name != piece.strip() else piece
+
+    # Names may hold any character, so they are taken out first: those in another spelling, and
+    # then those in their own.
+    text = "".join(respelled(piece) + end for piece, end in _spans(text, "+-*/=,()"))
+    exact = rf"`([^`]*)`|(?<![\w.\0])({known})(?![\w.\0])"
+    text = re.sub(exact, lambda match: held(as_named(match[1] or match[2], names)), text)
+    positional = lambda match: np.format_float_positional(float(match[0]), trim="-")
+    text = re.sub(r"(?<![\w.])\d+\.?\d*[eE][-+]?\d+", positional, text)
+    chains = [part.split("=") if "=" in part else [part, "0"] for part in text.split(",")]
+    text = ", ".join(f"({a}) = ({b})" for chain in chains for a, b in itertools.pairwise(chain))
+    return re.sub(r"\0(\d+)\0", lambda match: _placeholder(found[int(match[1])], names), text)
+
+
+def _placeholder(name: str, names: list[str]) -> str:
+    """A name may hold backticks of its own, so formulaic gets its number."""
+    if name not in names:
+        raise KeyError(name)
+    return f"__{names.index(name)}__"
 
 
 def wald(

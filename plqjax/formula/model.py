@@ -1,6 +1,7 @@
 """What `regress` returns."""
 
 import dataclasses
+import functools
 from typing import Any, NoReturn
 
 import numpy as np
@@ -90,9 +91,10 @@ class Model:
         With `q`, the quantiles of y at those levels: a column each, or a Series for one number.
         Columns are found by name, and a row that lacks a value gets NaN.
         """
-        frame = new_rows(data, self._terms, self._positional)
-        line = self._terms.design(frame) @ self._summary.coef
-        designs = {name: terms.design(frame) for name, terms in self._varied().items()}
+        source = new_rows(data, self._terms, self._positional)
+        frame = self._terms.design(source)
+        line = frame.to_numpy() @ self._summary.coef
+        designs = {name: x.design(source).to_numpy() for name, x in self._varied().items()}
         for Z in designs.values():
             line[np.isnan(Z).any(axis=1)] = np.nan
         known = {name: np.nan_to_num(Z) for name, Z in designs.items()}
@@ -143,6 +145,14 @@ class Model:
         return drawn(
             rows, column, self._noise.centre, penalty if self._noise.observed is None else None
         )
+
+    @staticmethod
+    def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:
+        earlier = [fields["_terms"]]
+        for name, terms in (fields.get("_varying") or {}).items():
+            fields["_varying"][name] = functools.reduce(Terms.with_levels_of, earlier[::-1], terms)
+            earlier.append(fields["_varying"][name])
+        return fields
 
     def __repr__(self) -> str:
         return self._report().text()

@@ -13,7 +13,7 @@ from ..inference.observed import Data
 from ..inference.summarise import check_options
 from ..regression.quantiles import as_levels, fit_quantiles
 from .display import row_counts
-from .fitting import dropped, orthonormal
+from .fitting import about_the_table, orthonormal
 from .quantile_model import QuantileModel
 from .reading import Table
 
@@ -44,7 +44,7 @@ def fitted_quantiles(
     moved = abs(ordered - lines).max(axis=1) > _CROSSES * np.mean(abs(y[:, None] - lines))
     notes = [
         *([] if int(solution.status) == Status.CONVERGED else [solution.message]),
-        *dropped(table),
+        *about_the_table(table),
         *joint.notes,
         *_crossings(int(np.sum(moved & (weights > 0)))),
     ]

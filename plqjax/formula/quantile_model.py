@@ -13,7 +13,7 @@ from ..inference.report import Summary
 from ..model.solution import Solution
 from ..storage import stored
 from .display import Report, coefficient_table, printable
-from .hypotheses import WaldTest, parsed, wald
+from .hypotheses import WaldTest, as_named, parsed, wald
 from .reading import as_probabilities, new_rows
 from .terms import Terms
 
@@ -91,12 +91,13 @@ class QuantileModel:
         `q` picks levels, and one between two fitted levels is interpolated. One number gives a
         Series. Columns are found by name, and a row that lacks a value gets NaN.
         """
-        frame, taus = new_rows(data, self._terms, self._positional), np.sort(self._taus)
+        source, taus = new_rows(data, self._terms, self._positional), np.sort(self._taus)
         levels = np.asarray(self._taus) if q is None else as_probabilities(q)
         inside = (taus[0] - _SAME_LEVEL <= levels) & (levels <= taus[-1] + _SAME_LEVEL)
         fitted = f"the fitted levels, from {taus[0]:g} to {taus[-1]:g}"
         require(inside, levels, f"`q` holds {{}}, which is outside {fitted}. Fit that level too.")
-        ordered = np.sort(self._terms.design(frame) @ self.coef.to_numpy(), axis=1)
+        frame = self._terms.design(source)
+        ordered = np.sort(frame.to_numpy() @ self.coef.to_numpy(), axis=1)
         shares = np.stack([np.interp(levels.ravel(), taus, e) for e in np.eye(len(taus))])
         found = pd.DataFrame(ordered @ shares, frame.index, levels.ravel())
         return found if levels.ndim else found.iloc[:, 0]
@@ -128,7 +129,7 @@ class QuantileModel:
         """
         names = self._terms.names
         slopes = [name for name in names if name != "Intercept"] if terms is None else terms
-        slopes = [slopes] if isinstance(slopes, str) else list(slopes)
+        slopes = [as_named(x, names) for x in ([slopes] if isinstance(slopes, str) else slopes)]
         if unknown := [name for name in slopes if name not in names]:
             raise ValueError(f"{unknown[0]!r} is not a term. The model has {names}.")
         if len(self._taus) < 2 or not slopes:

@@ -1,12 +1,11 @@
 """From the arguments of `regress` to the complete rows of a regression."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
-from formulaic.materializers import PandasMaterializer
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 from jaxtyping import Float
 
@@ -14,8 +13,14 @@ from ..core.arrays import as_numeric, require
 from ..core.labels import require_same_rows
 from ..core.tables import row_labels
 from .aliasing import independent_columns
-from .frames import as_frame, as_series, is_table, with_used_levels
-from .terms import Scope, Terms, evaluating, names_in, numbers, require_known_levels
+from .evaluation import Values
+from .expressions import Expression, Scope, expressions
+from .frames import Source, as_series, named_columns
+from .kinds import Kind
+from .mistypes import accidental_factor, doubtful_levels, hints
+from .parsing import one_sided, reworded, two_sided
+from .recipes import Environment
+from .terms import Terms, encoded, evaluated, require_room
 
 _RESPONSE = "y"
 
@@ -32,43 +37,27 @@ class Table(NamedTuple):
     incomplete: int  # rows that were dropped
     positional: bool  # whether new rows may come as an array
     varying: dict[str, tuple[Terms, Float[np.ndarray, "m k"]]]
+    warnings: list[str]  # on columns that may have been misread
+    notes: list[str]  # on their levels
+
+
+class Sides(NamedTuple):
+    title: str
+    response: SimpleFormula
+    predictors: SimpleFormula
+    varying: dict[str, SimpleFormula]
+    positional: bool
 
 
 def from_formula(
     text: str, data: Any, per_row: dict[str, Any], varying: Any, caller: Mapping[str, Any]
 ) -> Table:
-    frame = as_frame(data, "`data`")
-    extras = _per_row(per_row, frame, data)
-    named = [value for value in per_row.values() if isinstance(value, str)]
-    formula = _parsed(text, [c for c in frame if c not in named])
-    left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
-        raise ValueError(
-            f'`formula` must have one response and one right side, as in "y ~ x", not {text!r}.'
-        )
-    shapes = _one_sided(varying, [c for c in frame if c not in (*named, *names_in(left))])
-    return _table(text, left, right, shapes, frame, extras, caller, positional=False)
-
-
-def _parsed(text: str, columns: list[str]) -> Any:
-    """`columns` are what a dot stands for."""
-    with evaluating():
-        return Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
-
-
-def _one_sided(varying: Any, columns: list[str]) -> dict[str, SimpleFormula]:
-    example = 'as in {"scale": "~ x"}'
-    if not isinstance(varying, Mapping | None):
-        raise ValueError(f"`varying` must map parameters to formulas, {example}.")
-    formulas = {}
-    for name, text in (varying or {}).items():
-        formulas[name] = _parsed(text, columns) if isinstance(text, str) else None
-        if not isinstance(formulas[name], SimpleFormula):
-            raise ValueError(
-                f"`varying[{name!r}]` must be a formula with no response, {example}. For a design "
-                "that is an array, use plq.fit_robust or plq.fit."
-            )
-    return formulas
+    source, named = Source.of(data, "`data`"), _named(per_row)
+    left, right = two_sided(text, source.others(named))
+    with reworded():
+        taken = named | _read_by(expressions(left, source.labels, caller))
+    sides = Sides(text, left, right, one_sided(varying, source.others(taken)), False)
+    return _table(sides, source, per_row, caller)
 
 
 def from_arrays(
@@ -79,26 +68,27 @@ def from_arrays(
             'Call regress("y ~ x", data) with a formula, or regress(X, y) with arrays.'
         )
     require_same_rows(X=X, y=y)
-    frame, response = predictors(X), as_series(y, "`y`")
-    if len(response) != len(frame):
-        raise ValueError(f"`X` has {len(frame)} rows, but `y` has {len(response)}.")
-    labelled = y if row_labels(X) is None else X
-    frame = frame if row_labels(labelled) is None else frame.set_axis(row_labels(labelled))
-    extras = _per_row(per_row, frame, labelled)
-    names = [c for c in frame if c not in [v for v in per_row.values() if isinstance(v, str)]]
-    name = str(getattr(y, "name", None) or _RESPONSE)
-    while name in frame:
+    source, response = _predictors(X), as_series(y, "`y`")
+    if len(response) != source.length():
+        raise ValueError(f"`X` has {source.length()} rows, but `y` has {len(response)}.")
+    names, name = source.others(_named(per_row)), str(getattr(y, "name", None) or _RESPONSE)
+    while name in source.labels:
         name += "_"
+    index = row_labels(y) if source.rows is None else source.rows
+    source = source._replace(columns=[*source.columns, (name, response.array)], rows=index)
     lookup = lambda name: Term([Factor(name, eval_method="lookup")])
     right = SimpleFormula([Term([Factor("1", eval_method="literal")]), *map(lookup, names)])
-    frame = frame.assign(**{name: response.array})
     title = f"{name} on {len(names)} predictor{'s' * (len(names) != 1)}"
-    left, shapes = SimpleFormula([lookup(name)]), _one_sided(varying, names)
-    return _table(title, left, right, shapes, frame, extras, caller, positional=True)
+    sides = Sides(title, SimpleFormula([lookup(name)]), right, one_sided(varying, names), True)
+    return _table(sides, source, per_row, caller)
 
 
-def new_rows(data: Any, terms: Terms, positional: bool) -> pd.DataFrame:
-    return predictors(data, terms.variables) if positional else as_frame(data, "`data`")
+def new_rows(data: Any, terms: Terms, positional: bool) -> Source:
+    """The argument of `predict`. A pandas Series whose index names columns is one row."""
+    if isinstance(data, pd.Series) and (not positional or set(terms.kinds) <= set(data.index)):
+        columns = [(str(label), [value]) for label, value in data.items()]
+        return Source("`data`", columns, None if data.name is None else pd.Index([data.name]))
+    return _predictors(data, tuple(terms.kinds)) if positional else Source.of(data, "`data`")
 
 
 def as_probabilities(q: Any) -> Float[np.ndarray, "*levels"]:
@@ -109,26 +99,38 @@ def as_probabilities(q: Any) -> Float[np.ndarray, "*levels"]:
     return levels
 
 
-def predictors(X: Any, names: tuple[str, ...] | None = None) -> pd.DataFrame:
+def _predictors(X: Any, names: tuple[str, ...] | None = None) -> Source:
     """The X of `regress(X, y)`. Unlabelled columns get `names`, or else x0, x1 and so on."""
-    if is_table(X):
+    if named_columns(X) is not None:
+        source = Source.of(X, "`X`")
         # A formula would take the label 1 for the intercept.
-        return as_frame(X, "`X`").rename(
-            columns=lambda name: f"x{name}" if name.isdigit() else name
-        )
+        columns = [(f"x{k}" if k.isdigit() else k, column) for k, column in source.columns]
+        return source._replace(columns=columns)
     if np.ndim(X) == 1 and getattr(X, "name", None) and names in (None, (str(X.name),)):
-        return as_frame({X.name: X}, "`X`")
-    array = np.asarray(as_numeric(X, "`X`"), float)
+        return Source("`X`", [(str(X.name), X)], row_labels(X))
+    array, index = np.asarray(as_numeric(X, "`X`"), float), row_labels(X)
+    if names is not None and array.shape == (len(names),) and len(names) > 1:
+        array, index = array[None], None
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or (names is not None and array.shape[1] != len(names)):
         wanted = "" if names is None else f", and the fit's {len(names)} columns"
         raise ValueError(
             f"`X` must have a row for each observation{wanted}, but has shape {array.shape}."
         )
-    return pd.DataFrame(array, row_labels(X), names or [f"x{j}" for j in range(array.shape[1])])
+    labels = names or [f"x{j}" for j in range(array.shape[1])]
+    index = pd.RangeIndex(len(array)) if index is None and not labels else index
+    return Source("`X`", list(zip(labels, array.T, strict=True)), index)
 
 
-def _per_row(given: dict[str, Any], frame: pd.DataFrame, data: Any) -> pd.DataFrame:
+def _named(per_row: dict[str, Any]) -> set[str]:
+    return {value for value in per_row.values() if isinstance(value, str)}
+
+
+def _read_by(factors: Mapping[str, Expression]) -> set[str]:
+    return {label for expression in factors.values() for label in expression.reads}
+
+
+def _per_row(given: dict[str, Any], frame: pd.DataFrame, source: Source) -> pd.DataFrame:
     """The weights and clusters that were given, indexed from 0."""
     columns = {}
     for name, value in given.items():
@@ -137,7 +139,7 @@ def _per_row(given: dict[str, Any], frame: pd.DataFrame, data: Any) -> pd.DataFr
                 raise ValueError(f"`{name}` names the column {value!r}, which the table lacks.")
             columns[name] = frame[value].reset_index(drop=True)
         elif value is not None:
-            require_same_rows(data=data, **{name: value})
+            require_same_rows(data=None if source.rows is None else frame, **{name: value})
             columns[name] = as_series(value, f"`{name}`")
             if len(columns[name]) != len(frame):
                 raise ValueError(
@@ -148,75 +150,115 @@ def _per_row(given: dict[str, Any], frame: pd.DataFrame, data: Any) -> pd.DataFr
 
 
 def _table(
-    title: str,
-    left: SimpleFormula,
-    right: SimpleFormula,
-    shapes: dict[str, SimpleFormula],
-    frame: pd.DataFrame,
-    extras: pd.DataFrame,
-    caller: Mapping[str, Any],
-    positional: bool,
+    sides: Sides, source: Source, per_row: dict[str, Any], caller: Mapping[str, Any]
 ) -> Table:
-    keys = {name: f"Z{k}" for k, name in enumerate(shapes)}
-    sides = {"y": left, "A": right} | {keys[name]: side for name, side in shapes.items()}
-    reads = {key: names_in(side) for key, side in sides.items()}
-    names = set().union(*reads.values())
-    scope = Scope.of(names - set(frame), caller, len(frame))
-    for side in sides.values():
-        lookups = (f.expr for term in side for f in term.factors if f.eval_method.value == "lookup")
-        for name in lookups:
-            if name not in frame:
-                raise ValueError(f"`data` has no column {name!r}. It has {list(frame)}.")
-            if name == "Intercept":
-                raise ValueError("A column is named 'Intercept'. Drop it: regress adds its own.")
-            if frame[name].dtype.kind in "mM":
-                raise ValueError(
-                    f"Column {name!r} holds dates or durations. Convert it to numbers."
-                )
+    formulas = [sides.response, sides.predictors, *sides.varying.values()]
+    with reworded():
+        each = [expressions(side, source.labels, caller) for side in formulas]
+    factors = {text: expression for found in each for text, expression in found.items()}
+    _require_columns(_read_by(factors), source)
+    given = source.read(_read_by(factors) | _named(per_row))
+    extras, frame = _per_row(per_row, given, source), given.reset_index(drop=True)
+    kinds = {name: Kind.of(column) for name, column in frame.items()}
+    frame = frame.astype({k: float for k, kind in kinds.items() if kind.dtype == "float64"})
 
-    used = frame[[name for name in frame if name in names]]
-    rows = np.flatnonzero(
-        used.notna().all(axis=1).to_numpy() & extras.notna().all(axis=1).to_numpy()
-    )
-    if not len(rows):
-        raise ValueError("No row is complete: each lacks a value that the model needs.")
-    complete = with_used_levels(frame.iloc[rows].reset_index(drop=True))
-    with evaluating():
-        materializer = PandasMaterializer(complete, scope.context())
-        matrices = materializer.get_model_matrix(Formula(**sides))
-    if not len(matrices.y):
-        raise ValueError(
-            "The formula gives a missing value in every row. Inside a transform such as scale() or "
-            "bs(), one missing value does that: drop its row first."
-        )
-    rows = rows[matrices.y.index]  # a transform can make a missing value too
-    if matrices.y.shape[1] != 1 or matrices.y.model_spec.factor_contrasts:
-        raise ValueError(f"The response must be one numeric column, and {str(left)!r} is not.")
-    index, extras = frame.index[rows], extras.iloc[rows]
-    y = numbers(matrices.y, index)[:, 0]
-    weights = clusters = None
-    if "weights" in extras:
-        weights = as_numeric(extras["weights"], "`weights`")
-        valid = np.isfinite(weights) & (weights >= 0)
-        require(valid, weights, "`weights` holds {}; each must be finite, and not negative.")
-    if "clusters" in extras:
-        clusters = extras["clusters"].to_numpy(object)
+    names = {name for x in factors.values() for piece in x.pieces() for name in piece.names}
+    scope = Scope.of(names, caller, len(frame))
+    environment = Environment(frame, scope.context(), {})
+    usable = extras.notna().all(axis=1).to_numpy()
+    values, rows = evaluated(factors, environment, environment.learn, usable)
+    _require_values(values, rows)
+    index, extras = given.index[rows], extras.loc[rows]
+    y = _response(sides.response, {text: values[text] for text in each[0]}, rows, frame, index)
+    weights = _weights(extras["weights"]) if "weights" in extras else None
+    clusters = extras["clusters"].to_numpy(object) if "clusters" in extras else None
 
-    if weights is not None and not weights.any():
-        raise ValueError("Every weight is 0. Give some rows a positive one.")
-
-    def design(key: str, name: str) -> tuple[Terms, np.ndarray]:
-        matrix = getattr(matrices, key)
-        require_known_levels(materializer, matrix.model_spec)
-        columns = numbers(matrix, index)
+    def design(k: int, name: str) -> tuple[Terms, np.ndarray]:
+        own = {text: values[text] for text in each[k]}
+        require_room(formulas[k], own, rows)
+        matrix, spec = encoded(ModelSpec(formulas[k]), own, rows)
+        columns = _finite(matrix, index)
         kept, aliasing = independent_columns(columns if weights is None else columns[weights > 0])
         if not kept.any():
             raise ValueError(f"{name} leaves no column to fit.")
-        variables = tuple(name for name in frame if name in reads[key])
-        numeric = tuple(name for name in variables if frame[name].dtype.kind in "ifb")
-        return Terms(matrix.model_spec, scope, variables, kept, aliasing, numeric), columns[:, kept]
+        read = {label: kind for label, kind in kinds.items() if label in _read_by(each[k])}
+        recipes = {
+            x.text: environment.recipes[x.text] for e in each[k].values() for x in e.pieces()
+        }
+        return Terms(spec, scope, read, recipes, kept, aliasing), columns[:, kept]
 
-    terms, A = design("A", "The formula")
-    varying = {name: design(key, f"`varying[{name!r}]`") for name, key in keys.items()}
-    response, incomplete = pd.Series(y, index, name=str(left)), len(frame) - len(rows)
-    return Table(title, terms, A, response, weights, clusters, incomplete, positional, varying)
+    terms, A = design(1, "The formula")
+    varying = {name: design(k, f"`varying[{name!r}]`") for k, name in enumerate(sides.varying, 2)}
+    return Table(
+        sides.title, terms, A, y, weights, clusters, len(frame) - len(rows), sides.positional,
+        varying, *_doubts(values, rows),
+    )  # fmt: skip
+
+
+def _require_columns(labels: Collection[str], source: Source) -> None:
+    for label in sorted(labels):
+        if label not in source.labels:
+            raise ValueError(f"`data` has no column {label!r}. It has {source.labels}.")
+
+
+def _require_values(values: Mapping[str, Values], rows: pd.Index) -> None:
+    for text, found in values.items():
+        if text == "Intercept":
+            raise ValueError("A column is named 'Intercept'. Drop it: regress adds its own.")
+        if found.data.ndim == 1 and found.data.dtype.kind in "mM" and not found.is_factor:
+            raise ValueError(
+                f"{text!r} holds dates or durations. Convert it to numbers, or wrap it in C()."
+            )
+        if not len(found.present()):
+            raise ValueError(
+                f"{text!r} gives a missing value in every row. Inside a transform such as scale() "
+                "or bs(), one missing value does that: drop its row first."
+            )
+    if not len(rows):
+        raise ValueError("No row is complete: each lacks a value that the model needs.")
+
+
+def _response(
+    side: SimpleFormula,
+    values: Mapping[str, Values],
+    rows: pd.Index,
+    frame: pd.DataFrame,
+    index: pd.Index,
+) -> pd.Series:
+    if not any(found.is_factor for found in values.values()):
+        matrix = encoded(ModelSpec(side), values, rows)[0]
+        if matrix.shape[1] == 1:
+            return pd.Series(_finite(matrix, index)[:, 0], index, name=str(side))
+    likely = hints(frame[[text for text in values if text in frame]])
+    message = f"The response must be one numeric column, and {str(side)!r} is not."
+    raise ValueError(" ".join([message, *likely]))
+
+
+def _weights(column: pd.Series) -> Float[np.ndarray, " m"]:
+    weights = as_numeric(column, "`weights`")
+    valid = np.isfinite(weights) & (weights >= 0)
+    require(valid, weights, "`weights` holds {}; each must be finite, and not negative.")
+    if not weights.any():
+        raise ValueError("Every weight is 0. Give some rows a positive one.")
+    return weights
+
+
+def _finite(matrix: pd.DataFrame, index: pd.Index) -> Float[np.ndarray, "m n"]:
+    array = matrix.to_numpy(float)
+    if not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        raise ValueError(
+            f"{matrix.columns[column]!r} is {array[row, column]} in row {index.tolist()[row]!r}. "
+            "Drop that row, or change the term."
+        )
+    return array
+
+
+def _doubts(values: Mapping[str, Values], rows: pd.Index) -> tuple[list[str], list[str]]:
+    warnings, notes = [], []
+    for text, found in values.items():
+        if found.is_factor and (data := found.data.loc[rows]).ndim == 1:
+            if not found.is_declared_factor and (warning := accidental_factor(text, data)):
+                warnings.append(warning)
+            notes += doubtful_levels(text, data.unique().tolist())
+    return warnings, notes

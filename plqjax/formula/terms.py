@@ -1,54 +1,32 @@
-"""A formula's terms: what they read, and their columns for any rows."""
+"""The columns of a design, from the values of a formula's factors."""
 
-import ast
-import contextlib
-import importlib
-import re
-import types
+import copy
+import dataclasses
+import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.materializers import FormulaMaterializer
-from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor, Term
 from jaxtyping import Bool, Float
 
-from ..core.arrays import as_numeric
+from ..core.devices import host_bytes
 from ..storage import stored
 from .aliasing import is_estimable
+from .evaluation import Values
+from .expressions import Expression, Scope, expressions
+from .frames import Source
+from .kinds import Kind
+from .parsing import reworded
+from .recipes import Environment, Recipe
 
-
-@stateful_transform
-def _bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """formulaic's B-splines, continued past the data as R's are."""
-    return basis_spline(x, *args, **{"extrapolation": "extend"} | options, _state=_state)
-
-
-@stored("Scope")
-class Scope(NamedTuple):
-    """What a formula takes from the place where it was written."""
-
-    values: dict[str, Any]
-    modules: dict[str, str]  # by their full names, since a module cannot be pickled
-
-    @classmethod
-    def of(cls, names: set[str], caller: Mapping[str, Any], rows: int) -> "Scope":
-        """An array with a value for each row is left out: it would not follow new rows."""
-        found = {name: caller[name] for name in names if name in caller}
-        modules = {k: v.__name__ for k, v in found.items() if isinstance(v, types.ModuleType)}
-        by_row = lambda value: getattr(value, "shape", ())[:1] == (rows,)
-        # A variable that happens to be called C or scale must not hide the transform.
-        hides = lambda name, value: name in TRANSFORMS and not callable(value)
-        usable = {k: v for k, v in found.items() if not (k in modules or hides(k, v))}
-        return cls({k: v for k, v in usable.items() if callable(v) or not by_row(v)}, modules)
-
-    def context(self) -> dict[str, Any]:
-        modules = {name: importlib.import_module(full) for name, full in self.modules.items()}
-        return {"bs": _bs} | modules | self.values
+# The peak memory of a fit, in designs and in square matrices: measured at 50 000 rows.
+_DESIGN_COPIES, _SQUARE_COPIES = 10, 8
+_LEVELS_LISTED = 20
 
 
 @stored("Terms")
@@ -57,10 +35,10 @@ class Terms(NamedTuple):
 
     spec: ModelSpec
     scope: Scope
-    variables: tuple[str, ...]  # the table's columns that it reads
+    kinds: dict[str, Kind]  # of the table's columns that it reads
+    recipes: dict[str, Recipe]
     kept: Bool[np.ndarray, " columns"]  # those of `spec` that are not aliased
     aliasing: Float[np.ndarray, "kept aliased"]  # the others, as combinations of those
-    numeric: tuple[str, ...]  # the variables that were numbers
 
     @property
     def names(self) -> list[str]:
@@ -72,83 +50,132 @@ class Terms(NamedTuple):
         empty = [str(term) for term, columns in self.spec.term_indices.items() if not columns]
         return [name for name in self.spec.column_names if name not in self.names] + empty
 
-    def design(self, frame: pd.DataFrame) -> Float[np.ndarray, "m n"]:
+    def design(self, source: Source) -> pd.DataFrame:
         """The columns for new rows, with NaN in those that have a missing value."""
-        if absent := [name for name in self.variables if name not in frame]:
+        if absent := [name for name in self.kinds if name not in source.labels]:
             raise ValueError(f"`data` lacks the column {absent[0]!r}, which the model needs.")
-        frame = frame.drop(columns=list(self.scope.values), errors="ignore")
-        whole = np.flatnonzero(frame[list(self.variables)].notna().all(axis=1))
+        given = source.read(self.kinds)
+        frame = given.reset_index(drop=True)
+        for name, kind in self.kinds.items():
+            frame[name] = kind.read(frame[name], name)
+        environment = Environment(frame, self.scope.context(), self.recipes)
+        factors = expressions(self.spec.formula, self.kinds, environment.context)
+        values, rows = evaluated(factors, environment, environment.apply)
+
         A = np.full((len(frame), len(self.names)), np.nan)
-        if not len(whole):
-            return A
-        rows = frame.iloc[whole].reset_index(drop=True)
-        if text := [name for name in self.numeric if rows[name].dtype == object]:
-            raise ValueError(f"Column {text[0]!r} must hold numbers, as it did in the fit.")
-        materializer = self.spec.get_materializer(rows, self.scope.context())
-        with evaluating():
-            matrix = materializer.get_model_matrix(self.spec)
-        require_known_levels(materializer, self.spec)
-        columns = numbers(matrix)
-        if unknown := np.sum(~is_estimable(columns, self.kept, self.aliasing)):
-            warnings.warn(
-                f"The fit does not determine the prediction for {unknown} of these rows: in them, "
-                f"{', '.join(self.aliased)} no longer follows from the other terms. It is ignored.",
-                stacklevel=3,
+        if len(rows):
+            columns = encoded(self.spec, values, rows)[0].to_numpy(float)
+            A[rows] = columns[:, self.kept]
+            if unknown := np.sum(~is_estimable(columns, self.kept, self.aliasing)):
+                warnings.warn(
+                    f"The fit does not determine the prediction for {unknown} of these rows: in "
+                    f"them, {', '.join(self.aliased)} no longer follows from the other terms. It "
+                    "is ignored.",
+                    stacklevel=3,
+                )
+        return pd.DataFrame(A, given.index, copy=False)
+
+    def with_levels_of(self, other: "Terms") -> "Terms":
+        """Commit ec6e2d4 stored a factor's levels only with the first formula that had it."""
+        ours = {factor.expr for term in self.spec.formula for factor in term.factors}
+        shared = {k: state for k, state in other.spec.encoder_state.items() if k in ours}
+        spec = self.spec.update(encoder_state=self.spec.encoder_state | shared)
+        kinds = {k: x if x.levels else other.kinds.get(k, x) for k, x in self.kinds.items()}
+        return self._replace(spec=spec, kinds=kinds)
+
+    @staticmethod
+    def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:
+        """Commit ec6e2d4 recorded only which columns were numbers, and the transforms' state."""
+        if "kinds" not in fields:
+            spec, variables, numeric = (
+                fields["spec"],
+                fields.pop("variables"),
+                fields.pop("numeric"),
             )
-        A[whole[matrix.index]] = columns[:, self.kept]
-        return A
+            levels = {factor.expr: x.levels for factor, x in spec.factor_contrasts.items()}
+            seen = lambda name: tuple(levels.get(name, levels.get(f"C({name})", ())))
+            kind = lambda name: Kind("number") if name in numeric else Kind("category", seen(name))
+            factors = expressions(spec.formula, variables, fields["scope"].context()).values()
+            recipe = Recipe(spec.transform_state, None)
+            fields["kinds"] = {name: kind(name) for name in variables}
+            fields["recipes"] = {piece.text: recipe for x in factors for piece in x.pieces()}
+        return fields
 
 
-def names_in(side: SimpleFormula) -> set[str]:
-    """Every name that the formula may look up, as a column or as something of the caller's."""
-    names, quoted = set(), set()
-    for factor in (factor for term in side for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            names.add(factor.expr)
-        elif factor.eval_method.value == "python":
-            pieces = factor.expr.split("`")  # every other one is a quoted name
-            names.update(pieces[1::2])
-            quoted.update(pieces[1::2])
-            for node in ast.walk(ast.parse("_".join(pieces[::2]).strip())):
-                if isinstance(node, ast.BitXor):
-                    raise ValueError(f"In {factor.expr!r}, ^ is not a power. Write ** for that.")
-                if isinstance(node, ast.Name):
-                    names.add(node.id)
-                elif isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q":
-                    names.update(arg.value for arg in node.args if isinstance(arg, ast.Constant))
-    # formulaic would keep one state, such as a spline's knots, for both.
-    if len({re.sub(r"\W", "_", name) for name in quoted}) < len(quoted):
-        raise ValueError(f"Some of {sorted(quoted)} differ only in punctuation. Rename them.")
-    return names
+def evaluated(
+    factors: Mapping[str, Expression], environment: Environment, evaluate: Any, usable: Any = True
+) -> tuple[dict[str, Values], pd.Index]:
+    """Each factor's values, and the rows in which all have one. Only `usable` rows are tried."""
+    complete = np.full(len(environment.frame), True) & usable
+    for expression in factors.values():
+        complete &= environment.complete(expression)
+    rows = environment.frame.index[complete]
+    if not len(rows):
+        return {}, rows
+    values = {text: evaluate(expression, rows) for text, expression in factors.items()}
+    for found in values.values():
+        rows = rows.intersection(found.present())
+    return values, rows
 
 
-def require_known_levels(materializer: FormulaMaterializer, spec: ModelSpec) -> None:
-    """formulaic would treat any other as the reference level."""
-    for factor, contrasts in spec.factor_contrasts.items():
-        values = pd.Series(materializer.factor_cache[factor.expr].values.__wrapped__).dropna()
-        if len(unseen := values[~values.isin(contrasts.levels)]):
-            raise ValueError(
-                f"{factor.expr!r} has the level {unseen.tolist()[0]!r}, which is not among the "
-                f"model's: {pd.Index(contrasts.levels).tolist()}."
-            )
-
-
-@contextlib.contextmanager
-def evaluating() -> Iterator[None]:
-    """What formulaic and NumPy would warn of is dropped and counted here, or is an error."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except (FormulaicError, SyntaxError, TypeError) as error:
-        raise ValueError(f"The formula cannot be evaluated. {error}") from error
-
-
-def numbers(matrix: pd.DataFrame, index: pd.Index | None = None) -> Float[np.ndarray, "m n"]:
-    array = np.asarray(as_numeric(pd.DataFrame(matrix), "the formula"), float)
-    if index is not None and not np.isfinite(array).all():
-        row, column = np.argwhere(~np.isfinite(array))[0]
-        raise ValueError(
-            f"{matrix.columns[column]!r} is {array[row, column]} in row {index.tolist()[row]!r}. "
-            "Drop that row, or change the term."
+def encoded(
+    spec: ModelSpec, values: Mapping[str, Values], rows: pd.Index
+) -> tuple[pd.DataFrame, ModelSpec]:
+    """The model matrix of those rows, and `spec` with its levels. `spec` itself is not changed."""
+    looked_up = lambda x: Factor(x.expr, eval_method="lookup") if x.expr in values else x
+    formula = SimpleFormula([Term(map(looked_up, term.factors)) for term in spec.formula])
+    used = {factor.expr for term in formula for factor in term.factors} & set(values)
+    found = {text: _as_recorded(spec, text, values[text].at(rows)) for text in used}
+    context = {text: x.for_formulaic() for text, x in found.items()}
+    private = dataclasses.replace(
+        spec, formula=formula, encoder_state=copy.deepcopy(spec.encoder_state), transform_state={}
+    )
+    with reworded(), warnings.catch_warnings(action="ignore"):
+        matrix = PandasMaterializer(pd.DataFrame(index=range(len(rows))), context).get_model_matrix(
+            private
         )
-    return array
+    for text in used - set(spec.encoder_state):  # C(g, levels=...) may have left some out
+        _as_recorded(matrix.model_spec, text, found[text])
+    return pd.DataFrame(matrix), matrix.model_spec.update(formula=spec.formula)
+
+
+def _as_recorded(spec: ModelSpec, text: str, values: Values) -> Values:
+    """A factor in the levels of `spec`. formulaic would take any other value for the first."""
+    kind, state = spec.encoder_state.get(text, (None, {}))
+    if kind is Factor.Kind.NUMERICAL and values.is_factor:
+        raise ValueError(f"{text!r} must give numbers, as it did in the fit.")
+    if "categories" not in state:
+        return values
+    levels, (codes, distinct) = state["categories"], pd.factorize(values.data)
+    place = {level: k for k, level in enumerate(levels)}
+    if unseen := [value for value in distinct.tolist() if value not in place]:
+        shown = pd.Index(levels[:_LEVELS_LISTED]).tolist()
+        raise ValueError(
+            f"{text!r} has the level {unseen[0]!r}, which is not among the model's: "
+            f"{shown}{' and more' * (len(levels) > len(shown))}."
+        )
+    codes = np.array([place[value] for value in distinct.tolist()])[codes]
+    data = pd.Series(pd.Categorical.from_codes(codes, levels), values.data.index)
+    return values._replace(data=data)
+
+
+def require_room(side: SimpleFormula, values: Mapping[str, Values], rows: pd.Index) -> None:
+    """Refuse a design that cannot be fitted in memory, before any of it is made."""
+
+    def width(found: Values) -> int:
+        data = found.data.loc[rows]
+        return data.shape[1] if data.ndim == 2 else data.nunique() if found.is_factor else 1
+
+    widths = {text: width(found) for text, found in values.items()}
+    columns = {str(term): math.prod(widths.get(x.expr, 1) for x in term.factors) for term in side}
+    n = sum(columns.values())
+    needed = 8 * n * (_DESIGN_COPIES * len(rows) + _SQUARE_COPIES * n)
+    if needed > host_bytes():
+        widest = max(columns, key=columns.__getitem__)
+        raise ValueError(
+            f"The term {widest!r} makes {columns[widest]} columns, and a fit to {len(rows)} rows "
+            f"would need about {needed / 2**30:.0f} GiB of memory, where there are "
+            f"{host_bytes() / 2**30:.0f}. If it is a number that was read as text, convert it. "
+            "Otherwise merge its rare levels; or leave it out, and pass it as `clusters`; or pass "
+            "a sparse design to plq.fit."
+        )

@@ -45,7 +45,7 @@ def summarised(
 
     sample, simplest = thin_piece.simplest(sample, model, limit)
     found = standard_errors.estimate(sample, sol, model, simplest, robust, has_density)
-    notes = [*found.notes, *found.shape_notes, *cautions(sample, sol, model, simplest)]
+    notes = [*found.notes, *found.shape_notes, *cautions(rows, sample, sol, model, simplest)]
 
     uncounted = unfit or (standard_errors.SHRUNK if Posed.REGULARIZED in posed else None)
     count = sample.count if sample.sampling else sample.given_weight

@@ -1,27 +1,37 @@
 """Notes on a fit or its weights that hold whether or not it has standard errors."""
 
 import math
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..core.status import Limit, Status, remarks
 from ..model.solution import Solution
 from . import scores
 from .fitted import Model
+from .observed import Observed
 from .sample import Sample
 
 # A row dominates if dropping it would move the scale by about this many of its standard errors.
 _DOMINANT = 4
-BY_POSITION = ", counting from 0"
+# The least or greatest y is a floor or a ceiling if it has this share of the rows, at least so many
+# of them, and so many times as many as any other value.
+_CENSORED_SHARE, _CENSORED_ROWS, _CENSORED_RATIO = 0.05, 5, 4
 _ROWS_NAMED, _SET_ASIDE_NAMED = 3, 12
 
 
-def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> list[str]:
-    notes = remarks(int(sol._posed))
+def cautions(
+    given: Observed, sample: Sample, sol: Solution, model: Model, simplest: Model
+) -> list[str]:
+    notes = remarks(int(sol._posed)) + _censoring(given.y, sample.copies)
     if sol.set_aside is not None and len(aside := np.flatnonzero(np.asarray(sol.set_aside))):
-        notes.append(set_aside(aside.tolist(), BY_POSITION))
+        count = "1 row was" if len(aside) == 1 else f"{len(aside)} rows were"
+        notes.append(
+            f"{count} set aside, as too far from the fit to belong with the rest: "
+            f"{_named(aside, given.labels, _SET_ASIDE_NAMED)}. Everything here describes the other "
+            "rows."
+        )
     if int(sol.limit) == Limit.ONE_SIDED:
         notes.append(
             "The fit is one-sided: it is an envelope of the data, with every residual of one sign, "
@@ -29,11 +39,11 @@ def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> li
             "Quantile(0.5), or use StudentT()."
         )
     if len(rows := dominant_rows(sample, sol, model, simplest)):
-        named = listed(rows.tolist(), _ROWS_NAMED)
+        named = _named(rows, given.labels, _ROWS_NAMED)
         subject, it = ("a single row", "it") if len(rows) == 1 else ("a few rows", "them")
         notes.append(
-            f"The shape rests on {subject} far from the rest (row{'s' * (len(rows) > 1)} {named}, "
-            f"counting from 0), and the fitted line moves with the shape. Check {it} or drop {it}, "
+            f"The shape rests on {subject} far from the rest (row{'s' * (len(rows) > 1)} {named}), "
+            f"and the fitted line moves with the shape. Check {it} or drop {it}, "
             f"or use StudentT(), which discounts {it}, or give tau, as in Quantile(0.5)."
         )
     if not sample.sampling and np.any(sample.copies % 1):
@@ -51,17 +61,30 @@ def cautions(sample: Sample, sol: Solution, model: Model, simplest: Model) -> li
     return notes
 
 
-def listed(labels: Sequence[object], most: int) -> str:
-    more = f" and {len(labels) - most} more" if len(labels) > most else ""
-    return ", ".join(map(str, labels[:most])) + more
+def _named(rows: Int[np.ndarray, " rows"], labels: Any, most: int) -> str:
+    """By their labels, if they have any."""
+    shown = rows[:most].tolist() if labels is None else labels[rows[:most]].tolist()
+    more = f" and {len(rows) - most} more" * (len(rows) > most)
+    return ", ".join(map(str, shown)) + more + ", counting from 0" * (labels is None)
 
 
-def set_aside(labels: Sequence[object], how: str = "") -> str:
-    rows = "1 row was" if len(labels) == 1 else f"{len(labels)} rows were"
-    return (
-        f"{rows} set aside, as too far from the fit to belong with the rest: "
-        f"{listed(labels, _SET_ASIDE_NAMED)}{how}. Everything here describes the other rows."
+def _censoring(y: Float[np.ndarray, " m"], copies: Float[np.ndarray, " m"]) -> list[str]:
+    values, index = np.unique(y, return_inverse=True)
+    if len(values) <= 2:
+        return []
+    counts, notes = np.bincount(index, copies), []
+    least = max(
+        _CENSORED_SHARE * counts.sum(), _CENSORED_ROWS, _CENSORED_RATIO * counts[1:-1].max()
     )
+    for end, name, side in ((0, "least", "above"), (-1, "greatest", "below")):
+        if counts[end] >= least and np.sum(y == values[end]) > 1:
+            notes.append(
+                f"{counts[end] / counts.sum():.0%} of the responses equal their {name} value, "
+                f"{values[end]:g}. If that is a limit of detection or of the scale, they are "
+                "censored: the slopes are then biased towards 0, and their intervals do not allow "
+                f"for it. Fit a quantile that stays {side} the limit, or a censored (Tobit) model."
+            )
+    return notes
 
 
 def dominant_rows(

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ..core.labels import column_names
 from ..core.precision import cast, edge, epsilon
 from ..core.stages import stage
+from ..core.tables import row_labels
 from ..linalg.design import dense
 from ..model.covariates import as_designs, label
 from ..model.diagnosis import check_values
@@ -44,6 +45,8 @@ class Observed(NamedTuple):
     sample: Sample
     penalty: Penalty
     designs: ShapeDesigns | None
+    y: Float[np.ndarray, " m"]  # as it was given
+    labels: Any  # of all the caller's rows, if they have an index
 
 
 def observed(data: Data, sol: Solution) -> Observed:
@@ -99,7 +102,8 @@ def observed(data: Data, sol: Solution) -> Observed:
         indicators,
     )  # fmt: skip
     designs = jax.tree.map(lambda Z: np.asarray(Z, np.float64)[live], task.varying)
-    return Observed(sample, penalty, designs)
+    labels = row_labels(data.A) if row_labels(data.y) is None else row_labels(data.y)
+    return Observed(sample, penalty, designs, np.asarray(task.y, np.float64)[live], labels)
 
 
 def effective_weights(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:

@@ -135,8 +135,9 @@ def _withheld(
         ),
         (
             found.extreme,
-            "No standard error for a dummy with too few rows to have one beyond the fit: its "
-            "estimate is their extreme value. Use a level nearer to the median, or merge dummies.",
+            "No standard error for a coefficient that rests on too few rows to have one beyond the "
+            "fit: its estimate is their extreme value. Use a level nearer to the median, or "
+            f"{'merge dummies' if sample.indicators.sum() > 1 else 'more rows'}.",
         ),
         (
             sample.levels & (abs(found.bias) > _MOST_BIAS * stderr),
