@@ -23,6 +23,7 @@ from .inference.report import Predictor, Summary
 from .lowrank.result import Decomposition
 from .model import solution
 from .model.solution import History, Solution
+from .model.spread import Spread
 from .penalties import algebra, families, general, huber
 from .penalties.conjugate import ConjugateForm
 from .penalties.domains import Interval
@@ -60,6 +61,7 @@ KINDS: dict[str, Any] = {
     "SkewT": families.SkewT,
     "SmoothInsensitive": families.SmoothInsensitive,
     "Solution": Solution,
+    "Spread": Spread,
     "StudentT": families.StudentT,
     "Sum": algebra.Sum,
     "Summary": Summary,

@@ -1,6 +1,6 @@
 """Why a solve stopped, and which edge of its family the shape reached."""
 
-from enum import IntEnum, IntFlag
+from enum import IntEnum
 
 
 class ConvergenceWarning(UserWarning):
@@ -58,20 +58,6 @@ class Limit(IntEnum):
     BOUNDARY = 8
 
 
-class Remark(IntFlag):
-    """What a fit found. Stored results hold these values, beside those of `Posed`."""
-
-    CODED = 32  # one value of y is a code
-    TIED = 64  # it fell back, since y has many equal values
-    MISFIT = 128  # it fell back, since no one noise suits all the rows
-    HELD = 256  # of a fit of wide data: the shape is from a scaled lasso's residuals
-
-
-FELL_BACK = Remark.TIED | Remark.MISFIT
-# The κ of the Huber loss that it falls back to. Stored results rely on these. A narrow quadratic
-# piece keeps near to the median; ties take a wide one, or they would hold the line flat.
-FALLBACK_KAPPA = {Remark.TIED: 1.345, Remark.MISFIT: 0.8}
-
 # The status of a loop that has not stopped. No result carries it.
 RUNNING = -1
 # The statuses of a problem that cannot be solved as it was posed.
@@ -113,33 +99,6 @@ _LIMIT_TEXT = {
     Limit.EXACT_FIT: "the exact-fit limit: the scale collapsed, and the likelihood is unbounded",
     Limit.BOUNDARY: "the boundary of a parameter's domain",
 }
-
-
-_REMARK_TEXT = {
-    Remark.CODED: (
-        "One value of y recurs whatever the predictors, as a code for missing data would. Its rows "
-        "were set aside."
-    ),
-    Remark.TIED: (
-        "y has many equal values (ties), onto which a self-tuning loss would collapse. So the fit "
-        f"fell back to Huber({FALLBACK_KAPPA[Remark.TIED]}), which cannot."
-    ),
-    Remark.MISFIT: (
-        "The noise is not alike in all rows, or the relation is not straight, so a self-tuning "
-        f"loss would follow only part of the data. The fit fell back to "
-        f"Huber({FALLBACK_KAPPA[Remark.MISFIT]})."
-    ),
-    Remark.HELD: (
-        "There are enough columns to fit every row, so the likelihood is unbounded and the "
-        "residuals understate the noise. The shape was estimated by a separate pilot fit, and then "
-        "held while your regularizer was applied. Its scale includes what the pilot could not "
-        "explain, so it overstates the noise if many columns matter. Give `scale` if you know it."
-    ),
-}
-
-
-def remarks(bits: int) -> list[str]:
-    return [text for remark, text in _REMARK_TEXT.items() if bits & remark]
 
 
 def describe(status: int, limit: int) -> str:

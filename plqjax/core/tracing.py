@@ -1,6 +1,9 @@
 """Whether JAX is running code or tracing it."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
@@ -21,3 +24,8 @@ def is_traced(tree: PyTree) -> bool:
 def is_eager(tree: PyTree) -> bool:
     """Whether computing on `tree` gives concrete values; under jit even constants do not."""
     return not is_traced((tree, None if at_top_level() else jax.device_put(np.int32(0))))
+
+
+def namespace(tree: PyTree) -> Any:
+    """`jax.numpy` if `tree` is traced; else NumPy, which has no compiler to wait for."""
+    return jnp if is_traced(tree) else np

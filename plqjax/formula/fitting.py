@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ..core.status import FELL_BACK, Limit, Status
+from ..core.status import Limit, Status
 from ..inference.observed import effective_weights
 from ..inference.summarise import check_options, summary
 from ..model.inputs import as_loss
@@ -124,7 +124,7 @@ def _intercept(table: Table, solution: Solution, noise: Noise) -> list[str]:
         moved = " Predictions add each row's median noise to the line."
     elif not noise.centre:
         moved = ""
-    if int(solution._posed) & FELL_BACK:
+    if solution._record.fell_back:
         meaning = f"a value of {name} between its mean and its median"
     elif "tau" in ops.missing(posed):
         meaning = f"the most likely value (the mode) of {name}"

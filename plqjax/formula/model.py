@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..core.status import FELL_BACK
 from ..inference.report import Summary
 from ..model.solution import Solution, as_fitted
 from ..penalties import Penalty, Quadratic, ops
@@ -167,7 +166,7 @@ class Model:
 
     def _report(self) -> Report:
         noise, method = self._summary._title.splitlines()
-        if int(self.solution._posed) & FELL_BACK:
+        if self.solution._record.fell_back:
             noise = f"no family assumed; the loss is {noise}"
         aside = int(self._rows["set aside"].sum())
         counts = row_counts(len(self._rows), self._weightless, aside, self._incomplete)

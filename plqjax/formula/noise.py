@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from ..core.status import FELL_BACK
 from ..model.solution import Solution, as_posed
 from ..penalties import Penalty, density, ops
 from ..penalties.broadcasting import batch_shape
@@ -33,7 +32,7 @@ class Noise(NamedTuple):
         noise = cls(0.0, None)
         with jax.enable_x64(True):
             penalty = ops.ready(solution.penalty, np.float64)
-            unfit = int(solution._posed) & FELL_BACK or not density.has_density(penalty)
+            unfit = solution._record.fell_back or not density.has_density(penalty)
         if unfit:
             r, weights = (r / _stretch(penalty))[weights > 0], weights[weights > 0]
             order = np.argsort(r)

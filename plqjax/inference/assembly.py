@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..core.precision import cast
 from ..core.status import Limit, Status
 from ..model.padding import by_row
-from ..model.solution import Posed, Solution, as_posed
+from ..model.solution import Solution, as_posed
 from ..penalties import density, ops
 from ..penalties.coordinates import SHRINKING
 from ..penalties.domains import Interval
@@ -31,11 +31,11 @@ _REAL_LINE = Interval(-np.inf, np.inf)
 def summarised(
     rows: Observed, sol: Solution, robust: bool, columns: list[str] | None, labels: Labels
 ) -> tuple[Summary, StandardErrors]:
-    n, posed, limit = len(sol.coef), Posed(int(sol._posed)), int(sol.limit)
+    n, posed, limit = len(sol.coef), sol._record, int(sol.limit)
     template = cast(jax.device_get(as_posed(sol)), np.float64)
-    sample, marginal = rows.sample, Posed.MARGINAL in posed
+    sample, marginal = rows.sample, bool(posed.marginal)
     model = Model.of(template, rows.penalty, marginal, limit != Limit.NONE, sample, rows.designs)
-    model = model._replace(priors=Posed.ROBUST in posed)
+    model = model._replace(priors=bool(posed.robust))
     entries, penalty = _entries(model, labels), model.penalty
     names, varying = tuple(entry.name for entry in entries), jax.device_get(sol.varying)
     has_density = bool(ops.is_coercive(penalty) or density.has_density(penalty))
@@ -47,7 +47,7 @@ def summarised(
     found = standard_errors.estimate(sample, sol, model, simplest, robust, has_density)
     notes = [*found.notes, *found.shape_notes, *cautions(rows, sample, sol, model, simplest)]
 
-    uncounted = unfit or (standard_errors.SHRUNK if Posed.REGULARIZED in posed else None)
+    uncounted = unfit or (standard_errors.SHRUNK if posed.regularized else None)
     count = sample.count if sample.sampling else sample.given_weight
     deviance = np.nan if uncounted else 2 * float(sol.objective) * (count / sample.given_weight)
     if sol.set_aside is not None and np.any(sol.set_aside) and not uncounted:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..core.status import Limit, Status, remarks
+from ..core.status import Limit, Status
 from ..model.solution import Solution
 from . import scores
 from .fitted import Model
@@ -24,7 +24,7 @@ _ROWS_NAMED, _SET_ASIDE_NAMED = 3, 12
 def cautions(
     given: Observed, sample: Sample, sol: Solution, model: Model, simplest: Model
 ) -> list[str]:
-    notes = remarks(int(sol._posed)) + _censoring(given.y, sample.copies)
+    notes = sol._record.remarks() + _censoring(given.y, sample.copies)
     if sol.set_aside is not None and len(aside := np.flatnonzero(np.asarray(sol.set_aside))):
         count = "1 row was" if len(aside) == 1 else f"{len(aside)} rows were"
         notes.append(

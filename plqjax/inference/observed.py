@@ -15,7 +15,7 @@ from ..model.covariates import as_designs, label
 from ..model.diagnosis import check_values
 from ..model.inputs import as_task
 from ..model.padding import by_row
-from ..model.solution import Posed, Solution, as_posed
+from ..model.solution import Solution, as_posed
 from ..model.task import ShapeDesigns
 from ..penalties import Penalty, Quadratic, density, ops
 from .sample import Sample, cluster_numbers
@@ -51,7 +51,7 @@ class Observed(NamedTuple):
 
 def observed(data: Data, sol: Solution) -> Observed:
     penalty = cast(jax.device_get(ops.converted(sol.penalty)), np.float64)
-    regularized = int(sol._posed) & Posed.REGULARIZED
+    regularized = sol._record.regularized
     regularizer, varying = Quadratic() if regularized else None, _designs(data, sol)
     task = as_task(data.A, data.y, as_posed(sol), data.weights, regularizer, varying=varying)
     check_values(task, column_names(data.A))

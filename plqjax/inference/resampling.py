@@ -21,7 +21,8 @@ from ..core.tracing import is_eager, is_traced
 from ..model.diagnosis import check_values, refuse
 from ..model.inputs import as_task
 from ..model.padding import with_rows
-from ..model.solution import Posed, Solution, as_posed
+from ..model.record import Record
+from ..model.solution import Solution, as_posed
 from ..model.task import Task
 from ..penalties import Penalty
 from ..regression.fit import DEFAULT_PENALTY, as_solver
@@ -87,16 +88,16 @@ def bootstrap(
     if not eqx.is_array(key):
         raise ValueError(f"`key` must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
-    posed = Posed(0)
+    posed = Record()
     if isinstance(penalty, Solution):
         varying = penalty._designs if varying is None else varying
         penalty, posed = _to_repeat(penalty)
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion, varying)
-    task = task.replace(marginal=task.marginal or Posed.MARGINAL in posed)
-    if bool(posed & (Posed.REGULARIZED | Posed.CONSTRAINED)) > bool(task.restrictions):
+    task = task.replace(marginal=bool(task.marginal or posed.marginal))
+    if (posed.regularized or posed.constrained) and not task.restrictions:
         raise ValueError("Pass the `regularizer`, `bounds` and `constraints` of that fit again.")
     method: Solver | Method
-    if Posed.ROBUST not in posed:
+    if not posed.robust:
         method = as_solver(solver, task, tol, max_steps, progress=False)
     elif task.restrictions or solver is not None:
         raise ValueError(
@@ -142,7 +143,7 @@ def bootstrap(
     return entry.run(compute, (task, key), task.data(), review, check)
 
 
-def _to_repeat(solution: Solution) -> tuple[Penalty, Posed]:
+def _to_repeat(solution: Solution) -> tuple[Penalty, Record]:
     if solution.taus is not None:
         raise ValueError(
             "`bootstrap` does not repeat `fit_quantiles`. Use `summary`, or jax.vmap that function "
@@ -150,7 +151,7 @@ def _to_repeat(solution: Solution) -> tuple[Penalty, Posed]:
         )
     if is_traced(solution) or solution.coef.ndim != 1:
         raise ValueError("To repeat a fit, pass one concrete result. Under jit, close over it.")
-    return as_posed(solution), Posed(int(solution._posed))
+    return as_posed(solution), solution._record
 
 
 def _may_lose_levels(task: Task) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..core.status import Limit, Status
-from ..model.solution import Posed, Solution
+from ..model.solution import Solution
 from . import leverage, scores, thin_piece
 from .anchor import anchored
 from .covariance import Covariance, covariance
@@ -166,12 +166,12 @@ def _require_regular(
     sample: Sample, sol: Solution, model: Model, robust: bool, has_density: bool
 ) -> None:
     """Raise `Unavailable` where estimates are not near to normally distributed about the truth."""
-    n, posed = len(sol.coef), int(sol._posed)
+    n, posed = len(sol.coef), sol._record
     if int(sol.status) != Status.CONVERGED:
         raise Unavailable("the fit did not converge")
-    if posed & Posed.REGULARIZED:
+    if posed.regularized:
         raise Unavailable(SHRUNK)
-    if posed & Posed.CONSTRAINED:
+    if posed.constrained:
         raise Unavailable(
             "estimates pile up on bounds and constraints. If none is active, fit without them"
         )

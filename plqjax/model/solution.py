@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import dataclasses
-from enum import IntFlag
 from typing import Any
 
 import equinox as eqx
@@ -10,22 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import show
-from ..core.status import FALLBACK_KAPPA, FELL_BACK, Limit, Status, caution, describe, remarks
+from ..core.status import Limit, Status, caution, describe
 from ..core.tracing import is_traced
 from ..penalties import Huber, Penalty, ops
 from .covariates import penalty_at
 from .links import ShapeCoefficients, of_scale
+from .record import Record
+from .spread import Spread
 from .task import ShapeDesigns
-
-
-class Posed(IntFlag):
-    """What a fit had beside data and a penalty. Stored results hold these values."""
-
-    REGULARIZED = 1
-    CONSTRAINED = 2
-    MARGINAL = 4
-    ONE_ROW = 8  # an outlier that sets the scale
-    ROBUST = 16  # by `fit_robust`; the higher bits are its `Remark`s
 
 
 class History(eqx.Module):
@@ -107,12 +98,13 @@ class Solution(Result):
     # How the problem was posed, for `summary`. These are bit sets in leaves, not static fields, so
     # that differently posed fits can share a stack or a scan.
     _estimated: Int[Array, ""]  # bit k: the penalty's k-th parameter was left out
-    _posed: Int[Array, ""]  # a `Posed`
+    _posed: Int[Array, ""]  # a `Record`
     set_aside: Bool[Array, " m"] | None = None
     strengths: Float[Array, ""] | None = None
     varying: ShapeCoefficients | None = None
     taus: Float[Array, " levels"] | None = None
     _designs: ShapeDesigns | None = None  # those of `varying`, for `summary` and `bootstrap`
+    _spread: Spread | None = None  # what varying="auto" chose; `penalty` is then a typical row's
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles lack the fields that have defaults."""
@@ -120,14 +112,22 @@ class Solution(Result):
         vars(self).update(blank | state)
 
     @property
+    def _record(self) -> Record:
+        return Record.of(self._posed)
+
+    def _noting(self, **found: Any) -> "Solution":
+        """The same, with these fields of its record."""
+        return dataclasses.replace(self, _posed=self._record._replace(**found).bits())
+
+    @property
     def message(self) -> Any:
         """The status and the limit in words, with any caution; for a batch, an array of strings."""
-        text, one_row = super().message, np.asarray(self._posed) & int(Posed.ONE_ROW)
+        text, record = super().message, self._record
         cautions = np.vectorize(caution, otypes=[object])(
-            *jax.device_get((self.status, self.limit)), one_row
+            *jax.device_get((self.status, self.limit)), record.one_row
         )
-        found = np.vectorize(lambda bits: " ".join(["", *remarks(bits)]), otypes=[object])
-        return text + cautions[()] + found(np.asarray(self._posed))[()] + self._set_aside_text()
+        found = np.vectorize(lambda *x: " ".join(["", *Record(*x).remarks()]), otypes=[object])
+        return text + cautions[()] + found(*record)[()] + self._set_aside_text()
 
     def penalty_at(self, varying: Any) -> Penalty:
         """The penalty of new rows. `varying` has their designs, such as `{"scale": Z_new}`."""
@@ -177,8 +177,8 @@ def as_fitted(solution: Solution) -> Solution:
     The result of `fit_robust` has one structure whatever happens, so its penalty may be a stand-in.
     """
     penalty, estimated = solution.penalty, solution._estimated
-    if reason := FELL_BACK & int(solution._posed):
-        huber = Huber(FALLBACK_KAPPA[reason])
+    if (record := solution._record).fell_back:
+        huber = Huber(float(record.kappa))
         penalty = ops.replaced(huber, scale=ops.components(penalty)[0].scale)
         estimated = np.int32(estimated_bits(huber))  # type: ignore[assignment]
         varying, designs = (of_scale(x) for x in (solution.varying, solution._designs))

@@ -13,10 +13,11 @@ from jaxtyping import Array, PyTree
 from ..core.devices import handed_over, mapped_on_cpu, on_any_mesh
 from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
-from ..core.status import REFUSED, Limit, Remark, Status
+from ..core.status import REFUSED, Limit, Status
 from ..model.columns import Prepared
 from ..model.lasso import Lasso, Rows
-from ..model.solution import Posed, Solution, estimated_bits
+from ..model.record import Record
+from ..model.solution import Solution, estimated_bits
 from ..model.task import Restrictions, Task, Vector
 from ..penalties import Penalty, density, ops
 from ..solvers.lasso.conditions import Pair
@@ -89,7 +90,7 @@ def concluded(
         optimality=found.optimality,
         history=None,
         _estimated=jnp.int32(0),
-        _posed=jnp.int32(Posed.REGULARIZED),
+        _posed=jnp.asarray(Record(regularized=True).bits()),
     )
     return solution, slope
 
@@ -98,5 +99,4 @@ def concluded(
 def as_held(solution: Solution, template: Penalty) -> Solution:
     """A fit at the pilot's shape, which records that what `template` leaves out was estimated."""
     estimated = jnp.full_like(solution._estimated, estimated_bits(template))
-    posed = solution._posed | np.int32(Remark.HELD)
-    return dataclasses.replace(solution, _estimated=estimated, _posed=posed)
+    return dataclasses.replace(solution, _estimated=estimated)._noting(held=True)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from ..core import progress as bars
 from ..core.control import Flag, select
@@ -16,11 +16,12 @@ from ..core.devices import mapped_on_cpu, on_any_mesh
 from ..core.labels import column_names
 from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
-from ..core.status import FALLBACK_KAPPA, FELL_BACK, REFUSED, Limit, Remark
+from ..core.status import REFUSED, Limit
 from ..core.tracing import at_top_level, is_traced
 from ..model.inputs import as_task, densified
 from ..model.links import at_rows, of_scale
-from ..model.solution import Posed, Solution, estimated_bits
+from ..model.record import Record
+from ..model.solution import Solution, estimated_bits
 from ..model.task import Start, Task
 from ..penalties import Huber, Penalty, SkewT, ops
 from ..penalties.coordinates import family_of
@@ -117,7 +118,7 @@ class _Plan(NamedTuple):
     task: Task  # with no weight on any row unless it is wanted, and then it takes no step
     start: Start
     set_aside: Bool[Array, " m"]
-    remarks: Int[Array, ""]
+    record: Record
 
 
 def _solve(task: Task, method: Method) -> Solution:
@@ -128,10 +129,10 @@ def _solve(task: Task, method: Method) -> Solution:
 
     def fitted(plan: _Plan, solver: Solver, falls_back: bool) -> Solution:
         solution = solve(plan.task, solver, plan.start)
-        return _concluded(task, plan.set_aside, plan.remarks, solution, factor, falls_back)
+        return _concluded(task, plan.set_aside, plan.record, solution, factor, falls_back)
 
     solution = fitted(_first_plan(task, found, resistant), method.solver, False)
-    if not _reasons(task.penalty):
+    if not _reasons(task.penalty).fell_back:
         return solution
     plan = _second_plan(task, found, solution.limit)
     if at_top_level():
@@ -156,33 +157,38 @@ def _examined(task: Task) -> tuple[Detection, SEstimate | None]:
     return found, exact_s_estimate(task, form, found.resistant) if task.is_mm else None
 
 
-def _reasons(penalty: Penalty) -> int:
-    """The remarks on which to fall back.
+def _reasons(penalty: Penalty) -> Record:
+    """The findings on which to fall back.
 
     Only a shape that is left to us is ours to give up, and a given convex one cannot collapse.
     """
     missing = ops.missing(penalty)
     if "scale" not in missing or len(ops.components(penalty)) > 1:
-        return 0
+        return Record()
     if len(missing) > 1:
-        return FELL_BACK
-    return 0 if ops.is_plq(penalty) else Remark.TIED
+        return Record(tied=True, misfit=True)
+    return Record(tied=not ops.is_plq(penalty))
+
+
+def _heeded(task: Task, found: Detection) -> Record:
+    reasons, record = _reasons(task.penalty), found.record
+    return record._replace(tied=record.tied & reasons.tied, misfit=record.misfit & reasons.misfit)
 
 
 def _plan(
-    task: Task, wanted: Flag, penalty: Penalty, start: Start, aside: Array, remarks: Array
+    task: Task, wanted: Flag, penalty: Penalty, start: Start, aside: Array, record: Record
 ) -> _Plan:
     weights = task.row_weights() * (wanted & ~aside).astype(task.y.dtype)
     task = task.replace(weights=weights, penalty=penalty, marginal=bool(ops.missing(penalty)))
-    return _Plan(wanted, task, start, aside, remarks)
+    return _Plan(wanted, task, start, aside, record)
 
 
 @stage
 def _first_plan(task: Task, found: Detection, resistant: SEstimate | None) -> _Plan:
-    penalty, wanted = task.penalty, found.remarks & np.int32(_reasons(task.penalty)) == 0
+    penalty, wanted = task.penalty, ~_heeded(task, found).fell_back
     if resistant is not None:
         penalty = ops.replaced(penalty, scale=following_scale(task, resistant))
-        none = jnp.zeros_like(found.outliers), jnp.zeros_like(found.remarks)
+        none = jnp.zeros_like(found.outliers), Record()
         return _plan(task, wanted, penalty, (resistant.beta, None), *none)
     alike = ops.same_kind(penalty, found.penalty)
     start: Start = found.coef, found.penalty if alike else None
@@ -190,25 +196,25 @@ def _first_plan(task: Task, found: Detection, resistant: SEstimate | None) -> _P
         start = None  # the solver's own start then finds how the scale varies
     # Least squares has no defence of its own against the tails that a t would keep.
     aside = found.suspects if ops.is_quadratic(penalty) else found.outliers
-    return _plan(task, wanted, penalty, start, aside, found.remarks & np.int32(Remark.CODED))
+    return _plan(task, wanted, penalty, start, aside, Record(coded=found.record.coded))
 
 
 @stage
 def _second_plan(task: Task, found: Detection, limit: Array) -> _Plan:
     """`limit` is the first fit's, whose scale may yet have collapsed onto a few heavy rows."""
     collapsed = (limit == Limit.EXACT_FIT) & ~found.exact
-    remarks = found.remarks & np.int32(_reasons(task.penalty) | Remark.CODED)
-    remarks |= jnp.where(collapsed, np.int32(Remark.MISFIT), np.int32(0))
-    wide, narrow = (np.array(FALLBACK_KAPPA[k], task.y.dtype) for k in (Remark.TIED, Remark.MISFIT))
-    kappa = jnp.where(remarks & np.int32(Remark.TIED) != 0, wide, narrow)
-    huber, wanted = ops.replaced(Huber(), kappa=kappa), remarks & np.int32(FELL_BACK) != 0
+    record = _heeded(task, found)
+    record = record._replace(misfit=record.misfit | (collapsed & ~record.tied))
+    huber = ops.replaced(Huber(), kappa=record.kappa.astype(task.y.dtype))
     task = task.replace(varying=of_scale(task.varying))
-    return _plan(task, wanted, huber, (found.coef, None), found.outliers_if_misfit, remarks)
+    return _plan(
+        task, record.fell_back, huber, (found.coef, None), found.outliers_if_misfit, record
+    )
 
 
 @stage
 def _concluded(
-    task: Task, aside: Array, remarks: Array, solution: Solution, factor: Scalar, fell_back: bool
+    task: Task, aside: Array, record: Record, solution: Solution, factor: Scalar, fell_back: bool
 ) -> Solution:
     penalty, objective, varying = solution.penalty, solution.objective, solution.varying
     if fell_back:
@@ -224,15 +230,14 @@ def _concluded(
         aside = abs(r) >= ops.breakpoints(penalty)[1]
         objective -= task.row_weights() @ jnp.where(aside, ops.value(penalty, r), 0)
     refused = jnp.isin(solution.status, np.array(REFUSED, "int32"))
-    posed = solution._posed | np.int32(Posed.ROBUST) | jnp.where(refused, np.int32(0), remarks)
+    found = {name: getattr(record, name) & ~refused for name in ("coded", "tied", "misfit")}
     return dataclasses.replace(
-        solution,
+        solution._noting(robust=True, **found),
         penalty=penalty,
         # The NaN of a fit that was not wanted must stay out of the derivative in the weights.
         objective=jnp.where(refused, np.nan, jnp.where(refused, 0, objective) / factor),
         set_aside=aside & ~refused,
         _estimated=jnp.int32(estimated_bits(task.penalty)),
-        _posed=posed,
         varying=varying,
         _designs=task.varying,
     )

@@ -20,8 +20,9 @@ from ..model.certificate import Certificate
 from ..model.collapse import has_collapsed
 from ..model.links import ShapeCoefficients, at_rows, coefficients
 from ..model.problem import Problem, collapses, pose, shape_cost
+from ..model.record import Record
 from ..model.restore import restored
-from ..model.solution import History, Posed, Solution, estimated_bits
+from ..model.solution import History, Solution, estimated_bits
 from ..model.standard_form import StandardForm, prepare
 from ..model.task import Start, Task, Vector
 from ..penalties import Penalty, density, ops
@@ -140,7 +141,7 @@ def _conclude(
         optimality=jnp.where(spoiled, violation, outcome.optimality),
         history=history,
         _estimated=jnp.int32(estimated_bits(task.penalty)),
-        _posed=jnp.int32(_posed(task)) + _one_row(problem, slope * residual, limit),
+        _posed=_record(task, _one_row(problem, slope * residual, limit)).bits(),
         varying=blank(varying),
         _designs=task.varying,
     )
@@ -189,21 +190,17 @@ def _unless_exact(problem: Problem, form: StandardForm, outcome: Outcome, exact:
     return select(exact, nothing, outcome)
 
 
-def _one_row(problem: Problem, work: Float[Array, " m"], limit: Array) -> Int[Array, ""]:
-    """`Posed.ONE_ROW` if a single row sets the scale. The mean of `work`, ρ′(r)·r, is then 1."""
+def _one_row(problem: Problem, work: Float[Array, " m"], limit: Array) -> Flag:
+    """Whether a single row sets the scale. The mean of `work`, ρ′(r)·r, is then 1."""
     if not problem.family.has_free_scale:
-        return jnp.int32(0)
+        return jnp.array(False)
     largest = jnp.max(jnp.where(problem.weight * work > _DOMINANT, work, 0))
     # Against the wall of a uniform density, the few rows that touch it have all of that sum.
     regular = (limit != Limit.UNIFORM) & (limit != Limit.EXACT_FIT)
-    alone = regular & (largest > jnp.log(problem.rows) + _IMPLAUSIBLE)
-    return jnp.where(alone, jnp.int32(Posed.ONE_ROW), jnp.int32(0))
+    return regular & (largest > jnp.log(problem.rows) + _IMPLAUSIBLE)
 
 
-def _posed(task: Task) -> int:
+def _record(task: Task, one_row: Flag) -> Record:
     limits = task.restrictions
-    return (
-        Posed.REGULARIZED * (limits.regularizer is not None)
-        + Posed.CONSTRAINED * (limits.bounds is not None or limits.constraints is not None)
-        + Posed.MARGINAL * task.marginal
-    )
+    constrained = limits.bounds is not None or limits.constraints is not None
+    return Record(limits.regularizer is not None, constrained, task.marginal, one_row)

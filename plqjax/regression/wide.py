@@ -12,7 +12,7 @@ from ..core import progress
 from ..core.control import Flag, select, when
 from ..core.precision import convert, root_epsilon, sliver
 from ..core.stages import stage
-from ..core.status import REFUSED, Limit, Remark, Status
+from ..core.status import REFUSED, Limit, Status
 from ..core.tracing import at_top_level
 from ..model.centring import median, typical
 from ..model.columns import Prepared, prepare_columns
@@ -55,11 +55,11 @@ def solve_wide(task: Task, solver: Wide, start: Start, solve: Solve) -> Solution
             solution = again if joint and int(again.status) == Status.CONVERGED else solution
     if at_top_level() or not ops.missing(task.penalty):
         return solution
-    return undefined_derivatives(solution._posed & np.int32(Remark.HELD) != 0, task, solution)
+    return undefined_derivatives(solution._record.held, task, solution)
 
 
 def _is_joint(solution: Solution) -> bool:
-    return not int(solution._posed) & Remark.HELD
+    return not solution._record.held
 
 
 def _worth_repeating(task: Task, solution: Solution) -> bool:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..core.control import Flag
 from ..core.precision import Scalar, default_tolerance, root_epsilon
 from ..core.stages import stage
-from ..core.status import Remark
 from ..model.centring import median
 from ..model.problem import Problem, pose
+from ..model.record import Record
 from ..model.standard_form import StandardForm, prepare
 from ..model.task import Task, Vector
 from ..penalties import SkewT, ops
@@ -43,7 +43,7 @@ class Detection(NamedTuple):
     outliers_if_misfit: Rows
     bad_leverage: Rows  # among those
     codes: Rows
-    remarks: Int[Array, ""]  # a `Remark`
+    record: Record
     exact: Flag  # whether most rows lie on one plane
     resistant: SEstimate  # in the standard form
 
@@ -143,11 +143,7 @@ def _on_all_rows(
     settled = lambda rows: ((rows & ~kept) | codes) & (problem.weight > 0)
     outliers = tails.outliers(problem, diagnostics)
     recalled = trend.recalled(problem, case.initial, diagnostics)
-    flags = {
-        Remark.CODED: verdict.coded,
-        Remark.TIED: verdict.tied,
-        Remark.MISFIT: ~case.held & (misfit | trend.suffice | tails.collapsed),
-    }
+    misfit = ~case.held & (misfit | trend.suffice | tails.collapsed)
     return Detection(
         coef=problem.coef(tails.beta),
         penalty=ops.rescaled(tails.penalty, form.unit),  # type: ignore[arg-type]
@@ -156,7 +152,7 @@ def _on_all_rows(
         outliers_if_misfit=settled(outliers & ~recalled),
         bad_leverage=settled(diagnostics.bad_leverage & ~recalled) & ~codes,
         codes=codes,
-        remarks=sum(jnp.where(flag, np.int32(bit), np.int32(0)) for bit, flag in flags.items()),  # type: ignore[arg-type]
+        record=Record(coded=verdict.coded, tied=verdict.tied, misfit=misfit),
         exact=case.held & ~verdict.tied,
         resistant=resistant,
     )

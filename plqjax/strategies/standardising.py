@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from ..core.control import select
 from ..core.stages import stage
-from ..core.status import Remark
 from ..linalg.design import Dense
 from ..linalg.least_squares import leverages, whitener
 from ..linalg.whitening import whiten
@@ -72,8 +71,7 @@ def _merged(
     task: Task, first: Detection, second: Detection, scale: Float[Array, " m"] | None
 ) -> Detection:
     """Ties show only in y itself. A varying shape is the remedy for a misfit, so none is noted."""
-    tied = first.remarks & np.int32(Remark.TIED) != 0
-    found = select(tied, first, second)
+    found = select(first.record.tied, first, second)
     penalty, aside = found.penalty, _spared(task, found.outliers_if_misfit | first.codes)
     if scale is not None:
         penalty = ops.replaced(penalty, scale=penalty.scale * scale)
@@ -82,7 +80,7 @@ def _merged(
         suspects=_spared(task, found.suspects | first.codes),
         outliers=aside,
         outliers_if_misfit=aside,
-        remarks=first.remarks & np.int32(Remark.CODED | Remark.TIED),
+        record=first.record._replace(misfit=False),
         exact=first.exact,
     )
 
