@@ -19,14 +19,14 @@ from ..core.stages import stage
 from ..core.status import REFUSED, Status
 from ..core.tracing import is_eager, is_traced
 from ..model.diagnosis import check_values, refuse
-from ..model.inputs import as_task
+from ..model.inputs import as_task, with_weighting
 from ..model.padding import with_rows
 from ..model.record import Record
 from ..model.solution import Solution, as_posed
 from ..model.task import Task
 from ..penalties import Penalty
 from ..regression.fit import DEFAULT_PENALTY, as_solver
-from ..regression.robust import Method, as_robust, solve_robust
+from ..regression.robust import Method, as_robust, is_auto, solve_robust
 from ..regression.solve import solve
 from ..solvers.protocol import Solver
 from .lost_levels import Reference, pinned
@@ -45,6 +45,7 @@ def bootstrap(
     clusters: Any = None,
     solver: Solver | None = None,
     weights: Any = None,
+    weighting: Literal["frequency", "sampling", "precision"] = "frequency",
     varying: Mapping[str, Any] | None = None,
     regularizer: Penalty | None = None,
     bounds: tuple[Any, Any] | None = None,
@@ -69,8 +70,9 @@ def bootstrap(
         replicates: the number of resamples.
         clusters: a label for each row. Whole clusters are then drawn, and keep their weights.
         solver: as in `fit`.
-        weights: frequencies. Without `clusters` they must be whole numbers: a row of weight 2 is
-            drawn as two separate rows.
+        weights: as in `fit`. Frequencies must be whole numbers unless there are `clusters`: a row
+            of weight 2 is drawn as two separate rows.
+        weighting: as in `fit`. A row is drawn along with its sampling or precision weight.
         varying: as in `fit`. A fit to repeat brings its own.
         regularizer: as in `fit`. Give it again with a fit to repeat.
         bounds: likewise.
@@ -92,7 +94,16 @@ def bootstrap(
     if isinstance(penalty, Solution):
         varying = penalty._designs if varying is None else varying
         penalty, posed = _to_repeat(penalty)
+    auto = is_auto(varying) or bool(posed.auto and varying is None)
+    if auto and not posed.robust:
+        raise ValueError('varying="auto" is for `fit_robust`. Pass its result as the `penalty`.')
+    if posed.precision and (weighting != "precision" or weights is None):
+        raise ValueError('Pass the `weights` of that fit again, with weighting="precision".')
+    varying = None if auto else varying
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion, varying)
+    task = with_weighting(task, weighting)
+    if weighting == "sampling" and clusters is None:
+        clusters = np.arange(len(task.y))
     task = task.replace(marginal=bool(task.marginal or posed.marginal))
     if (posed.regularized or posed.constrained) and not task.restrictions:
         raise ValueError("Pass the `regularizer`, `bounds` and `constraints` of that fit again.")
@@ -105,7 +116,7 @@ def bootstrap(
         )
     else:
         task = as_robust(task)
-        method = Method.of(task, tol, max_steps, progress=False)
+        method = Method.of(task, tol, max_steps, progress=False, auto=auto)
     if clusters is not None:
         clusters = cluster_numbers(clusters, len(task.y))
         if not clusters.any():
@@ -124,8 +135,8 @@ def bootstrap(
         if task.weights is not None and clusters is None:
             complaint = (
                 "`weights` holds {}, and only whole numbers can be resampled as frequencies. For "
-                "sampling weights pass clusters=np.arange(len(y)), which draws each row along with "
-                "its weight, or the labels of the survey's own clusters."
+                'other weights pass weighting="sampling" or "precision", which draw each row along '
+                "with its weight, or the labels of a survey's own clusters."
             )
             require(np.asarray(task.weights) % 1 == 0, task.weights, complaint)
 
@@ -191,7 +202,8 @@ def _refit(
         A, y, weights = pinned(task, weights, loss)
         extra = np.arange(len(y)) % len(task.y)  # any rows of a design will do for the pins
         varying = jax.tree.map(lambda Z: Z[extra], task.varying)
-        found = solved(task.replace(A=A, y=y, weights=weights, varying=varying))
+        given = jax.tree.map(lambda x: x[extra] if x.ndim else x, task.weighting)
+        found = solved(task.replace(A=A, y=y, weights=weights, varying=varying, weighting=given))
         found = with_rows(found, lambda x: x[: len(task.y)])
         return dataclasses.replace(found, coef=jnp.where(loss.undetermined, np.nan, found.coef))
 

@@ -14,7 +14,7 @@ from ..penalties.varying import Guard, Link, VaryingFamily
 from .task import Task
 
 # The prior's standard deviation, on the scale of the link, for each column's worth of variation.
-_PRIOR_DEVIATION = 1.5
+PRIOR_DEVIATION = 1.5
 
 
 def guarded(
@@ -47,7 +47,7 @@ def prior(link: Link, weight: Float[Array, " m"], total: Scalar) -> Guard:
     So a coefficient that rests on one row is held as firmly as one that rests on many. A collapse
     gains likelihood in proportion to its depth, and costs in proportion to the square.
     """
-    precision = _leverages(link.design, weight) / (total * _PRIOR_DEVIATION**2)
+    precision = _leverages(link.design, weight) / (total * PRIOR_DEVIATION**2)
     centred = Dense(link.design.columns - link.design.rmv(weight)[:, None])
     offset = link.offset - weight @ link.offset
     return Guard(centred.rmv(precision * offset), centred.gram(precision, signed=True))

@@ -11,15 +11,16 @@ import numpy as np
 
 from ..core.arrays import as_floating, as_numeric, fresh, require_finite
 from ..core.labels import Labels, last_labels, require_same_columns, require_same_rows
+from ..core.precision import TINY
 from ..core.tables import column_labels, is_a, row_labels
-from ..core.tracing import is_traced
+from ..core.tracing import is_traced, namespace
 from ..linalg.design import Design, Operator, Predictors, Sparse, as_dense, dense
 from ..penalties import Penalty, as_penalty, ops
 from ..penalties.admission import require_scalar_parameters
 from ..penalties.algebra import refuse_matrix
 from .covariates import as_designs, label, require_variable
 from .solution import Solution
-from .task import Restrictions, Start, Task
+from .task import Restrictions, Start, Task, Weighting
 
 
 def as_matrix(A: Any) -> Predictors:
@@ -233,3 +234,27 @@ def _constraints(constraints: Any, n: int) -> tuple[Any, Any] | None:
         raise ValueError(f"R of `constraints` must have {n} columns, but has shape {R.shape}.")
     h = as_vector(h, "h of `constraints`", len(R), "rows of R", scalar=True)
     return (R, h) if len(R) else None
+
+
+def with_weighting(task: Task, weighting: Any) -> Task:
+    """The task under frequency weights.
+
+    Sampling weights are scaled to sum to Kish's effective number of rows. Precision weights become
+    the rows' scales, and each row then counts once or not at all.
+    """
+    if weighting not in ("frequency", "sampling", "precision"):
+        raise ValueError(
+            f'`weighting` must be "frequency", "sampling" or "precision", not {weighting!r}.'
+        )
+    if weighting == "frequency" or task.weights is None:
+        return task
+    xp = namespace(task.weights)
+    weights = xp.asarray(task.weights)
+    valid = (weights > 0) & (weights < np.inf)  # the others are left to be refused
+    if weighting == "sampling":
+        relative = xp.where(valid, weights, 0) / xp.max(weights, where=valid, initial=TINY)
+        kish = relative * (xp.sum(relative) / (relative @ relative + TINY))
+        unit = xp.asarray(xp.sum(weights, where=valid) / (xp.sum(kish) + TINY))
+        return task.replace(weights=xp.where(valid, kish, weights), weighting=Weighting(None, unit))
+    given = Weighting(xp.where(valid, weights, 1.0) ** -0.5, xp.ones(()))
+    return task.replace(weights=xp.where(valid, 1.0, weights), weighting=given)

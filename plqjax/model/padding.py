@@ -52,6 +52,7 @@ def pad(task: Task, start: Start, least_columns: int = COLUMNS) -> tuple[Task, S
         restrictions=Restrictions(regularizer, bounds, constraints),
         extent=np.array([m, n], float),
         varying=jax.tree.map(lambda Z: padded(Z, (rows, Z.shape[1])), task.varying),
+        weighting=jax.tree.map(lambda x: padded(x, (rows,), 1) if x.ndim else x, task.weighting),
     )
     if start is None:
         return task, None
@@ -62,7 +63,8 @@ def pad(task: Task, start: Start, least_columns: int = COLUMNS) -> tuple[Task, S
 def trim(solution: Solution, m: int, n: int) -> Solution:
     cut = lambda x, size: jax.device_put(np.array(x)[:size])
     coef = jax.device_put(np.array(solution.coef)[..., :n])
-    return dataclasses.replace(with_rows(solution, lambda x: cut(x, m)), coef=coef)
+    spread = solution._spread and jax.device_put(solution._spread.trimmed(n))
+    return dataclasses.replace(with_rows(solution, lambda x: cut(x, m)), coef=coef, _spread=spread)
 
 
 def with_rows(solution: Solution, resize: Callable[[Any], Any]) -> Solution:

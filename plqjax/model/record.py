@@ -27,10 +27,11 @@ class Record(NamedTuple):
     robust: Flag = False  # by `fit_robust`, so the shape has priors
     coded: Flag = False  # one value of y is a code for missing data
     tied: Flag = False  # it fell back, since y has many equal values
-    misfit: Flag = False  # it fell back, since no one noise suits all the rows
+    misfit: Flag = False  # it fell back, since its one scale was not that of all rows
     held: Flag = False  # of wide data: the shape is from a scaled lasso's residuals
     uneven: Flag = False  # the search found that the spread varies
     precision: Flag = False  # the weights were inverse variances
+    auto: Flag = False  # it was asked to choose the spread, and to follow it if it is uneven
 
     @classmethod
     def of(cls, bits: Any) -> "Record":
@@ -66,7 +67,7 @@ _REMARKS = {
         f"fell back to Huber({TIED_KAPPA}), which cannot."
     ),
     "misfit": (
-        "The noise is not alike in all rows, or the relation is not straight, so a self-tuning "
+        "The noise is not alike in all rows, so a self-tuning "
         f"loss would follow only part of the data. The fit fell back to Huber({MISFIT_KAPPA})."
     ),
     "held": (

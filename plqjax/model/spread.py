@@ -1,12 +1,21 @@
 """How the scale of the noise differs between rows, as `varying="auto"` chose it."""
 
+import dataclasses
 from enum import IntEnum
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.tracing import namespace
+
+_FURTHEST = 20  # in the log scale, so that a wild row cannot overflow
+
+# Each leaf's dtype, shape and bytes, which can be a static field.
+Frozen = tuple[tuple[str, tuple[int, ...], bytes], ...]
 
 
 class Follows(IntEnum):
@@ -33,39 +42,60 @@ class Spread(eqx.Module):
     """
 
     follows: Int[Array, ""]
-    which: Int[Array, ""]  # column or factor
     form: Int[Array, ""]
     direction: Float[Array, " n"]  # a row times this is the variable that is followed
-    knots: Float[Array, " knots"]  # quantiles of that variable
-    ranks: Float[Array, " knots"]  # theirs, from 0 to 1
-    levels: Float[Array, "k n"]  # picks a factor's columns, or none
-    coef: Float[Array, " 2+k"]
-    cov: Float[Array, "2+k 2+k"]
+    knots: Float[Array, "2 pieces"]  # the ends of pieces that hold equal shares of that variable
+    levels: Float[Array, " n"]  # 1 for the columns of a factor that is followed, and otherwise 0
+    coef: Float[Array, " 2+n"]
+    cov: Float[Array, "2+n 2+n"]
 
-    def design(self, A: Any) -> Float[Array, "m 2+k"]:
+    def design(self, A: Any) -> Float[Array, "2+n m"]:
+        """By columns: ones, the transformed variable, and the factor's."""
         xp = namespace((self, A))
-        u = transformed(A @ xp.asarray(self.direction), self.form, self.knots, self.ranks)
-        return xp.column_stack([xp.ones_like(u), u, A @ xp.asarray(self.levels).T])
+        u = transforms(A @ xp.asarray(self.direction), self.knots)[xp.asarray(self.form)]
+        u = xp.where(xp.any(xp.asarray(self.direction) != 0), u, 0)
+        return xp.vstack([xp.ones_like(u), u, A.T * xp.asarray(self.levels)[:, None]])
 
     def relative_scale(self, A: Any) -> Float[Array, " m"]:
         xp = namespace((self, A))
-        return xp.exp(self.design(A) @ xp.asarray(self.coef))
+        return xp.exp(xp.clip(xp.asarray(self.coef) @ self.design(A), -_FURTHEST, _FURTHEST))
 
     def log_scale_variance(self, A: Any) -> Float[Array, " m"]:
         """What the error in `coef` adds to that of each row's log scale."""
         Z, xp = self.design(A), namespace((self, A))
-        return xp.sum(Z @ xp.asarray(self.cov) * Z, axis=1)
+        return xp.sum(xp.asarray(self.cov) @ Z * Z, axis=0)
 
     def parameters(self) -> Any:
         """How many were estimated, beside the typical scale."""
         xp = namespace(self)
         return xp.sum(xp.asarray(self.coef)[1:] != 0)
 
+    def even(self) -> "Spread":
+        """One that follows nothing."""
+        return dataclasses.replace(jax.tree.map(jnp.zeros_like, self), knots=self.knots)
 
-def transformed(v: Any, form: Any, knots: Any, ranks: Any) -> Any:
-    """Ranks are level beyond the data, and so is the logarithm below them."""
-    xp = namespace((v, form, knots, ranks))
-    form, knots, ranks = map(xp.asarray, (form, knots, ranks))
-    rank = xp.interp(v, knots, ranks)
-    log = xp.log(xp.where(knots[0] > 0, xp.maximum(v, knots[0]), 1))
-    return xp.where(form == Form.LOG, log, xp.where(form == Form.RANK, rank, abs(rank - 0.5)))
+    def trimmed(self, n: int) -> "Spread":
+        """Without the columns that padding added."""
+        direction, levels, coef, cov = map(
+            np.array, (self.direction, self.levels, self.coef, self.cov)
+        )
+        cut = {"direction": direction[:n], "levels": levels[:n], "coef": coef[: 2 + n]}
+        return dataclasses.replace(self, **cut, cov=cov[: 2 + n, : 2 + n])  # type: ignore[arg-type]
+
+    def frozen(self) -> Frozen:
+        arrays = (np.asarray(getattr(self, field.name)) for field in dataclasses.fields(self))
+        return tuple((x.dtype.str, x.shape, x.tobytes()) for x in arrays)
+
+    @classmethod
+    def thawed(cls, frozen: Frozen) -> "Spread":
+        leaves: list[Any] = [np.frombuffer(x, dtype).reshape(shape) for dtype, shape, x in frozen]
+        return cls(*leaves)
+
+
+def transforms(v: Any, knots: Any) -> Float[Array, "forms m"]:
+    """`v` in each `Form`. Ranks are level beyond the data, and so is the logarithm below them."""
+    xp = namespace((v, knots))
+    low, high = xp.asarray(knots)[:, :, None]
+    rank = xp.mean(xp.clip((v[None] - low) / (high - low), 0, 1), axis=0)
+    log = xp.log(xp.where(low[0] > 0, xp.maximum(v, low[0]), 1))
+    return xp.stack([rank, log, abs(rank - 0.5)])

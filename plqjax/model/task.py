@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +71,13 @@ class Restrictions:
         return coef if self.bounds is None else jnp.clip(coef, *self.bounds)
 
 
+class Weighting(NamedTuple):
+    """What became of weights that were not frequencies."""
+
+    scale: Float[Array, " m"] | None  # of each row, from precision weights
+    unit: Scalar  # sampling weights as they were given, over the task's
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -86,6 +93,7 @@ class Task:
     # Whether it is for `fit_robust`, whose marginal criterion has priors on the shape.
     robust: bool = dataclasses.field(default=False, metadata={"static": True})
     varying: ShapeDesigns | None = None
+    weighting: Weighting | None = None  # None for frequencies
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -104,9 +112,10 @@ class Task:
         y, weights, bounds, constraints, extent, varying = floating(
             (self.y, self.weights, limits.bounds, limits.constraints, self.extent, self.varying)
         )
+        rest = self.marginal, extent, self.robust, varying, floating(self.weighting)
         penalty, regularizer = cast((self.penalty, limits.regularizer), dtype)
         limits = Restrictions(regularizer, bounds, constraints)
-        return Task(A, y, weights, penalty, limits, self.marginal, extent, self.robust, varying)
+        return Task(A, y, weights, penalty, limits, *rest)
 
     @property
     def is_mm(self) -> bool:

@@ -12,7 +12,7 @@ from ..core.stages import before_compiling
 from ..core.status import REFUSED, Status
 from ..linalg.design import Design
 from ..model.diagnosis import Names, check_values, refuse, refuse_early
-from ..model.inputs import as_start, as_task
+from ..model.inputs import as_start, as_task, with_weighting
 from ..model.padding import can_pad, is_small, pad, trim
 from ..model.solution import Solution
 from ..model.task import Start, Task
@@ -32,6 +32,7 @@ def fit(
     *,
     solver: Solver | None = None,
     weights: Any = None,
+    weighting: Literal["frequency", "sampling", "precision"] = "frequency",
     varying: Mapping[str, Any] | None = None,
     regularizer: Penalty | None = None,
     bounds: tuple[Any, Any] | None = None,
@@ -54,7 +55,10 @@ def fit(
         penalty: the loss on y − A @ coef. Parameters that it gives are held fixed.
         solver: None picks a method, and tries several starts to avoid poor local minima. A named
             solver, such as `PALM()`, runs once from one start.
-        weights: frequency weights: 2 equals a repeated row, 0 a dropped one.
+        weights: a weight for each row. 0 drops it.
+        weighting: "frequency" counts a row of weight 2 as two rows. "sampling" takes only the
+            weights' ratios, as a survey's. "precision" takes them for inverse variances, so that a
+            row's scale is the penalty's over the root of its weight.
         varying: a design for each parameter that depends on covariates, as in `{"scale": Z}`. The
             parameter's logarithm, or logit, is linear in it. No intercept is added.
         regularizer: a penalty on the coefficients, such as `strength * L1()`. The strength may have
@@ -75,6 +79,7 @@ def fit(
         The coefficients, the penalty with its parameters filled in, and how the solve ended.
     """
     task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion, varying)
+    task = with_weighting(task, weighting)
     start, method = as_start(init, task, A), as_solver(solver, task, tol, max_steps, progress)
     return fit_task(task, start, column_names(A), method, lambda *x: solve(x[0], method, x[1]))
 
@@ -85,8 +90,12 @@ def fit_task(
     names: Names,
     method: Solver,
     solved: Callable[[Task, Start], Solution],
+    depth: int = 2,
 ) -> Solution:
-    """`solved(task, start)`, with the padding, precision, errors and warnings of a user's call."""
+    """`solved(task, start)`, with the padding, precision, errors and warnings of a user's call.
+
+    That call is `depth` frames up.
+    """
 
     def compute(dtype: np.dtype) -> Solution:
         padded = can_pad(task, start)
@@ -106,7 +115,7 @@ def fit_task(
             refuse(task, dtype, status, names)
         return None if status == Status.CONVERGED else solution.message
 
-    return entry.run(compute, (task, start), task.data(), review, check, depth=2)
+    return entry.run(compute, (task, start), task.data(), review, check, depth)
 
 
 def as_solver(

@@ -1,10 +1,11 @@
 """`fit_robust`: set clear outliers aside, and tune the loss to the rest."""
 
 import dataclasses
-import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -18,9 +19,10 @@ from ..core.precision import Scalar
 from ..core.stages import can_stage, stage
 from ..core.status import REFUSED, Limit
 from ..core.tracing import at_top_level, is_traced
-from ..model.inputs import as_task, densified
+from ..model.inputs import as_task, densified, with_weighting
 from ..model.links import at_rows, of_scale
 from ..model.record import Record
+from ..model.scaling import divided, under_weighting, undivided
 from ..model.solution import Solution, estimated_bits
 from ..model.task import Start, Task
 from ..penalties import Huber, Penalty, SkewT, ops
@@ -28,11 +30,12 @@ from ..penalties.coordinates import family_of
 from ..solvers.protocol import Solver
 from ..strategies.detection import Detection, detect, exact_s_estimate
 from ..strategies.s_estimate import SEstimate, following_scale
-from ..strategies.standardising import detect_again
+from ..strategies.spread_choice import Candidates, FittedSpread
 from .fit import as_solver, fit_task
 from .solve import on_device, solve
 
 ROBUST_PENALTY = SkewT()
+_FINDINGS = ("coded", "tied", "misfit", "uneven")  # of a `Record`
 
 
 def fit_robust(
@@ -41,7 +44,8 @@ def fit_robust(
     penalty: Penalty = ROBUST_PENALTY,
     *,
     weights: Any = None,
-    varying: Mapping[str, Any] | None = None,
+    weighting: Literal["frequency", "sampling", "precision"] = "frequency",
+    varying: Mapping[str, Any] | Literal["auto"] | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     progress: bool = False,
@@ -49,18 +53,20 @@ def fit_robust(
     """Fit y ≈ A @ coef when the noise is unknown, and the data may hold outliers.
 
     Clear outliers and bad leverage points are set aside, and the result's `set_aside` marks them.
-    The penalty is tuned to the other rows by marginal likelihood, under weak priors. If y has many
-    equal values, or its noise changes from row to row, a Huber fit is returned, and `message` says
-    so.
+    Each row is judged against its own scale. The penalty is tuned to the other rows by marginal
+    likelihood, under weak priors. If y has many equal values, or its spread is uneven and `varying`
+    is not given, a Huber fit is returned, and `message` says so.
 
     Args:
         A: the m×n design, as in `fit`. No intercept is added, and a sparse `A` is made dense.
         y: the m responses.
         penalty: the loss. Parameters that it gives are held fixed. `Bisquare()` gives the
             MM-estimator.
-        weights: frequency weights: 2 equals a repeated row, 0 a dropped one.
-        varying: a design for each parameter that depends on covariates, as in `fit`. Each row is
-            then judged against its own scale, and a prior keeps that from collapsing to 0.
+        weights: a weight for each row, as in `fit`.
+        weighting: what those mean, as in `fit`.
+        varying: "auto" to find whether the scale follows a column or the fitted value, and weigh
+            the rows by it. The result's `penalty` is then a typical row's, and `penalty_at(A)` has
+            each row's. Or a design for each parameter that depends on covariates, as in `fit`.
         tol: the optimality residual that counts as converged in the last fit, to the rows that are
             kept. None is 1e-9, or 2e-5 in float32.
         max_steps: the most iterations in each run of that fit's solver.
@@ -69,22 +75,52 @@ def fit_robust(
     Returns:
         The fit, whose `set_aside` marks the rows that were left out.
     """
-    task = as_robust(as_task(A, y, penalty, weights, varying=varying))
-    method = Method.of(task, tol, max_steps, progress)
-    compute = lambda task, _: solve_robust(task, method)
-    return fit_task(task, None, column_names(A), method.solver, compute)
+    return fit_with_factors(A, y, penalty, weights, weighting, varying, tol, max_steps, progress)
+
+
+def fit_with_factors(
+    A: Any,
+    y: Any,
+    penalty: Penalty,
+    weights: Any,
+    weighting: str,
+    varying: Any,
+    tol: float | None,
+    max_steps: int | None,
+    progress: bool,
+    factors: tuple[int, ...] = (),
+) -> Solution:
+    """`factors` number the columns of A that a spread may follow together: see `Factors`."""
+    auto = is_auto(varying)
+    task = as_task(A, y, penalty, weights, varying=None if auto else varying)
+    task = as_robust(with_weighting(task, weighting))
+    method = Method.of(task, tol, max_steps, progress, auto)
+    compute = lambda task, _: solve_robust(task, method, factors)
+    return fit_task(task, None, column_names(A), method.solver, compute, depth=3)
+
+
+def is_auto(varying: Any) -> bool:
+    return isinstance(varying, str) and varying == "auto"
 
 
 class Method(NamedTuple):
     solver: Solver
     fallback: Solver
     progress: bool
+    auto: bool  # whether to follow the spread that the search finds
 
     @classmethod
-    def of(cls, task: Task, tol: float | None, max_steps: int | None, progress: bool) -> "Method":
+    def of(
+        cls, task: Task, tol: float | None, max_steps: int | None, progress: bool, auto: bool
+    ) -> "Method":
+        if auto and task.is_mm:
+            raise ValueError(
+                f"{task.penalty!r} has no density, so its scale cannot vary. Fit it without "
+                "`varying`."
+            )
         tasks = task, task.replace(penalty=Huber(1.0), varying=of_scale(task.varying))
         first, second = (as_solver(None, task, tol, max_steps, False) for task in tasks)
-        return cls(first, second, bool(progress))
+        return cls(first, second, bool(progress), auto)
 
 
 def as_robust(task: Task) -> Task:
@@ -98,17 +134,27 @@ def as_robust(task: Task) -> Task:
     return densified(task).replace(robust=True)
 
 
-def solve_robust(task: Task, method: Method) -> Solution:
+def solve_robust(task: Task, method: Method, factors: Sequence[int] = ()) -> Solution:
     """The solution of a task in one dtype."""
+    numbers = np.pad(np.array(factors, "int32"), (0, task.A.shape[1] - len(factors)))
     if can_stage(task) and not method.progress:
-        return _solve(on_device(task), method)
-    return _in_one_program(task, method)
+        return _weighted(on_device(task), method, numbers)
+    return _in_one_program(task, method, numbers)
 
 
 @stage
-def _in_one_program(task: Task, method: Method) -> Solution:
-    run = lambda: on_any_mesh(_solve, task, method)
+def _in_one_program(task: Task, method: Method, factors: Any) -> Solution:
+    run = lambda: on_any_mesh(_weighted, task, method, factors)
     return bars.shown(run, "fit_robust", None) if method.progress else run()
+
+
+def _weighted(task: Task, method: Method, factors: Any) -> Solution:
+    candidates: Candidates | None = None
+    if task.varying is None and not task.is_mm:
+        candidates = Candidates(task.A, factors, method.auto)  # type: ignore[arg-type]
+    elif task.varying is not None and "scale" in task.varying:
+        candidates = Candidates(task.varying["scale"], None, False)
+    return under_weighting(task, lambda task: _solve(task, method, candidates))
 
 
 class _Plan(NamedTuple):
@@ -121,24 +167,44 @@ class _Plan(NamedTuple):
     record: Record
 
 
-def _solve(task: Task, method: Method) -> Solution:
+def _solve(task: Task, method: Method, candidates: Candidates | None) -> Solution:
     weights, factor = _counted(task.y, task.weights)
     task = task.replace(weights=weights)
-    examined = _examined if at_top_level() else functools.partial(mapped_on_cpu, _examined)
-    found, resistant = examined(task if at_top_level() else stop_gradient(task))
+    if at_top_level():
+        found, resistant = _examined(task, candidates)
+    else:
+        held = jax.tree.map(
+            lambda x: stop_gradient(x) if eqx.is_array(x) else x, (task, candidates)
+        )
+        found, resistant = mapped_on_cpu(_examined, *held)
 
     def fitted(plan: _Plan, solver: Solver, falls_back: bool) -> Solution:
         solution = solve(plan.task, solver, plan.start)
-        return _concluded(task, plan.set_aside, plan.record, solution, factor, falls_back)
+        solution = _concluded(task, plan.set_aside, plan.record, solution, factor, falls_back)
+        if not method.auto:
+            return solution
+        return _following(solution, weights, factor, found.spread, falls_back)
 
-    solution = fitted(_first_plan(task, found, resistant), method.solver, False)
+    alike = divided(task, found.spread.scale) if method.auto else task
+    solution = fitted(_first_plan(alike, found, resistant, method.auto), method.solver, False)
     if not _reasons(task.penalty).fell_back:
         return solution
-    plan = _second_plan(task, found, solution.limit)
+    plan = _second_plan(task, found, solution.limit, method.auto)
     if at_top_level():
         return fitted(plan, method.fallback, True) if plan.wanted else solution
     # A loop, as in `when`, could not be differentiated in reverse.
     return select(plan.wanted, fitted(plan, method.fallback, True), solution)
+
+
+@stage
+def _following(
+    solution: Solution, weights: Array, factor: Scalar, found: FittedSpread, fell_back: bool
+) -> Solution:
+    """A fall-back is fitted to the rows as they were given."""
+    if fell_back:
+        return dataclasses.replace(solution, _spread=found.spread.even())._noting(auto=True)
+    solution = undivided(solution, weights / factor, found.scale)
+    return dataclasses.replace(solution, _spread=found.spread)._noting(auto=True)
 
 
 @stage
@@ -150,11 +216,9 @@ def _counted(y: Array, weights: Array | None) -> tuple[Array, Scalar]:
     return weights * factor, factor
 
 
-def _examined(task: Task) -> tuple[Detection, SEstimate | None]:
-    found, form = detect(task.replace(varying=None))
-    if task.varying is not None:
-        found = detect_again(task, form, found)
-    return found, exact_s_estimate(task, form, found.resistant) if task.is_mm else None
+def _examined(task: Task, candidates: Candidates | None) -> tuple[Detection, SEstimate | None]:
+    found, form, rough = detect(task, candidates)
+    return found, exact_s_estimate(task, form, rough) if task.is_mm else None
 
 
 def _reasons(penalty: Penalty) -> Record:
@@ -170,9 +234,11 @@ def _reasons(penalty: Penalty) -> Record:
     return Record(tied=not ops.is_plq(penalty))
 
 
-def _heeded(task: Task, found: Detection) -> Record:
-    reasons, record = _reasons(task.penalty), found.record
-    return record._replace(tied=record.tied & reasons.tied, misfit=record.misfit & reasons.misfit)
+def _heeded(task: Task, found: Detection, auto: bool) -> Record:
+    """What was found, less any reason to fall back that does not apply to this task."""
+    reasons, record = _reasons(task.penalty), found.record._replace(uneven=found.spread.uneven)
+    misfit = record.misfit | (record.uneven & (not auto)) if task.varying is None else False
+    return record._replace(tied=record.tied & reasons.tied, misfit=misfit & reasons.misfit)
 
 
 def _plan(
@@ -184,32 +250,35 @@ def _plan(
 
 
 @stage
-def _first_plan(task: Task, found: Detection, resistant: SEstimate | None) -> _Plan:
-    penalty, wanted = task.penalty, ~_heeded(task, found).fell_back
+def _first_plan(task: Task, found: Detection, resistant: SEstimate | None, auto: bool) -> _Plan:
+    record = _heeded(task, found, auto)
+    penalty, wanted = task.penalty, ~record.fell_back
     if resistant is not None:
         penalty = ops.replaced(penalty, scale=following_scale(task, resistant))
         none = jnp.zeros_like(found.outliers), Record()
         return _plan(task, wanted, penalty, (resistant.beta, None), *none)
     alike = ops.same_kind(penalty, found.penalty)
     start: Start = found.coef, found.penalty if alike else None
-    if task.varying is not None and not alike:
-        start = None  # the solver's own start then finds how the scale varies
+    if task.varying is not None:
+        by_row = ops.replaced(found.penalty, scale=found.penalty.scale * found.spread.scale)
+        # Otherwise the solver's own start finds how the scale varies.
+        start = (
+            (found.coef, by_row if "scale" in task.varying else found.penalty) if alike else None
+        )
     # Least squares has no defence of its own against the tails that a t would keep.
     aside = found.suspects if ops.is_quadratic(penalty) else found.outliers
-    return _plan(task, wanted, penalty, start, aside, Record(coded=found.record.coded))
+    return _plan(task, wanted, penalty, start, aside, record._replace(tied=False, misfit=False))
 
 
 @stage
-def _second_plan(task: Task, found: Detection, limit: Array) -> _Plan:
+def _second_plan(task: Task, found: Detection, limit: Array, auto: bool) -> _Plan:
     """`limit` is the first fit's, whose scale may yet have collapsed onto a few heavy rows."""
     collapsed = (limit == Limit.EXACT_FIT) & ~found.exact
-    record = _heeded(task, found)
+    record = _heeded(task, found, auto)
     record = record._replace(misfit=record.misfit | (collapsed & ~record.tied))
     huber = ops.replaced(Huber(), kappa=record.kappa.astype(task.y.dtype))
     task = task.replace(varying=of_scale(task.varying))
-    return _plan(
-        task, record.fell_back, huber, (found.coef, None), found.outliers_if_misfit, record
-    )
+    return _plan(task, record.fell_back, huber, (found.coef, None), found.outliers, record)
 
 
 @stage
@@ -230,7 +299,7 @@ def _concluded(
         aside = abs(r) >= ops.breakpoints(penalty)[1]
         objective -= task.row_weights() @ jnp.where(aside, ops.value(penalty, r), 0)
     refused = jnp.isin(solution.status, np.array(REFUSED, "int32"))
-    found = {name: getattr(record, name) & ~refused for name in ("coded", "tied", "misfit")}
+    found = {name: getattr(record, name) & ~refused for name in _FINDINGS}
     return dataclasses.replace(
         solution._noting(robust=True, **found),
         penalty=penalty,

@@ -22,6 +22,7 @@ from ..model.links import ShapeCoefficients, at_rows, coefficients
 from ..model.problem import Problem, collapses, pose, shape_cost
 from ..model.record import Record
 from ..model.restore import restored
+from ..model.scaling import under_weighting
 from ..model.solution import History, Solution, estimated_bits
 from ..model.standard_form import StandardForm, prepare
 from ..model.task import Start, Task, Vector
@@ -56,6 +57,8 @@ def solve(
     task: Task, solver: Solver, start: Start = None, form: StandardForm | None = None
 ) -> Solution:
     """The solution of a task in one dtype. `form` saves preparing its data again."""
+    if task.weighting is not None:
+        return under_weighting(task, lambda task: solve(task, solver, start))
     if isinstance(solver, Wide):
         return solve_wide(task, solver, start, solve)
     if can_stage((task, start, form)) and not solver.progress:

@@ -27,7 +27,7 @@ from ..solvers.starts import Point
 from .default import smooth_solver
 from .s_estimate import SEstimate, bisquare_step
 
-_SUSPECT = 3  # robust standard deviations
+SUSPECT = 3  # robust standard deviations
 _HIGH_LEVERAGE = 3  # times the mean
 _NEAR_RIDGE = 30  # a direction with less than this many times the ridge is left open
 _MANY_BAD = 0.05  # a share of the rows
@@ -48,12 +48,7 @@ class Diagnostics(NamedTuple):
     suspect: Rows
     high: Rows  # in leverage
     needed: Rows  # without it, and its like, some coefficient would be undetermined
-    root: Float[Array, " m"]  # of its leverage
-
-    @property
-    def inflation(self) -> Float[Array, " m"]:
-        """The standard deviation of a predicted residual, over that of the noise."""
-        return jnp.sqrt(1 + self.root**2)
+    inflation: Float[Array, " m"]  # the deviation of a predicted residual, over the noise's
 
     @property
     def bad_leverage(self) -> Rows:
@@ -76,7 +71,7 @@ class InitialFit(NamedTuple):
         def attempt(trusted: Rows) -> tuple[Rows, InitialFit, Flag]:
             step = lambda _, beta: bisquare_step(problem, beta, _STEADY_CUT * start.scale, trusted)
             beta = jax.lax.fori_loop(0, _STEADY_STEPS, step, start.beta)
-            near = abs(problem.residual(beta)) <= _SUSPECT * start.scale
+            near = abs(problem.residual(beta)) <= SUSPECT * start.scale
             share = problem.mean(near.astype(problem.dtype))
             whitening = whitener(problem.design, jnp.where(near, problem.weight / share, 0))
             initial = cls(beta, start.scale, whitening, share * problem.total_weight)
@@ -91,11 +86,11 @@ class InitialFit(NamedTuple):
     def diagnose(self, problem: Problem) -> Diagnostics:
         assert isinstance(problem.design, Dense)
         distance = leverages(problem.design, self.whitening)
-        leverage = distance / self.observations
+        inflation = jnp.sqrt(1 + distance / self.observations)
         needed = is_needed(problem.design, self.whitening, distance)
-        far = abs(problem.residual(self.beta)) > _SUSPECT * self.scale * jnp.sqrt(1 + leverage)
+        far = abs(problem.residual(self.beta)) > SUSPECT * self.scale * inflation
         high = distance > _HIGH_LEVERAGE * problem.extent[1]
-        return Diagnostics(far & ~needed, high, needed, jnp.sqrt(leverage))
+        return Diagnostics(far & ~needed, high, needed, inflation)
 
 
 def is_needed(design: Dense, whitening: Square, distance: Float[Array, " m"]) -> Rows:

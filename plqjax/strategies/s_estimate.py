@@ -95,7 +95,7 @@ def _scale_step(r: Array, weight: Array, fitted_share: Scalar, scale: Scalar) ->
     return (loss - (1 - fitted_share) / 2) / (rate + TINY)
 
 
-def _m_scale(problem: Problem, r: Float[Array, " m"], scale: Scalar, floor: Scalar) -> Scalar:
+def m_scale(problem: Problem, r: Float[Array, " m"], scale: Scalar, floor: Scalar) -> Scalar:
     """A few steps from `scale`."""
     share = problem.extent[1] / problem.total_weight
     change = lambda scale: jnp.clip(_scale_step(r, problem.weight, share, scale), -1, 1)
@@ -131,14 +131,14 @@ def _inside(r: Array, scale: Scalar) -> Array:
 
 def _step(problem: Problem, last: SEstimate, floor: Scalar) -> SEstimate:
     beta = bisquare_step(problem, last.beta, _CUT * last.scale)
-    return SEstimate(beta, _m_scale(problem, problem.residual(beta), last.scale, floor))
+    return SEstimate(beta, m_scale(problem, problem.residual(beta), last.scale, floor))
 
 
 def _first_scale(problem: Problem, beta: Vector, floor: Scalar) -> Scalar:
     """It starts from the geometric mean, which a batch gets far more cheaply than a median."""
     r = problem.residual(beta)
     guess = jnp.exp(problem.mean(jnp.log(abs(r) + floor))) / _QUARTILE
-    return _m_scale(problem, r, guess, floor)
+    return m_scale(problem, r, guess, floor)
 
 
 def _faint(problem: Problem) -> Float[Array, " m"]:

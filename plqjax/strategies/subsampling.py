@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..core.precision import TINY
 from ..core.stages import stage
@@ -34,13 +34,11 @@ def pick(chosen: Bool[Array, " m"], size: int) -> tuple[Array, Bool[Array, " siz
     return jnp.minimum(jnp.searchsorted(total, wanted), len(chosen) - 1), wanted <= total[-1]
 
 
-def spread_rows(rows: Array, size: int) -> tuple[Array, Bool[Array, " size"]]:
-    """`size` of the first `rows` rows, in step with no cycle; and which entries are real."""
-    count, spin = jnp.arange(size, dtype="int32"), _spin(size, rows.dtype)
-    index = jnp.where(
-        rows > size, ((count.astype(rows.dtype) + spin) * rows / size).astype("int32"), count
-    )
-    return index, index.astype(rows.dtype) < rows
+def spread_rows(weights: Float[Array, " m"], size: int) -> Array:
+    """`size` rows, in proportion to their weights and in step with no cycle."""
+    below = jnp.cumsum(weights)
+    places = (jnp.arange(size, dtype=below.dtype) + _spin(size, below.dtype)) / size
+    return jnp.minimum(jnp.searchsorted(below, places * below[-1], "right"), len(weights) - 1)
 
 
 def _spin(size: int, dtype: np.dtype) -> Array:

@@ -2,7 +2,7 @@
 
 The commonest value is taken for a code for missing data if a fit to the other rows is far from it;
 or if it is a *spike*, far commoner than any other value, on rows that seem picked at random. It is
-no code if it holds too many rows for that.
+no code if it holds too many rows for that. A row of great weight is a tie, as its copies would be.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from ..model.centring import median, typical
 from ..model.problem import Problem
 from .subsampling import spread_rows
 
-_LOOKED_AT = 256  # rows, among which a value that 2% of them share is nearly sure to repeat
-_FEWEST, _FEWEST_ROWS = 5, 3  # observations, in so many rows, that are more than chance
+_LOOKED_AT = 256  # observations, among which a value that 2% of them share is nearly sure to repeat
+_FEWEST = 5  # observations that are more than chance
 _ALONE = 4  # a spike is this many times as common as the next value
 _LEAST_CODED, _MOST_CODED = 0.02, 0.35  # shares of the rows
 # y is tied if one value has this share. At an end of its range less will do, since the fit of a
@@ -39,11 +39,10 @@ class Ties(NamedTuple):
     resolution: Scalar  # the least scale by which the rows can be judged
 
     @classmethod
-    def of(cls, y: Float[Array, " m"], weights: Float[Array, " m"], extent: Array) -> "Ties":
+    def of(cls, y: Float[Array, " m"], weights: Float[Array, " m"], columns: Scalar) -> "Ties":
         """`weights` are frequencies."""
-        rows, real = spread_rows(extent[0], min(_LOOKED_AT, len(y)))
-        seen, weight = y[rows], jnp.where(real, weights[rows], 0)
-        counts = jnp.where(weight > 0, (seen[:, None] == seen[None]).astype(y.dtype) @ weight, 0)
+        seen = y[spread_rows(weights, _LOOKED_AT)]
+        counts = jnp.sum(seen[:, None] == seen[None], axis=1)
         first = seen[jnp.argmax(counts)]
         second = seen[jnp.argmax(jnp.where(seen == first, -1, counts))]
 
@@ -51,16 +50,16 @@ class Ties(NamedTuple):
         equal = live[None] & (y[None] == values)
         counts = equal.astype(y.dtype) @ weights
         gap = jnp.min(jnp.where(live[None] & ~equal, abs(y[None] - values), np.inf))
-        real = (counts >= _FEWEST) & (jnp.sum(equal, axis=1) >= _FEWEST_ROWS) & (gap < np.inf)
+        real = (counts >= _FEWEST) & (gap < np.inf)
         share, next_share = jnp.where(real, counts / total, 0)
         spike = (share >= _LEAST_CODED) & (counts[0] >= _ALONE * counts[1])
-        spike &= total - counts[0] > 2 * extent[1]
+        spike &= total - counts[0] > 2 * columns
         at_end = ~jnp.any(live & (y < first)) | ~jnp.any(live & (y > first))
         many = share >= jnp.where(at_end, _TIED_AT_END, _TIED)
 
-        rest = jnp.where(equal.any(axis=0), 0, weights) / total
-        spread = typical(y - median(y, rest, extent[0]), rest, extent[0])
-        reach = jnp.minimum(typical(y - first, rest, extent[0]), abs(second - first))
+        rest = ((seen != first) & (seen != second)).astype(y.dtype) / _LOOKED_AT
+        spread = typical(seen - median(seen, rest, _LOOKED_AT), rest, _LOOKED_AT)
+        reach = jnp.minimum(typical(seen - first, rest, _LOOKED_AT), abs(second - first))
         # The gap round a code says nothing of the noise. A spike is left out of the resistant fit,
         # while any other value that dominates would hold that fit, and only the rest give a scale.
         coded = (share <= _MOST_CODED) & (spike | ((spread > 0) & (gap > _APART * spread)))
