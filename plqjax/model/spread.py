@@ -49,6 +49,10 @@ class Spread(eqx.Module):
     coef: Float[Array, " 2+n"]
     cov: Float[Array, "2+n 2+n"]
 
+    @property
+    def uneven(self) -> Any:
+        return self.follows != np.int32(Follows.NOTHING)
+
     def design(self, A: Any) -> Float[Array, "2+n m"]:
         """By columns: ones, the transformed variable, and the factor's."""
         xp = namespace((self, A))

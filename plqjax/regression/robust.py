@@ -24,13 +24,14 @@ from ..model.links import at_rows, of_scale
 from ..model.record import Record
 from ..model.scaling import divided, under_weighting, undivided
 from ..model.solution import Solution, estimated_bits
+from ..model.spread import Spread
 from ..model.task import Start, Task
 from ..penalties import Huber, Penalty, SkewT, ops
 from ..penalties.coordinates import family_of
 from ..solvers.protocol import Solver
 from ..strategies.detection import Detection, detect, exact_s_estimate
 from ..strategies.s_estimate import SEstimate, following_scale
-from ..strategies.spread_choice import Candidates, FittedSpread
+from ..strategies.spread_choice import Candidates
 from .fit import as_solver, fit_task
 from .solve import on_device, solve
 
@@ -177,16 +178,19 @@ def _solve(task: Task, method: Method, candidates: Candidates | None) -> Solutio
             lambda x: stop_gradient(x) if eqx.is_array(x) else x, (task, candidates)
         )
         found, resistant = mapped_on_cpu(_examined, *held)
+    scale: Any = None if candidates is None else _relative_scale(found.spread, candidates.X)
 
     def fitted(plan: _Plan, solver: Solver, falls_back: bool) -> Solution:
         solution = solve(plan.task, solver, plan.start)
         solution = _concluded(task, plan.set_aside, plan.record, solution, factor, falls_back)
         if not method.auto:
             return solution
-        return _following(solution, weights, factor, found.spread, falls_back)
+        return _following(solution, weights, factor, found.spread, scale, falls_back)
 
-    alike = divided(task, found.spread.scale) if method.auto else task
-    solution = fitted(_first_plan(alike, found, resistant, method.auto), method.solver, False)
+    alike = divided(task, scale) if method.auto else task
+    solution = fitted(
+        _first_plan(alike, found, resistant, scale, method.auto), method.solver, False
+    )
     if not _reasons(task.penalty).fell_back:
         return solution
     plan = _second_plan(task, found, solution.limit, method.auto)
@@ -197,14 +201,19 @@ def _solve(task: Task, method: Method, candidates: Candidates | None) -> Solutio
 
 
 @stage
+def _relative_scale(spread: Spread, X: Array) -> Array:
+    return spread.relative_scale(stop_gradient(X))
+
+
+@stage
 def _following(
-    solution: Solution, weights: Array, factor: Scalar, found: FittedSpread, fell_back: bool
+    solution: Solution, weights: Array, factor: Scalar, spread: Spread, scale: Any, fell_back: bool
 ) -> Solution:
     """A fall-back is fitted to the rows as they were given."""
     if fell_back:
-        return dataclasses.replace(solution, _spread=found.spread.even())._noting(auto=True)
-    solution = undivided(solution, weights / factor, found.scale)
-    return dataclasses.replace(solution, _spread=found.spread)._noting(auto=True)
+        return dataclasses.replace(solution, _spread=spread.even())._noting(auto=True)
+    solution = undivided(solution, weights / factor, scale)
+    return dataclasses.replace(solution, _spread=spread)._noting(auto=True)
 
 
 @stage
@@ -236,7 +245,7 @@ def _reasons(penalty: Penalty) -> Record:
 
 def _heeded(task: Task, found: Detection, auto: bool) -> Record:
     """What was found, less any reason to fall back that does not apply to this task."""
-    reasons, record = _reasons(task.penalty), found.record._replace(uneven=found.spread.uneven)
+    reasons, record = _reasons(task.penalty), found.record
     misfit = record.misfit | (record.uneven & (not auto)) if task.varying is None else False
     return record._replace(tied=record.tied & reasons.tied, misfit=misfit & reasons.misfit)
 
@@ -250,7 +259,9 @@ def _plan(
 
 
 @stage
-def _first_plan(task: Task, found: Detection, resistant: SEstimate | None, auto: bool) -> _Plan:
+def _first_plan(
+    task: Task, found: Detection, resistant: SEstimate | None, scale: Any, auto: bool
+) -> _Plan:
     record = _heeded(task, found, auto)
     penalty, wanted = task.penalty, ~record.fell_back
     if resistant is not None:
@@ -259,12 +270,10 @@ def _first_plan(task: Task, found: Detection, resistant: SEstimate | None, auto:
         return _plan(task, wanted, penalty, (resistant.beta, None), *none)
     alike = ops.same_kind(penalty, found.penalty)
     start: Start = found.coef, found.penalty if alike else None
-    if task.varying is not None:
-        by_row = ops.replaced(found.penalty, scale=found.penalty.scale * found.spread.scale)
-        # Otherwise the solver's own start finds how the scale varies.
-        start = (
-            (found.coef, by_row if "scale" in task.varying else found.penalty) if alike else None
-        )
+    if alike and of_scale(task.varying):
+        start = found.coef, ops.replaced(found.penalty, scale=found.penalty.scale * scale)
+    elif task.varying is not None and not alike:
+        start = None  # the solver's own start then finds how the scale varies
     # Least squares has no defence of its own against the tails that a t would keep.
     aside = found.suspects if ops.is_quadratic(penalty) else found.outliers
     return _plan(task, wanted, penalty, start, aside, record._replace(tied=False, misfit=False))

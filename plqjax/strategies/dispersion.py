@@ -76,6 +76,12 @@ class LogScale(NamedTuple):
     def at(self, covariates: Covariates) -> ByRow:
         return self.level + covariates.design.mv(self.slopes)
 
+    def cost(self, problem: Problem, covariates: Covariates, squares: ByRow) -> Scalar:
+        """Minus the log of the likelihood and the prior."""
+        eta = self.at(covariates)
+        rows = problem.mean(Mixture.at(squares * jnp.exp(-2 * eta)).cost + eta)
+        return problem.total_weight * (rows + covariates.precision @ (eta - self.level) ** 2 / 2)
+
     def step(self, problem: Problem, covariates: Covariates, squares: ByRow) -> "LogScale":
         """One of Fisher's scoring."""
         eta = self.at(covariates)
@@ -90,6 +96,7 @@ class Dispersion(NamedTuple):
     beta: Vector
     log_scale: LogScale
     squares: ByRow  # of the residuals, with the variances of the fitted values
+    log_root: Scalar  # of the determinant of the information in the coefficients
     steps: Array
     going: Flag
 
@@ -100,6 +107,7 @@ def fitted_dispersion(
     """By reweighted least squares and scoring in turn. No residual counts as less than `floor`."""
     design, covariates = problem.design, Covariates.of(columns, problem)
     assert isinstance(design, Dense)
+    real = jnp.arange(design.shape[1], dtype=problem.dtype) < problem.extent[1]
     reach, tol = _FURTHEST * start.scale, _LOOSER * default_tolerance(problem.dtype)
 
     def advance(last: Dispersion) -> Dispersion:
@@ -114,35 +122,31 @@ def fitted_dispersion(
         log_scale = last.log_scale.step(problem, covariates, squares)
         change = jnp.sqrt(move @ move + problem.mean((log_scale.at(covariates) - eta) ** 2))
         going = (change > tol) & (last.steps < _MOST_STEPS)
-        return Dispersion(last.beta + move @ whitening, log_scale, squares, last.steps + 1, going)
+        log_root = -jnp.sum(jnp.log(jnp.diag(whitening)), where=real)
+        return Dispersion(
+            last.beta + move @ whitening, log_scale, squares, log_root, last.steps + 1, going
+        )
 
     flat = LogScale(jnp.log(start.scale), jnp.zeros_like(covariates.means))
-    first = Dispersion(start.beta, flat, problem.y, jnp.int32(0), jnp.array(True))
+    first = Dispersion(start.beta, flat, problem.y, 0 * floor, jnp.int32(0), jnp.array(True))
     return repeat(advance, first), covariates
 
 
 def overdispersion(problem: Problem, square: ByRow) -> tuple[Scalar, Scalar]:
-    """The variance of the score for the log scale, over its mean slope; and that slope."""
+    """The variance of the score for the log scale, over its mean slope; and that slope.
+
+    Tails that are heavier than the t's inflate a likelihood ratio by the first, as Kent showed.
+    """
     score, slope = jax.jvp(lambda x: Mixture.at(x).score, (square,), (2 * square,))
     slope = jnp.maximum(problem.mean(slope), TINY)
     return jnp.maximum(problem.mean(score**2) / slope, 1), slope
 
 
 def screened(
-    problem: Problem, fit: Dispersion, columns: Float[Array, "k m"]
-) -> tuple[Scalar, Scalar]:
-    """Minus the log-likelihood under these covariates, with the residuals of `fit` held.
-
-    The second figure is the `overdispersion`, by which tails heavier than the t's inflate a gain.
-    """
+    problem: Problem, squares: ByRow, level: Scalar, columns: Float[Array, "k m"]
+) -> Scalar:
+    """The least cost under these covariates, roughly, with the residuals held."""
     covariates = Covariates.of(columns, problem)
-    step = lambda _, last: last.step(problem, covariates, fit.squares)
-    flat = LogScale(fit.log_scale.level, jnp.zeros_like(covariates.means))
-    found = jax.lax.fori_loop(0, _SCREENING_STEPS, step, flat)
-    eta = found.at(covariates)
-    square = fit.squares * jnp.exp(-2 * eta)
-    cost = (
-        problem.mean(Mixture.at(square).cost + eta)
-        + covariates.precision @ (eta - found.level) ** 2 / 2
-    )
-    return problem.total_weight * cost, overdispersion(problem, square)[0]
+    step = lambda _, last: last.step(problem, covariates, squares)
+    flat = LogScale(level, jnp.zeros_like(covariates.means))
+    return jax.lax.fori_loop(0, _SCREENING_STEPS, step, flat).cost(problem, covariates, squares)
