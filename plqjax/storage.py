@@ -19,6 +19,7 @@ import numpy as np
 from .adaptive import AdaptiveLoss
 from .core import status
 from .core.tracing import is_traced
+from .inference.prediction import Forecast
 from .inference.report import Predictor, Summary
 from .lowrank.result import Decomposition
 from .model import solution
@@ -43,6 +44,7 @@ KINDS: dict[str, Any] = {
     "ConjugateForm": ConjugateForm,
     "Decomposition": Decomposition,
     "ElasticNet": families.ElasticNet,
+    "Forecast": Forecast,
     "GridSearch": GridSearch,
     "Hinge": families.Hinge,
     "History": History,

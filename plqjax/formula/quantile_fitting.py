@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..core.status import Status
 from ..inference.joint_levels import summarise_levels
 from ..inference.observed import Data
+from ..inference.report import computing
 from ..inference.summarise import check_options
 from ..regression.quantiles import as_levels, fit_quantiles
 from .display import row_counts
@@ -32,15 +33,14 @@ def fitted_quantiles(
     design = pd.DataFrame(A, columns=table.terms.names, copy=False)
     solution = fit_quantiles(design, y, taus, crossing=crossing, weights=weights, progress=progress)
     solution = jax.tree.map(np.array, solution)
-    data = Data(design, y, weights, table.clusters, weighting == "sampling", None)
-    with jax.enable_x64(True):
-        joint, each, observations = summarise_levels(data, solution, covariance == "sandwich")
+    data = Data(design, y, weights, table.clusters, weighting, None)
+    with computing(eager=True):
+        joint, aic, bic, observations = summarise_levels(data, solution, covariance)
 
     weights = np.ones(len(y)) if weights is None else weights
     lines, rank = A @ solution.coef.T, np.argsort(np.argsort(taus))
     ordered, index = np.sort(lines, axis=1)[:, rank], pd.Index(taus, name="quantile")
-    scores = {"R1": _explained(y, lines, taus, weights)}
-    scores |= {"AIC": np.array([s.aic for s in each]), "BIC": np.array([s.bic for s in each])}
+    scores = {"R1": _explained(y, lines, taus, weights), "AIC": aic, "BIC": bic}
     moved = abs(ordered - lines).max(axis=1) > _CROSSES * np.mean(abs(y[:, None] - lines))
     notes = [
         *([] if int(solution.status) == Status.CONVERGED else [solution.message]),

@@ -49,7 +49,7 @@ class QuantileModel:
     _rows: pd.DataFrame  # y and the leverage
     _counts: str
     _least_squares: Float[np.ndarray, " n"]
-    _observations: float  # over all levels, if they are independent rows with classical errors
+    _observations: float  # over all levels, for covariance="nid"; else NaN
 
     @property
     def coef(self) -> pd.DataFrame:

@@ -1,106 +1,168 @@
 """The `Summary` of one fit: which figures it supports, and what they are."""
 
-import math
-from collections.abc import Mapping
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
-from ..core.precision import cast
+from ..core.labels import column_names
+from ..core.precision import epsilon
 from ..core.status import Limit, Status
+from ..core.tracing import is_traced
 from ..model.padding import by_row
-from ..model.solution import Solution, as_posed
-from ..penalties import density, ops
-from ..penalties.coordinates import SHRINKING
+from ..model.solution import Solution
+from ..penalties import ops
 from ..penalties.domains import Interval
-from . import standard_errors, thin_piece
+from . import scores
+from .account import NO_CRITERIA, NO_ERRORS, NO_PREDICTION, WITHHELD, Account, any_of, first
 from .cautions import cautions
-from .fitted import Model
-from .observed import Observed
-from .report import Predictor, Summary
-from .sample import FOLLOWS, Sample
-from .standard_errors import StandardErrors
-
-Labels = Mapping[str, list[str] | None]  # of the columns of each design in `varying`
+from .covariance import Covariance, covariance, require_applicable
+from .fitted import Model, located
+from .observed import Data, Observed, misses_objective, placed, spread_of
+from .prediction import Forecast, residual_quantiles
+from .report import Summary
+from .sample import Values, may_hold
+from .thin_piece import may_vanish
 
 _REAL_LINE = Interval(-np.inf, np.inf)
+_SUM_POWER = 0.6  # the fit's own objective is good to ε to this power
+_INTERPOLATED = 1e-6  # the most that a row's log n_c errs by, if its shape varies
 
 
-def summarised(
-    rows: Observed, sol: Solution, robust: bool, columns: list[str] | None, labels: Labels
-) -> tuple[Summary, StandardErrors]:
-    n, posed, limit = len(sol.coef), sol._record, int(sol.limit)
-    template = cast(jax.device_get(as_posed(sol)), np.float64)
-    sample, marginal = rows.sample, bool(posed.marginal)
-    model = Model.of(template, rows.penalty, marginal, limit != Limit.NONE, sample, rows.designs)
-    model = model._replace(priors=bool(posed.robust))
-    entries, penalty = _entries(model, labels), model.penalty
-    names, varying = tuple(entry.name for entry in entries), jax.device_get(sol.varying)
-    has_density = bool(ops.is_coercive(penalty) or density.has_density(penalty))
-    unfit = None if has_density else "the penalty has no density"
-    unfit = standard_errors.IRREGULAR[Limit.EXACT_FIT] if limit == Limit.EXACT_FIT else unfit
-    unfit = unfit if int(sol.status) == Status.CONVERGED else "the fit did not converge"
+def summarised(data: Data, given: Observed, sol: Solution, kind: str) -> tuple[Summary, Values]:
+    """The table, with no text yet; and the `influence` of its `Covariance`."""
+    sample, model, xp = given.sample, given.model, given.sample.xp
+    n, record, eager = len(sol.coef), sol._record, xp is np
+    require_applicable(model, kind)
+    place, free = placed(located(model.typical), eager), model.free[model.owners]
+    flags = _flags(given, sol, n + free.sum(), kind)
+    size = n + len(free)
+    blank = xp.zeros((size, 1)), xp.full(size, sample.freedom), xp.zeros((n, n)), free
+    found = Covariance(*blank, faults={})
+    if may_hold(~any_of(NO_ERRORS, flags)):
+        found = covariance(given, sol, place, kind)
+    flags |= {name: xp.any(flag) for name, flag in found.faults.items()}
+    flags["one-sided"] = (sol.limit == int(Limit.ONE_SIDED)) & (
+        flags.get("few beyond", True) | (kind != "sandwich")
+    )
+    flags["flat shape"] = xp.any(found.unseen & free) & ~flags["at limit"]
+    none = any_of(NO_ERRORS, flags)
+    withheld = xp.broadcast_to(none | any_of(WITHHELD, found.faults), (n,))
+    lacking = none | found.unseen | (flags["at limit"] & ~model.varies)
+    root = xp.where(xp.concatenate([withheld, xp.full(len(free), none)])[:, None], 0, found.root)
+    freedom = xp.where(none | ~xp.isfinite(found.freedom), sample.freedom, found.freedom)
+    rates = xp.where(model.varies, 1, abs(place.rates[model.owners]))
 
-    sample, simplest = thin_piece.simplest(sample, model, limit)
-    found = standard_errors.estimate(sample, sol, model, simplest, robust, has_density)
-    notes = [*found.notes, *found.shape_notes, *cautions(rows, sample, sol, model, simplest)]
+    total, spread = given.weights.sum(), placed(spread_of(sol), eager)
+    count = xp.where(given.sampling, sample.count, total)
+    deviance = xp.where(any_of(NO_CRITERIA, flags), np.nan, 2 * (count / total) * sol.objective)
+    unknowns = n + free.sum() + (0 if spread is None else spread.parameters())
 
-    uncounted = unfit or (standard_errors.SHRUNK if posed.regularized else None)
-    count = sample.count if sample.sampling else sample.given_weight
-    deviance = np.nan if uncounted else 2 * float(sol.objective) * (count / sample.given_weight)
-    if sol.set_aside is not None and np.any(sol.set_aside) and not uncounted:
-        notes.append("AIC and BIC cover only the rows that were kept.")
-    notes += [f"No AIC or BIC: {uncounted}."] if uncounted else []
-    error = None
-    if not uncounted and limit not in standard_errors.IRREGULAR:
-        error = sample.basis * math.exp(-float(density.log_information(penalty)) / 2)
-        if sample.unequal:
-            variances, axes = np.linalg.eigh(sample.gram(sample.factor))
-            error = error @ (axes * np.sqrt(abs(variances)))
-    pairs = zip(entries, model.values, strict=True)
-    shape = [x if e.column is None else varying[e.parameter][e.column] for e, x in pairs]
-    blank = by_row(jax.tree.map(np.asarray, rows.penalty), lambda _: None)
+    varying, entries = placed(sol.varying, eager), _entries(model, data)
+    values = [
+        place.values[j] if x.column is None else varying[x.parameter][x.column]
+        for j, x in zip(model.owners, entries, strict=True)
+    ]
+    cubed = np.array([x.name in ("kappa", "scale") for x in entries], bool)
+
+    share = xp.minimum(sample.mean(sample.leverage), 1 - 1 / sample.count)
+    stretch = xp.where(model.estimates_scale & ~record.marginal, (1 - share) ** -0.5, 1)
+    unfit, observed = record.fell_back | flags["no likelihood"], None
+    if may_hold(unfit):
+        observed = residual_quantiles(sample, ops.components(model.loss.penalty)[0].scale)
+        stretch = xp.where(unfit, (1 - share) ** -0.5, stretch)
+    columns = column_names(data.A)
+    forecast = Forecast(
+        penalty=by_row(placed(ops.converted(sol.penalty), eager), lambda _: None),
+        varying=varying,
+        root=root,
+        withheld=withheld,
+        rough=xp.where(record.regularized, 0, sample.basis * given.usual),
+        freedom=freedom[:n],
+        scale_freedom=xp.maximum(sample.count * (1 - share), 1),
+        stretch=xp.where(any_of(NO_PREDICTION, flags), np.nan, stretch),
+        template=model.loss.template,
+        skewed=model.estimates("tau"),
+        unfit=unfit,
+        observed=observed,
+        spread=spread,
+        columns=None if columns is None else tuple(columns),
+        refusal=first(NO_PREDICTION, flags) if eager else None,
+    )
+    account = Account(
+        dataclasses.replace(sol, history=None, _designs=None),
+        flags,
+        xp.where(given.sampling, sample.observations, total),
+        xp.where(given.sampling & sample.unequal, sample.count, 0),
+        sample.units * (sample.clusters is not None),
+        kind,
+    )
     summary = Summary(
         names=tuple(columns or (f"x{j}" for j in range(n))),
-        coef=np.array(sol.coef, np.float64),
-        cov=found.coef,
-        shape_names=names,
-        shape=np.array(shape, np.float64),
-        shape_stderr=_shape_stderr(entries, simplest, found, limit, labels),
-        aic=deviance + 2 * (n + len(names)),
-        bic=deviance + math.log(count) * (n + len(names)),
-        notes=tuple(notes),
-        _title=f"{_described(sol)}\n{_method(sample, robust, found.corrected)}",
-        _freedom=sample.freedom,
-        _domains=tuple(entry.domain for entry in entries),
-        _cubed=tuple(np.isin(names, thin_piece.vanishing(model))),
-        _predictor=Predictor(blank, error, columns, unfit, cast(varying, np.float64)),
-        _coef_freedom=found.freedom,
-        _shape_freedom=found.shape_freedom if simplest is model else None,
+        coef=xp.array(placed(sol.coef, eager)),
+        cov=xp.where(withheld | withheld[:, None], np.nan, root[:n] @ root[:n].T),
+        aic=deviance + 2 * unknowns,
+        bic=deviance + xp.log(count) * unknowns,
+        _degrees=freedom[:n],
+        _parameters=tuple(x.name for x in entries),
+        _domains=tuple(x.domain for x in entries),
+        _estimated=free,
+        _values=xp.array(values, root.dtype),
+        _stderr=xp.where(lacking, np.nan, rates * xp.linalg.norm(root[n:], axis=1)),
+        _freedom=freedom[n:],
+        _cubed=may_vanish(model) & cubed,
+        _forecast=forecast,
+        _text=None,
+        _account=account,
     )
-    return summary, found
+    return summary, found.influence
 
 
-def _described(sol: Solution) -> str:
-    if not sol.varying:
-        return repr(sol.penalty)
-    shared = by_row(sol.penalty, lambda _: None)
-    return f"{shared!r}, with varying {' and '.join(sol.varying)}"
+def written(summary: Summary, given: Observed, sol: Solution) -> Summary:
+    """With its text in place of its account, and the cautions that need the data."""
+    if summary._account is None or is_traced(summary):
+        return summary
+    title, notes = summary._account.text(given.labels)
+    text = title, (*notes, *cautions(given, sol))
+    criteria = {"aic": float(summary.aic), "bic": float(summary.bic)}
+    return dataclasses.replace(summary, _text=text, _account=None, **criteria)  # type: ignore[arg-type]
 
 
-def _method(sample: Sample, robust: bool, corrected: bool) -> str:
-    rows = f"{sample.observations if sample.sampling else sample.given_weight:.10g} rows"
-    if sample.sampling and sample.unequal:
-        rows += f" with sampling weights (worth {sample.count:.0f})"
-    kind = "sandwich" if robust else "model-based"
-    kind = f"clustered ({sample.groups} clusters)" if sample.groups else kind
-    return f"{rows}, {kind} standard errors{', corrected for small samples' * corrected}"
+def _flags(given: Observed, sol: Solution, unknowns: Values, kind: str) -> dict[str, Values]:
+    """What can be told before there is a covariance. `account` has their meanings."""
+    sample, model, record, xp = given.sample, given.model, sol._record, given.sample.xp
+    at, foreign = lambda limit: sol.limit == int(limit), given.foreign
+    if may_hold(~record.regularized):
+        terms, slack = scores.objective(sample, model, given.rounding)
+        slack = slack + _INTERPOLATED * bool(ops.array_parameters(model.loss.penalty))
+        objective, eps = given.weights @ terms, max(epsilon(sol.coef.dtype), epsilon(terms.dtype))
+        size = abs(objective) + abs(given.log_scales) + given.weights.sum()
+        slack = given.weights @ slack + eps**_SUM_POWER * size
+        missed = misses_objective(sol, objective + given.log_scales, slack)
+        foreign = foreign | (missed & ~record.regularized)
+    squares, n = ops.is_quadratic(model.loss.penalty), len(sol.coef)
+    # Least squares has an exact theory, and its errors allow for the bias of its scale.
+    exact = squares and kind == "model" and not model.varies.any()
+    biased = model.free.any() & ~record.marginal & at(Limit.NONE) & (not squares)
+    flags = {
+        "foreign": foreign,
+        "unsolved": sol.status != int(Status.CONVERGED),
+        "exact": at(Limit.EXACT_FIT),
+        "shrunk": record.regularized,
+        "constrained": record.constrained,
+        "no likelihood": ~(scores.has_density(model) | record.fell_back),
+        "few rows": sample.observations <= (n if exact else unknowns),
+        "uniform": at(Limit.UNIFORM),
+        "at limit": ~at(Limit.NONE),
+        "crowded": biased & (n**2 > sample.observations),
+        "given scale": ~model.estimates_scale & (kind == "model"),
+    }
+    return jax.tree.map(xp.asarray, flags)
 
 
 class _Entry(NamedTuple):
-    """A line of the table for the shape, and so a coordinate of θ."""
+    """A line of the table for the shape, and so an entry of θ."""
 
     name: str
     parameter: str
@@ -108,41 +170,18 @@ class _Entry(NamedTuple):
     domain: Interval
 
 
-def _entries(model: Model, labels: Labels) -> list[_Entry]:
-    designs, entries = {} if model.varied is None else model.varied.given, []
-    for name, (_, _, domain, value) in ops.named_parameters(model.family.template).items():
-        if name in designs:
-            columns = labels.get(name) or [f"x{j}" for j in range(designs[name].shape[1])]
+def _entries(model: Model, data: Data) -> list[_Entry]:
+    entries, designs = [], iter(model.designs)
+    for name, (_, _, domain, value) in ops.named_parameters(model.loss.template).items():
+        if value is not None:
+            continue
+        Z, *_ = [next(designs) for _ in range(domain.size)]
+        if Z is not None:
+            columns = column_names((data.varying or {}).get(name))
+            columns = columns or [f"x{j}" for j in range(Z.shape[1])]
             entries += [_Entry(f"{name}[{x}]", name, j, _REAL_LINE) for j, x in enumerate(columns)]
-        elif value is None and isinstance(domain, Interval):
+        elif isinstance(domain, Interval):
             entries.append(_Entry(name, name, None, domain))
-        elif value is None:
+        else:
             entries += [_Entry(f"{name}[{k}]", name, None, _REAL_LINE) for k in range(domain.size)]
     return entries
-
-
-def _shape_stderr(
-    entries: list[_Entry],
-    simplest: Model,
-    found: StandardErrors,
-    limit: int,
-    labels: Labels,
-) -> Float[np.ndarray, " p"]:
-    """At a limit, only the coefficients that keep their meaning in the simplest model have one."""
-    if found.shape is None:
-        return np.full(len(entries), np.nan)
-    stderr = np.sqrt(np.diag(simplest.jacobian @ found.shape @ simplest.jacobian.T))
-    if limit == Limit.NONE:
-        return stderr
-    kept = {}
-    for entry, value in zip(_entries(simplest, labels), stderr, strict=True):
-        if entry.column is None or simplest.varied is None:
-            continue
-        if entry.parameter == "scale":
-            # Where the scale vanishes, so does the meaning of whatever sets its level.
-            Z = simplest.varied.given["scale"]
-            follows = np.linalg.lstsq(Z / abs(Z).max(axis=0), np.ones(len(Z)))[0][entry.column]
-            kept[entry.name] = np.nan if limit in SHRINKING and abs(follows) > FOLLOWS else value
-        elif limit == Limit.LAPLACE and entry.parameter == "tau":
-            kept[entry.name] = value
-    return np.array([kept.get(entry.name, np.nan) for entry in entries])

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from ..core.status import Limit, Status
 from ..model.solution import Solution
+from ..penalties import check_loss, ops
 from . import scores
 from .fitted import Model
 from .observed import Observed
@@ -21,15 +22,14 @@ _CENSORED_SHARE, _CENSORED_ROWS, _CENSORED_RATIO = 0.05, 5, 4
 _ROWS_NAMED, _SET_ASIDE_NAMED = 3, 12
 
 
-def cautions(
-    given: Observed, sample: Sample, sol: Solution, model: Model, simplest: Model
-) -> list[str]:
-    notes = sol._record.remarks() + _censoring(given.y, sample.copies)
+def about_the_fit(sol: Solution, labels: Any = None) -> list[str]:
+    """Those that need no data, so that a summary from a trace has them too."""
+    notes = sol._record.remarks()
     if sol.set_aside is not None and len(aside := np.flatnonzero(np.asarray(sol.set_aside))):
         count = "1 row was" if len(aside) == 1 else f"{len(aside)} rows were"
         notes.append(
             f"{count} set aside, as too far from the fit to belong with the rest: "
-            f"{_named(aside, given.labels, _SET_ASIDE_NAMED)}. Everything here describes the other "
+            f"{_named(aside, labels, _SET_ASIDE_NAMED)}. Everything here describes the other "
             "rows."
         )
     if int(sol.limit) == Limit.ONE_SIDED:
@@ -38,7 +38,14 @@ def cautions(
             "and no longer passes through their middle. Give tau, as in QuantileHuber(tau=0.5) or "
             "Quantile(0.5), or use StudentT()."
         )
-    if len(rows := dominant_rows(sample, sol, model, simplest)):
+    return notes
+
+
+def cautions(given: Observed, sol: Solution) -> list[str]:
+    """Those that need concrete data. Rows that were left out are in `given`, with weight 0."""
+    sample, record, live = given.sample, sol._record, given.weights > 0
+    notes = _censoring(given.y[live], sample.copies[live])
+    if len(rows := dominant_rows(sample, sol, given.model)):
         named = _named(rows, given.labels, _ROWS_NAMED)
         subject, it = ("a single row", "it") if len(rows) == 1 else ("a few rows", "them")
         notes.append(
@@ -46,14 +53,14 @@ def cautions(
             f"and the fitted line moves with the shape. Check {it} or drop {it}, "
             f"or use StudentT(), which discounts {it}, or give tau, as in Quantile(0.5)."
         )
-    if not sample.sampling and np.any(sample.copies % 1):
+    if not given.sampling and np.any(sample.copies % 1):
         notes.append(
             f"The weights are not whole numbers, yet were counted as frequencies: "
-            f"{sample.count:.6g} observations in {len(sample.copies)} rows. For survey or other "
+            f"{sample.count:.6g} observations in {live.sum()} rows. For survey or other "
             'relative weights, pass weighting="sampling".'
         )
-    rescaled = not math.isclose(sample.given_weight, sample.observations, rel_tol=1e-3)
-    if sample.sampling and model.marginal and rescaled and not model.priors:
+    rescaled = not math.isclose(given.weights.sum(), sample.observations, rel_tol=1e-3)
+    if given.sampling and record.marginal and rescaled and not record.robust:
         notes.append(
             'criterion="marginal" takes the sum of the weights for the number of rows. Refit with '
             "weights whose mean is 1."
@@ -87,19 +94,19 @@ def _censoring(y: Float[np.ndarray, " m"], copies: Float[np.ndarray, " m"]) -> l
     return notes
 
 
-def dominant_rows(
-    sample: Sample, sol: Solution, model: Model, simplest: Model
-) -> Int[np.ndarray, " rows"]:
+def dominant_rows(sample: Sample, sol: Solution, model: Model) -> Int[np.ndarray, " rows"]:
     """The caller's rows that all but set an estimated shape, the worst first.
 
     A row's score in the log scale is r·ρ′(r) − 1, whose standard deviation is about 1 under the
     fitted density. The coefficients of least squares and of a given quantile ignore the shape.
     """
     limit = int(sol.limit)
-    ignored = model.least_squares or (limit != Limit.ONE_SIDED and simplest.level is not None)
+    penalty = model.loss.penalty
+    kinked = limit == Limit.LAPLACE or check_loss.is_check_loss(penalty)
+    ignored = ops.is_quadratic(penalty) or (kinked and not model.estimates("tau"))
     usable = int(sol.status) == Status.CONVERGED and limit != Limit.EXACT_FIT
-    if ignored or not usable or not len(model.theta):
+    if ignored or not usable or not model.loss.size:
         return np.zeros(0, int)
-    score = scores.in_scale(sample, model)
+    score = sample.unit_weight * sample.residual * scores.slopes(model, sample.residual)
     (rows,) = np.nonzero(score > _DOMINANT * math.sqrt(sample.count))
-    return sample.positions[rows[np.argsort(-score[rows], kind="stable")]]
+    return rows[np.argsort(-score[rows], kind="stable")]

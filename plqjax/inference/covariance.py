@@ -1,219 +1,244 @@
-"""The joint covariance of the coefficients and the shape.
+"""The joint covariance of the coefficients and the shape: H⁻¹ M H⁻¹, for each choice of H and M."""
 
-A row's log-likelihood depends on its fitted value and on the shape's coordinates θ. Its scores and
-Hessian in those 1 + p variables give the two halves of a sandwich, H⁻¹ M H⁻¹. The coefficients err
-as they would at the true shape, and then follow the shape's error. If parameters vary, the p
-variables are the row's own coordinates, and the designs take them to θ.
-"""
-
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from . import classical, leverage, scores, small_sample, sparsity
-from .fitted import Model, Varied
-from .sample import Sample
-from .scores import Curvature, Rows
-from .shape_error import ShapeError, shape_error, steadied
-from .small_sample import Error
+from ..core.status import ConvergenceWarning, Limit
+from ..core.tracing import namespace
+from ..model.solution import Solution
+from ..penalties import Quantile, check_loss, ops
+from ..regression.fit import fit
+from . import bread, meat, scores
+from .fitted import Model, Place, chained
+from .observed import Observed
+from .sample import Sample, Values, may_hold, negligible, quantile, spectrum
+from .thin_piece import doubt_in_mode
 
-_LEAST_KEPT_IN_SHAPE = 0.25  # the correction of that term for leverage stops here
+_FLAT_AT_LIMIT = 0.25  # a curvature in the shape, which a solver leaves on the way to a limit
+_ON_KINK = 0.1  # of the mean size of a score: no smooth loss's changes so, within the resolution
+_FEWEST_BEYOND = 3.5  # with fewer rows beyond the fit it is an extreme value, and far from normal
+_ENOUGH_FITTED = 10  # rows on the kink, for a slope to average over as many extreme values
+K = dict(tp=2, thin=1, pooled=1, bias=1.0, bn=1.0, kurt=1, hc=0.0, emp=0)
 
 
 class Covariance(NamedTuple):
-    coef: Float[np.ndarray, "n n"]
-    shape: Float[np.ndarray, "p p"] | None  # None if the data leave it undetermined
-    freedom: Float[np.ndarray, " n"]  # of the Student's t for each coefficient's interval
-    bias: Float[np.ndarray, " n"]  # as far as the method estimates one; `coef` leaves it out
-    extreme: Bool[np.ndarray, " n"]  # the coefficients that are extreme values of a few rows
-    corrected: bool  # whether this is the small-sample method, not the classical formula
-    influence: Float[np.ndarray, "n n"]  # from Σ weight · Q · score to the error, at a given shape
-    shape_freedom: Float[np.ndarray, " p"] | None = None  # if parameters vary
+    root: Values  # R, with RRᵀ the covariance of the coefficients, and of δ or its coefficients
+    freedom: Values  # of Student's t, for each of those
+    influence: Values  # from Σ weight · Q · score to the coefficients' error
+    unseen: Values  # the entries of the shape that the data leave undetermined
+    faults: dict[str, Values]  # what holds of the fit, or of each coefficient; see `account`
 
 
-def covariance(sample: Sample, model: Model, robust: bool) -> Covariance:
-    if not robust:
-        return _model_based(sample, model)
-    rows = scores.observe(sample, model)
-    correlation = leverage.correlation_within(sample, rows.scores[:, 0])
-    if classical.suffices(sample, model, rows, correlation):
-        return _classical_sandwich(sample, model, rows)
-    return _corrected_sandwich(sample, model, rows, correlation)
+class _Parts(NamedTuple):
+    """H and M are in the coordinates of Q, and in θ."""
+
+    hessians: Values  # of each row, in its fitted value and δ
+    meat: Values
+    freedom: Values
+    faults: dict[str, Values]
+    doubt: Values = 0.0  # the relative error of the mean curvature
+    terms: Values | None = None  # whose squares make the meat, if they are to set a shape's freedom
+    bias: Values | None = None  # of the summed scores
 
 
-def _classical_sandwich(sample: Sample, model: Model, rows: Rows) -> Covariance:
-    """HC1 or CR1, with Hendricks and Koenker's density for quantile regression."""
-    n = sample.Q.shape[1]
-    terms = _terms(sample, model, rows)
-    hessian = _blocks(sample, model, rows.hessians)
-    meat = classical.inflation(sample) * sample.sum_of_squares(terms)
-    if (level := model.level) is not None:
-        (kink,) = rows.kinks
-        sparsity.require_estimable(sample, level, kink.place)
-        hessian[:n, :n] = sample.gram(kink.jump[0] * sparsity.from_nearby_fits(sample, level))
-        hessian[:n, n:] = hessian[n:, :n] = 0
-        if not (sample.groups or sample.unequal):
-            # A quantile fit's score has a known variance, whatever the noise.
-            meat[:n, :n] = level * (1 - level) * kink.jump[0] ** 2 * np.eye(n)
-    inverse = small_sample.inverse_curvature(hessian[:n, :n])
-    shape = shape_error(sample, model, hessian)
-    freedom = _shape_freedom(sample, model, terms, shape.of_scores)
-    return _joint(sample, inverse, shape, meat)._replace(shape_freedom=freedom)
+def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covariance:
+    sample, model, xp = given.sample, given.model, given.sample.xp
+    if kind == "model":
+        parts = _model_based(sample, model, sol)
+    else:
+        record, total = sol._record, given.weights.sum()
+        total = xp.maximum(total, (given.weights > 0).sum() * record.robust)
+        shares = (record.marginal * len(sol.coef) / total, record.robust / total)
+        rows = scores.observe(sample, model, *(xp.asarray(x, total.dtype) for x in shares))
+        parts = (
+            _sandwich(given, rows, place) if kind == "sandwich" else _textbook(given, rows, kind)
+        )
+        parts.faults["silent"] = ~xp.any(sample.weights * rows.scores[:, 0] != 0)
+
+    n, at_limit, owners = len(sol.coef), sol.limit != int(Limit.NONE), model.owners
+    shared = ~model.varies
+    held = at_limit * place.faces[np.ix_(owners, owners)] * np.outer(shared, shared)
+    flat = xp.where(at_limit, _FLAT_AT_LIMIT, negligible(held) * sample.count)
+    held = held + xp.diag(~model.free[owners])
+    inverse = bread.inverted(*_blocks(sample, model, parts.hessians), held, flat, parts.doubt)
+    errors = xp.vstack([sample.basis @ inverse.matrix[:n], model.basis @ inverse.matrix[n:]])
+    bias = xp.zeros(n, errors.dtype)
+    if parts.bias is not None:
+        bias = sample.basis @ inverse.matrix[:n, :n] @ parts.bias
+    shift = K["thin"] * doubt_in_mode(sample, model) * (kind in ("sandwich", "model"))
+    shifts = xp.stack([bias, shift * (sample.basis @ (sample.weights @ sample.Q))], axis=1)
+    root = xp.hstack([errors @ _root(parts.meat), xp.pad(shifts, ((0, len(owners)), (0, 0)))])
+    freedom = xp.full(len(owners), sample.freedom)
+    if parts.terms is not None:
+        freedom = xp.fmin(freedom, _effective(sample, parts.terms @ errors[n:].T))
+    own = parts.freedom
+    if K["emp"] and parts.terms is not None:
+        own = xp.minimum(own, K["emp"] * _effective(sample, parts.terms @ errors[:n].T))
+    freedom = xp.concatenate([xp.broadcast_to(own, (n,)), freedom])
+    size = lambda x: xp.sum(x**2, axis=1)
+    unseen = size(model.basis @ inverse.unseen) > 1e-3 * size(model.basis)
+    faults = parts.faults | {"flat": inverse.flat, "thin": shift > 0}
+    return Covariance(root, freedom, errors[:n, :n], unseen, faults)
 
 
-def _corrected_sandwich(sample: Sample, model: Model, rows: Rows, correlation: float) -> Covariance:
-    """HC2 or its like for clusters, over a curvature that discounts what the fit did itself."""
-    n, score = sample.Q.shape[1], rows.scores[:, 0]
-    curvature = scores.curvature(sample, model, rows)
-    error = small_sample.linearise(sample, curvature, alike=False)
-    shape, in_shape = _shape_terms(sample, model, rows, curvature, error)
-    kept = sample.freedom / (sample.groups or sample.observations)
-    if model.varied is not None and not sample.groups:
-        kept = kept * np.maximum(1 - _shape_leverage(sample, model.varied), _LEAST_KEPT_IN_SHAPE)
-    shape_cov = sample.sum_of_squares(in_shape, kept) if shape.determined else None
-    freedom = _shape_freedom(sample, model, in_shape, np.eye(in_shape.shape[1]))
-
-    # The size of a quantile fit's score owes nothing to the row, unless it is tied to the weight.
-    if model.level is not None and not (sample.groups or sample.unequal):
-        cov = small_sample.pooled(sample, error, score, curvature)
-        found = _corrected(sample, cov, shape_cov, np.zeros(n), error, curvature)
-        return found._replace(shape_freedom=freedom)
-
-    terms = leverage.terms(sample, error.influence, correlation)
-    # A row that is fitted exactly shows none of its noise, yet its term in the shape is whole.
-    hidden = np.sqrt(np.minimum(terms.kept / _LEAST_KEPT_IN_SHAPE, 1))
-    hidden = hidden if sample.clusters is None else hidden[sample.clusters]
-    in_coef = error.influence * score[:, None] + hidden * (in_shape @ shape.moves_coef.T)
-    noise = 1 / leverage.freedom(sample, error.influence, terms)
-    if sample.groups and (rows.kinks or rows.thin_pieces):
-        noise += leverage.cost_of_skew(sample, error.influence, terms, score, correlation)
-    elif not (sample.groups or model.least_squares):
-        noise *= small_sample.variability(sample, score)
-    if model.level is not None and not sample.groups:
-        # The fit fixes how much weight lies beyond it, so the two noises do not add.
-        noise = np.maximum(noise - error.noise, 0)
-    if model.skew_estimated and not (sample.groups or model.priors):
-        # A few rows in the tails set τ, and with it the level of the line.
-        rows_under = small_sample.effective_rows(sample, in_coef)
-        noise = np.maximum(noise, sample.levels / rows_under - error.noise)
-    cov = sample.sum_of_squares(in_coef, terms.kept)
-    found = _corrected(sample, cov, shape_cov, noise, error, curvature)
-    return found._replace(shape_freedom=freedom)
+def require_applicable(model: Model, kind: str) -> None:
+    if kind == "nid" and not may_hold(_has_level(model)):
+        raise ValueError(
+            'covariance="nid" is for quantile regression at a given level, as with Quantile(0.5).'
+        )
+    if kind in ("HC1", "CR1") and not ops.is_smooth(model.loss.penalty):
+        raise ValueError(
+            f'covariance="{kind}" needs a Hessian, and this loss has a kink. Use "sandwich", or '
+            '"nid" for quantile regression on independent rows.'
+        )
 
 
-def _shape_freedom(
-    sample: Sample,
-    model: Model,
-    terms: Float[np.ndarray, "m k"],
-    to_shape: Float[np.ndarray, "p k"],
-) -> Float[np.ndarray, " p"] | None:
-    """Degrees of freedom where parameters vary: a scale's score is far from normal, so that a few
-    rows carry the variance of each of its coefficients."""
-    if model.varied is None or sample.groups or not to_shape.any():
-        return None
-    with np.errstate(invalid="ignore"):
-        rows = small_sample.effective_rows(sample, terms @ (model.jacobian @ to_shape).T)
-    return np.fmin(rows, sample.freedom)
+def _sandwich(given: Observed, rows: scores.Rows, place: Place) -> _Parts:
+    sample, model, xp = given.sample, given.model, given.sample.xp
+    n, score, tail = sample.Q.shape[1], rows.scores[:, 0], _tail(sample, rows)
+    slope = lambda r: scores.slopes(model, r)
+    secants, held = bread.secants(sample, slope, place.knots, tail, rows.lean)
+    curvature = bread.discounted(sample, secants)
+    # A kink that moves with the shape lends it curvature too.
+    kink = (curvature - rows.hessians[:, 0, 0])[:, None] * rows.drift
+    first = xp.column_stack([curvature, rows.hessians[:, 0, 1:] + kink])
+    shape = rows.hessians[:, 1:, 1:] + kink[:, :, None] * rows.drift[:, None]
+    first, trust, noise = bread.credible(sample, first)
+
+    design = meat.corrected(sample, score)
+    size = score / xp.sqrt(sample.mean(score**2))
+    enlarged, variability = design.score, 1.0
+    if K["hc"] and sample.clusters is None:
+        enlarged = enlarged / xp.maximum(1 - sample.leverage, 1e-6) ** K["hc"]
+    if sample.clusters is None:
+        # The variance of a quantile fit's score owes nothing to the row, unless to its weight.
+        known = _has_level(model) & ~sample.unequal & bool(K["pooled"])
+        pooled = xp.sqrt(sample.mean(score**2) / sample.mean(1 - sample.leverage))
+        enlarged = xp.where(known, xp.where(score < 0, -pooled, pooled), enlarged)
+        if K["kurt"] and not ops.is_quadratic(model.loss.penalty):
+            variability = xp.where(known, 0, (sample.mean(size**4) - 1) / 2)
+    in_shape = chained(model.designs, rows.scores[:, 1:]) * xp.sqrt(sample.units / sample.freedom)
+    terms = meat.independent(sample, xp.hstack([sample.Q * enlarged[:, None], in_shape]))
+
+    doubt, trust = xp.sqrt(noise / sample.count), sample.mean(trust) ** K["tp"]
+    noise = noise * (trust / design.rows + (1 - trust) / sample.count)
+    freedom = 1 / xp.maximum(variability / design.freedom + K["bn"] * noise, 1 / sample.freedom)
+    curved = sample.mean(secants * score) / sample.mean(secants)
+    bias = K["bias"] * curved * (sample.weights * sample.leverage @ sample.Q)
+
+    kinked, on = _on_kinks(sample, rows)
+    few = tail * sample.observations < _FEWEST_BEYOND
+    faults = {
+        "tied": (on.sum() > n) & (sample.weights @ on > held),
+        "few beyond": kinked & few & (n < _ENOUGH_FITTED),
+        "alone": design.alone,
+        "extreme": kinked & given.indicators & (tail < 0.45) & (design.rows * tail < 1.05),
+    }
+    hessians = _bordered(first, shape)
+    return _Parts(hessians, terms.T @ terms, xp.maximum(freedom, 1), faults, doubt, terms, bias)
 
 
-def _shape_leverage(sample: Sample, varied: Varied) -> Float[np.ndarray, "m 1"]:
-    """The most that one observation has in any of the designs."""
-    squares = np.max([np.sum(Z**2, axis=1) for Z in varied.designs], axis=0)
-    return (squares * sample.unit_weight / sample.count)[:, None]
+def _textbook(given: Observed, rows: scores.Rows, kind: str) -> _Parts:
+    """HC1 or CR1; or for quantile regression, Hendricks and Koenker's sandwich."""
+    sample, model, xp = given.sample, given.model, given.sample.xp
+    n, score, hessians = sample.Q.shape[1], rows.scores[:, 0], rows.hessians
+    count = xp.where(given.sampling, sample.observations, given.weights.sum())
+    units = count if sample.clusters is None else sample.units
+    factor = units / (units - 1) * (count - 1) / (count - n)
+    faults = {"kinked": _on_kinks(sample, rows)[0]}
+    if kind == "nid":
+        tau = check_loss.level(model.typical.penalty)
+        jump = 1 / check_loss.sigma(model.typical.penalty)  # type: ignore[operator]
+        height, tied = _from_nearby_fits(sample, tau)
+        first = xp.column_stack([jump * height, xp.zeros_like(hessians[:, 0, 1:])])
+        hessians = _bordered(first, hessians[:, 1:, 1:])
+        known = jump * xp.sqrt(tau * (1 - tau) / factor) * xp.where(score < 0, -1, 1)  # type: ignore[operator]
+        score = xp.where(sample.unequal, score, known)
+        faults = {"no level": ~_has_level(model), "tied": tied}
+    terms = xp.hstack([sample.Q * score[:, None], chained(model.designs, rows.scores[:, 1:])])
+    terms = meat.independent(sample, terms)
+    return _Parts(hessians, factor * terms.T @ terms, sample.freedom, faults)
 
 
-def _shape_terms(
-    sample: Sample, model: Model, rows: Rows, curvature: Curvature, error: Error
-) -> tuple[ShapeError, Float[np.ndarray, "m p"]]:
-    """The shape's error, and each row's term in it."""
-    n, hessians = sample.Q.shape[1], rows.hessians.copy()
-    for kink, density in zip(rows.kinks, curvature.kinks, strict=True):
-        found, jump = density * error.unfitted / kink.jump[..., 0], np.atleast_2d(kink.jump)
-        hessians += found[:, None, None] * jump[:, :, None] * jump[:, None]
-    hessian = _blocks(sample, model, hessians)
-    terms = _terms(sample, model, rows)
-    if model.level is not None:
-        hessian[:n, n:] = hessian[n:, :n] = 0
-    elif rows.kinks:
-        hessian = steadied(sample, hessian, terms, float(np.sqrt(error.noise.min())))
-    shape = shape_error(sample, model, hessian)
-    return shape, terms @ shape.of_scores.T
-
-
-def _corrected(
-    sample: Sample,
-    coef: Float[np.ndarray, "n n"],
-    shape: Float[np.ndarray, "p p"] | None,
-    meat_noise: Float[np.ndarray, " n"],
-    error: Error,
-    curvature: Curvature,
-) -> Covariance:
-    freedom = error.freedom(meat_noise, sample.freedom)
-    extreme = small_sample.extreme(sample, curvature)
-    coef = small_sample.less_excess(coef, curvature)
-    influence = error.influence.T @ (sample.weights[:, None] * sample.Q)
-    return Covariance(coef, shape, freedom, error.bias, extreme, True, influence)
-
-
-def _model_based(sample: Sample, model: Model) -> Covariance:
+def _model_based(sample: Sample, model: Model, sol: Solution) -> _Parts:
     """Fisher's information under the fitted density."""
-    n = sample.Q.shape[1]
-    share = sample.mean(sample.leverage) if sample.unequal else n / sample.count
-    every, secant = scores.information(sample, model, share)
-    shrunk = model.family.has_free_scale and not model.marginal
-    meat = _blocks(sample, model, every * sample.factor[:, None, None]) / (1 - shrunk * share)
-    bread = every.copy()
-    bread[:, 0, 0] = secant
-    hessian = _blocks(sample, model, bread)
-    shape = shape_error(sample, model, hessian)
-    found = _joint(sample, np.linalg.inv(hessian[:n, :n]), shape, meat)
-    if classical.information_suffices(sample, model):
-        freedom = max(sample.count * (1 - share), 1)
-        return found._replace(freedom=np.full(n, freedom)) if sample.unequal else found
-
-    # The fitted density is too far from the noise's, so only its being alike in every row is used.
-    rows = scores.observe(sample, model)
-    if model.skew_estimated:
-        return _corrected_sandwich(sample, model, rows, 0.0)._replace(shape=found.shape)
-    curvature = scores.curvature(sample, model, rows)
-    error = small_sample.linearise(sample, curvature, alike=True)
-    cov = small_sample.pooled(sample, error, rows.scores[:, 0], curvature)
-    if found.shape is not None:
-        cov += shape.moves_coef @ found.shape @ shape.moves_coef.T
-    return _corrected(sample, cov, found.shape, np.zeros(n), error, curvature)
+    xp, share = sample.xp, sample.mean(sample.leverage)
+    share = xp.where(sample.unequal, share, sample.Q.shape[1] / sample.count)
+    fisher, secant = scores.information(sample, model, share)
+    within, across, shape = _blocks(sample, model, fisher * sample.factor[:, None, None])
+    total = xp.block([[within, across], [across.T, shape]])
+    hessians = _bordered(xp.column_stack([secant, fisher[:, 0, 1:]]), fisher[:, 1:, 1:])
+    shrunk = model.estimates_scale & ~sol._record.marginal
+    freedom = xp.maximum(sample.count * (1 - share), 1)
+    faults = {"no density": ~scores.has_density(model)}
+    return _Parts(hessians, total / (1 - shrunk * share), freedom, faults)
 
 
-def _joint(
-    sample: Sample,
-    inverse: Float[np.ndarray, "n n"],
-    shape: ShapeError,
-    meat: Float[np.ndarray, "n+p n+p"],
-) -> Covariance:
-    n, p = shape.moves_coef.shape
-    on_coef = np.pad(sample.basis @ inverse, ((0, 0), (0, p))) + shape.moves_coef @ shape.of_scores
-    shape_cov = shape.of_scores @ meat @ shape.of_scores.T if shape.determined else None
-    freedom = np.full(n, sample.freedom)
-    return Covariance(
-        on_coef @ meat @ on_coef.T,
-        shape_cov,
-        freedom,
-        np.zeros(n),
-        np.zeros(n, bool),
-        corrected=False,
-        influence=on_coef[:, :n],
-    )
+def _from_nearby_fits(sample: Sample, tau: Values) -> tuple[Values, Values]:
+    """The density in each row, from the distance between two quantile fits; and if they tie."""
+    xp, reach = sample.xp, bread.bandwidth(tau, sample.count)
+    halvings = xp.floor(xp.log2(reach / xp.minimum(tau, 1 - tau))) + 1
+    reach = reach / 2 ** xp.maximum(halvings, 0)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        low, high = (
+            fit(sample.Q, sample.residual, Quantile(nearby), weights=sample.weights)
+            for nearby in (tau - reach, tau + reach)
+        )
+    gap = sample.Q @ (xp.asarray(high.coef) - xp.asarray(low.coef))
+    usual = quantile(gap, sample.weights, 0.5)
+    apart = xp.asarray(low.converged) & xp.asarray(high.converged) & (usual > sample.resolution)
+    # Where the two fits all but cross, one row would otherwise seem to carry all information.
+    return xp.where(gap > sample.resolution, 2 * reach / xp.maximum(gap, usual / 10), 0), ~apart
 
 
-def _terms(sample: Sample, model: Model, rows: Rows) -> Float[np.ndarray, "m n+p"]:
-    """Each row's scores in (coefficients, θ)."""
-    return np.hstack([sample.Q * rows.scores[:, :1], model.chained(rows.scores[:, 1:])])
+def _has_level(model: Model) -> Values:
+    """Whether this is quantile regression at a given level."""
+    return ~model.estimates("tau") if check_loss.is_check_loss(model.loss.penalty) else np.False_
 
 
-def _blocks(
-    sample: Sample, model: Model, rows: Float[np.ndarray, "m k k"]
-) -> Float[np.ndarray, "n+p n+p"]:
-    """The sum over rows of matrices in (fitted value, θ), as one in (coefficients, θ)."""
-    across = sample.Q.T @ (sample.weights[:, None] * model.chained(rows[:, 0, 1:]))
-    corner = model.summed(rows[:, 1:, 1:], sample.weights)
-    return np.block([[sample.gram(rows[:, 0, 0]), across], [across.T, corner]])
+def _on_kinks(sample: Sample, rows: scores.Rows) -> tuple[Values, Values]:
+    """Whether any row is on a kink, and which."""
+    on = (rows.jump > _ON_KINK * sample.mean(abs(rows.scores[:, 0]))) & (sample.weights > 0)
+    return on.any(), on
+
+
+def _tail(sample: Sample, rows: scores.Rows) -> Values:
+    """The lesser share of rows on one side of the fit. One on a kink is partly on each."""
+    score, xp = rows.scores[:, 0], sample.xp
+    on = _on_kinks(sample, rows)[1]
+    below = sample.mean(xp.where(on, 0.5 - rows.place, (1 + xp.sign(score)) / 2))
+    return xp.minimum(below, 1 - below)
+
+
+def _bordered(first: Values, rest: Values) -> Values:
+    """Symmetric matrices, from their first rows and their other entries."""
+    xp = namespace((first, rest))
+    return xp.concatenate([first[:, None], xp.concatenate([first[:, 1:, None], rest], 2)], 1)
+
+
+def _blocks(sample: Sample, model: Model, rows: Values) -> tuple[Values, Values, Values]:
+    """The sum over rows of matrices in (fitted value, δ), as blocks in (coefficients, θ)."""
+    weights, xp = sample.weights, sample.xp
+    across = sample.Q.T @ (weights[:, None] * chained(model.designs, rows[:, 0, 1:]))
+    bands = [
+        (weights[None] if Z is None else Z.T * weights) @ chained(model.designs, rows[:, j, 1:])
+        for j, Z in enumerate(model.designs, 1)
+    ]
+    return sample.gram(rows[:, 0, 0]), across, xp.vstack([across[:0], *bands])
+
+
+def _root(matrix: Values) -> Values:
+    xp = namespace(matrix)
+    size = xp.sqrt(xp.diag(matrix))
+    unit = xp.where(size > 0, size, 1)
+    values, vectors = spectrum(matrix / unit / unit[:, None])
+    return size[:, None] * vectors * xp.sqrt(xp.maximum(values, 0))
+
+
+def _effective(sample: Sample, terms: Values) -> Values:
+    """How many equal terms would make a sum of squares as uneven as each column's."""
+    xp, share = sample.xp, terms**2 / (terms**2).sum(axis=0)
+    copies = xp.maximum(sample.copies, 1)[:, None] if sample.clusters is None else 1
+    return 1 / xp.sum(share**2 / copies, axis=0)

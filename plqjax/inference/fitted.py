@@ -1,184 +1,185 @@
-"""The fitted family on the host, with what each row has of its own if parameters vary.
+"""The fitted penalty, and small moves δ of its estimated parameters.
 
-Rows are divided by their relative scales before they come here, so a scale that varies is the same
-in all of them. Only its design remains.
+δ is in logarithms, logits and the like. A parameter that varies moves by its design times a part
+of θ, and any other by one entry of θ.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..core.buckets import padded, padded_length
+from ..core.buckets import elementwise
 from ..core.stages import stage
-from ..model.guards import prior
-from ..model.links import linked
+from ..core.tracing import is_eager, is_traced, namespace
 from ..model.padding import by_row
+from ..model.solution import Solution, as_posed
 from ..model.task import ShapeDesigns
-from ..penalties import Penalty, check_loss, ops
-from ..penalties.coordinates import Coordinates, Family, family_of
-from ..penalties.varying import VaryingFamily
-from .sample import Sample
+from ..penalties import Huber, Penalty, ops
+from ..penalties.coordinates import Slot, slots
+from ..penalties.domains import Interval
+from .sample import Sample, Values
+
+_ON_FACE = 1e-3  # in δ
 
 
-class Varied(NamedTuple):
-    """What differs between the rows. The model's family has been padded, and these have not."""
+class Loss(NamedTuple):
+    """What stages take. Under a trace, a fall-back has its Huber `kappa`, and other fits 0."""
 
-    given: ShapeDesigns
-    designs: list[Float[np.ndarray, "m k"]]  # orthonormal, for each coordinate of η; or ones
-    eta: Float[np.ndarray, "m p"]
-    breakpoints: Float[np.ndarray, "points m"]
+    template: Penalty  # leaves out what δ moves
     penalty: Penalty
-    prior: Float[np.ndarray, "P P"]  # the Hessian of that on the coefficients
+    kappa: Values | None = None
+
+    @property
+    def size(self) -> int:
+        return sum(slot.domain.size for slot in slots(self.template))
+
+    def moved(self, delta: Array) -> Penalty:
+        parts, each, values = ops.components(self.penalty), slots(self.template), []
+        for component, name, domain, where in each:
+            value = getattr(parts[component], name)
+            if not isinstance(domain, Interval):
+                values.append(value + domain.unit(value) * delta[where])
+                continue
+            domain = domain.linked() if value.ndim else domain
+            values.append(domain.value((domain.coordinate(value) + delta[where.start])[None]))
+        return ops.with_parameters(self.penalty, each, values)
+
+    def really(self, function: Callable[[Penalty], Any], penalty: Penalty) -> Any:
+        """`function` of `penalty`, or of the Huber loss that it stands in for."""
+        if self.kappa is None:
+            return function(penalty)
+        kappa, scale = jnp.where(self.kappa > 0, self.kappa, 1), ops.components(penalty)[0].scale
+        huber = function(ops.replaced(Huber(), kappa=kappa, scale=scale))
+        return jax.tree.map(lambda *x: jnp.where(self.kappa > 0, *x), huber, function(penalty))
+
+    def on_rows(self, function: Callable[..., Any], r: Values, *shared: Any) -> Any:
+        """`function(self, r, *shared)`, by a program that other numbers of rows share."""
+        if not is_eager((self, r, shared)):
+            return function(self, r, *shared)
+        arrays = ops.array_parameters(self.penalty)
+        filled = lambda x: self._replace(penalty=ops.with_parameters(self.penalty, arrays, x))
+        compute = lambda r, *values: function(filled(values), r, *shared)
+        return elementwise(compute, r, *(np.asarray(p.value) for p in arrays))
 
 
 class Model(NamedTuple):
-    """If parameters vary, the penalty and its breakpoints are those of a typical row."""
-
-    family: Family
-    penalty: Penalty
-    theta: Coordinates
-    unit: Float[np.ndarray, " p"]  # a large step in each coordinate
-    breakpoints: Float[np.ndarray, " points"]  # as residuals
-    values: Float[np.ndarray, " p"]  # of the estimated parameters, but not of any that vary
-    jacobian: Float[np.ndarray, "p p"]  # of those, and of the coefficients of any that vary, in θ
-    marginal: bool
-    at_limit: bool
-    priors: bool = False
-    varied: Varied | None = None
+    loss: Loss
+    typical: Loss  # with the mean of each parameter that varies
+    free: Values  # whether each coordinate of δ was estimated
+    designs: list[Values | None]  # for each, an orthonormal one if it varies
+    basis: Values  # from θ to δ, or to the coefficients of a parameter that varies
 
     @classmethod
     def of(
         cls,
+        sol: Solution,
         template: Penalty,
         penalty: Penalty,
-        marginal: bool,
-        at_limit: bool,
-        sample: Sample | None = None,
-        designs: ShapeDesigns | None = None,
+        sample: Sample,
+        varying: ShapeDesigns | None,
     ) -> "Model":
-        if sample is None or not designs:
-            family, *located = jax.device_get(_located(template, penalty))
-            return cls(family, penalty, *located, marginal, at_limit)  # type: ignore[call-arg]
-        m = len(sample.residual)
-        rows = padded_length(m)
-        longer = {name: padded(Z, (rows, Z.shape[1])) for name, Z in designs.items()}
-        weight = padded(sample.weights / sample.count, (rows,))
-        each = by_row(penalty, lambda x: np.resize(x, rows))
-        located, eta, points, hessian = jax.device_get(
-            _located_by_row(template, each, longer, weight)
-        )
-        columns = [
-            link.design.columns.T[:m] if link else np.ones((m, 1)) for link in located[0].links
-        ]
-        varied = Varied(designs, columns, eta[:m], points[:, :m], penalty, hessian)
-        return cls(*located, marginal, at_limit, varied=varied)  # type: ignore[call-arg, misc]
+        xp, record, dtype = sample.xp, sol._record, sample.residual.dtype
+        unsure = is_traced(sol._posed) and sol.set_aside is not None
+        kappa = xp.where(record.fell_back, record.kappa, 0).astype(dtype) if unsure else None
+        free: list[Values] = []
+        designs: list[Values | None] = []
+        blocks = []
+        for k, (name, p) in enumerate(ops.named_parameters(template).items()):
+            if p.value is not None:
+                continue
+            estimated = (sol._estimated >> min(k, 31) & 1 > 0) & (
+                ~record.fell_back | (p.name == "scale")
+            )
+            Z, block = (varying or {}).get(name), xp.eye(p.domain.size, dtype=dtype)
+            if Z is not None:
+                Z = xp.where(sample.weights[:, None] > 0, Z, 0)
+                root = xp.sqrt(sample.weights / sample.count)[:, None]
+                block = xp.linalg.pinv(xp.linalg.qr(Z * root, mode="r"), 0.0)
+            free += [estimated] * p.domain.size
+            designs += [None if Z is None else Z @ block] * p.domain.size
+            blocks.append(block)
+        size = sum(map(len, blocks))
+        starts = np.cumsum([0, *map(len, blocks)])
+        bands = [xp.pad(x, ((0, 0), (k, size - k - len(x)))) for x, k in zip(blocks, starts)]  # noqa: B905
+        basis = xp.vstack([xp.zeros((0, size), dtype), *bands])
+        typical = Loss(template, by_row(penalty, lambda x: xp.asarray(sample.mean(x))), kappa)
+        return cls(Loss(template, penalty, kappa), typical, xp.array(free, bool), designs, basis)
 
     @property
-    def least_squares(self) -> bool:
-        return ops.is_quadratic(self.penalty)
+    def owners(self) -> np.ndarray:
+        """For each entry of θ, the coordinate of δ that it moves."""
+        sizes = [1 if Z is None else Z.shape[1] for Z in self.designs]
+        return np.repeat(np.arange(len(sizes)), np.array(sizes, int))
 
     @property
-    def level(self) -> float | None:
-        """τ, if this is quantile regression at a given level."""
-        template = self.family.template
-        tau = check_loss.level(template) if check_loss.is_check_loss(template) else None
-        return None if tau is None else float(tau)
+    def varies(self) -> np.ndarray:
+        """For each entry of θ."""
+        return np.array([Z is not None for Z in self.designs], bool)[self.owners]
 
     @property
-    def skew_estimated(self) -> bool:
-        """Whether τ is estimated, so that the line follows the noise's mode."""
-        return "tau" in ops.missing(self.family.template)
+    def estimates_scale(self) -> Values:
+        each = slots(self.loss.template)
+        scales = [slot.name == "scale" for slot in each for _ in range(slot.domain.size)]
+        return (self.free & np.array(scales, bool)).any()
 
-    @property
-    def row_family(self) -> Family:
-        return self.family.row if isinstance(self.family, VaryingFamily) else self.family
+    def estimates(self, name: str) -> Values:
+        """Whether the parameter that users know by this name was estimated."""
+        p = ops.named_parameters(self.loss.template).get(name)
+        found = [s.where.start for s in slots(self.loss.template) if p and s[:2] == p[:2]]
+        return self.free[found[0]] if found else np.False_
 
-    @property
-    def by_row(self) -> Varied | None:
-        """`varied`, if standardised rows still differ in their penalties."""
-        return (
-            self.varied if isinstance(self.family, VaryingFamily) and self.family.shapes else None
-        )
 
-    @property
-    def eta(self) -> Float[np.ndarray, "*m p"]:
-        """The coordinates of each row, or the ones that all rows have."""
-        if self.varied is None:
-            return np.asarray(self.theta)
-        return self.varied.eta if self.by_row else self.varied.eta[0]
+def template_of(sol: Solution) -> Penalty:
+    """The penalty without what was estimated; under a trace, without all that may have been."""
+    penalty = ops.converted(sol.penalty)
+    if ops.is_bounded(penalty) or ops.is_coercive(penalty) is False:
+        return by_row(penalty, lambda _: None)
+    if not is_traced(sol._estimated):
+        return as_posed(sol)
+    every = ops.parameters(penalty)
+    return ops.with_parameters(penalty, every, [None] * len(every))
 
-    def chained(self, values: Float[np.ndarray, "m p"]) -> Float[np.ndarray, "m P"]:
-        """Each row's derivatives in θ, from those in its own coordinates."""
-        if self.varied is None:
-            return values
-        return np.hstack(
-            [Z * x[:, None] for Z, x in zip(self.varied.designs, values.T, strict=True)]
-        )
 
-    def summed(
-        self, hessians: Float[np.ndarray, "m p p"], weights: Float[np.ndarray, " m"]
-    ) -> Float[np.ndarray, "P P"]:
-        """The Hessian in θ, from each row's in its own coordinates."""
-        if self.varied is None:
-            return np.tensordot(weights, hessians, 1)
-        each = enumerate(self.varied.designs)
-        total = np.vstack([(Z.T * weights) @ self.chained(hessians[:, j]) for j, Z in each])
-        return total + self.varied.prior if self.priors else total
+def chained(designs: list[Values | None], values: Values) -> Values:
+    """Each row's derivatives in θ, from those in δ."""
+    if all(Z is None for Z in designs):
+        return values
+    each = [values[:, j, None] * (1 if Z is None else Z) for j, Z in enumerate(designs)]
+    return namespace(each).hstack(each)
+
+
+class Place(NamedTuple):
+    values: Values  # of the parameters that δ moves
+    rates: Values  # their derivatives in it
+    faces: Values  # FᵀF, for the faces F of their domains that they lie on
+    knots: Values  # the residuals about which the loss may curve sharply
 
 
 @stage
-def _located(template: Penalty, penalty: Penalty) -> tuple[Family, *tuple[Array, ...]]:
-    family = family_of(template, np.float64)
-    theta, points = family.coordinates(penalty), jnp.array(ops.breakpoints(penalty))
-    jacobian = jax.jacfwd(family.values)(theta)
-    return family, theta, family.unit(theta), points, family.values(theta), jacobian
+def located(loss: Loss) -> Place:
+    dtype, each = loss.penalty.scale.dtype, slots(loss.template)
+    read = lambda penalty, slot: getattr(ops.components(penalty)[slot.component], slot.name)
+    joined = lambda p: jnp.concatenate([jnp.zeros(0, dtype), *(read(p, s).ravel() for s in each)])
+    delta = jnp.zeros(loss.size, dtype)
+    rates = jax.jvp(lambda x: joined(loss.moved(x)), (delta,), (delta + 1,))[1]
+    blocks = [_faces(slot, read(loss.penalty, slot)) for slot in each]
+    faces = jax.scipy.linalg.block_diag(jnp.zeros((0, 0), dtype), *blocks)
+    knots = ops.knots(loss.penalty) * loss.penalty.scale
+    if ops.is_smooth(loss.penalty):
+        knots = knots[jnp.argmin(loss.penalty.rho(ops.knots(loss.penalty)))][None]
+    return Place(joined(loss.penalty), rates, faces, knots)
 
 
-@stage
-def _located_by_row(
-    template: Penalty, penalty: Penalty, designs: ShapeDesigns, weight: Array
-) -> tuple[tuple, Array, Array, Array]:
-    """The first fields of a `Model`; and η, the breakpoints and the prior of `Varied`."""
-    one = jnp.ones((), weight.dtype)
-    family = linked(family_of(template, np.float64), designs, weight, one)[0]
-    row, theta = family.row, family.coordinates(penalty)
-    eta = jnp.column_stack([jnp.broadcast_to(x, weight.shape) for x in _flat(row, penalty)])
-    typical = weight @ eta
-    if (k := family.factor) is not None:
-        # Its design need not span the constant, which the scale of standardised rows is.
-        own, place = family.of_factor
-        own = own._replace(offset=own.offset + typical[k] - weight @ own(theta[place]))
-        links = (*family.links[:k], own, *family.links[k + 1 :])
-        family = family.relinked(links, weight)
-    shared = lambda t: row.values(_shared(family, typical, t))
-    blocks, values, priors = [], [], []
-    for j, link in enumerate(family.links):
-        size = len(link.unit) if link else 1
-        mixed = jnp.zeros((size, family.size)).at[:, family.places[j]]
-        blocks.append(
-            mixed.set(link.basis.columns.T) if link else jax.jacfwd(shared)(theta)[j][None]
-        )
-        values.append(jnp.full(size, row.values(typical)[j]))
-        priors.append(prior(link, weight, one).hessian if link else jnp.zeros((1, 1)))
-    usual = row.penalty(typical)
-    points = [jnp.broadcast_to(x, weight.shape) for x in ops.breakpoints(penalty)]
-    located = (
-        family, usual, theta, family.unit(theta), jnp.array(ops.breakpoints(usual)),
-        jnp.concatenate(values), jnp.vstack(blocks),
-    )  # fmt: skip
-    return located, eta, jnp.reshape(jnp.array(points), (-1, len(weight))), block_diag(*priors)
-
-
-def _flat(row: Family, penalty: Penalty) -> list[Array]:
-    """One entry for each coordinate of η."""
-    pairs = zip(row.slots, row.pieces(penalty), strict=True)
-    return [x for slot, piece in pairs for x in (piece if slot.domain.shape else [piece])]
-
-
-def _shared(family: VaryingFamily, typical: Array, theta: Coordinates) -> Array:
-    pairs = zip(family.links, family.places, typical, strict=True)
-    return jnp.stack([x if link else theta[at.start] for link, at, x in pairs])
+def _faces(slot: Slot, value: Array) -> Array:
+    """An open end has none: towards it the likelihood levels off."""
+    domain = slot.domain
+    if isinstance(domain, Interval):
+        least = domain.lower if domain.closed else domain.smallest
+        on = least is not None and value - least < _ON_FACE
+        return jnp.full((1, 1), on, value.dtype)
+    S = domain.S * domain.unit(value)[:, None] * (domain.s - value @ domain.S < _ON_FACE)
+    return S @ S.T / jnp.maximum(jnp.sum(S**2), jnp.finfo(value.dtype).tiny)

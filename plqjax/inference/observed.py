@@ -3,29 +3,27 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from ..core.labels import column_names
 from ..core.precision import cast, edge, epsilon
-from ..core.stages import stage
 from ..core.tables import row_labels
+from ..core.tracing import is_eager, is_traced, namespace
 from ..linalg.design import dense
 from ..model.covariates import as_designs, label
 from ..model.diagnosis import check_values
-from ..model.inputs import as_task
+from ..model.inputs import as_task, densified
 from ..model.padding import by_row
-from ..model.solution import Solution, as_posed
-from ..model.task import ShapeDesigns
-from ..penalties import Penalty, Quadratic, density, ops
-from .sample import Sample, cluster_numbers
+from ..model.solution import Solution
+from ..model.spread import Spread
+from ..model.task import ShapeDesigns, Task
+from ..penalties import Penalty, Quadratic, ops
+from .fitted import Model, template_of
+from .sample import Sample, Values, cluster_numbers, may_hold, quantile
 
 _ROUNDINGS = 8  # in a residual, relative to its terms
 _USUAL = 0.75  # the quantile of the residuals that is their usual size, even if half of them are 0
-_SUM_POWER = 0.6  # the fit's own objective is good to ε to this power
-_INTERPOLATED = 1e-6  # the most that a row's log n_c errs by, if its shape varies
-
-_normalizing_term = stage(density.normalizing_term)
 
 
 class Data(NamedTuple):
@@ -35,89 +33,125 @@ class Data(NamedTuple):
     y: Any
     weights: Any
     clusters: Any
-    sampling: bool
+    weighting: str
     varying: Any
 
 
 class Observed(NamedTuple):
-    """The rows that have weight, each divided by its relative scale."""
+    """The rows, each divided by its relative scale."""
 
     sample: Sample
-    penalty: Penalty
-    designs: ShapeDesigns | None
-    y: Float[np.ndarray, " m"]  # as it was given
-    labels: Any  # of all the caller's rows, if they have an index
+    model: Model
+    y: Values  # as it was given
+    weights: Values  # as the fit had them, but 1 for a precision
+    log_scales: Values  # what dividing the rows took from the objective
+    rounding: Values  # in each residual
+    usual: Values  # the size of a residual
+    sampling: Values  # whether the weights are a survey's, so that their sum counts nothing
+    indicators: Values  # the columns whose entries are 0 or of one size
+    foreign: Values  # whether, under a trace, the arguments are seen not to be the fit's
+    labels: Any  # of the rows, if they have an index
+
+
+def spread_of(sol: Solution) -> Spread | None:
+    return sol._spread
+
+
+def placed(tree: Any, eager: bool) -> Any:
+    """In NumPy's float64, or else as tracers of JAX's widest floats."""
+    if eager:
+        return cast(jax.device_get(tree), np.float64)
+    return jax.lax.optimization_barrier(cast(tree, jnp.result_type(float)))
+
+
+def checked(data: Data, sol: Solution, penalty: Penalty, varying: Any = None) -> Task:
+    """The data as dense arrays of one kind, with weights."""
+    regularizer = Quadratic() if may_hold(sol._record.regularized) else None
+    task = as_task(data.A, data.y, penalty, data.weights, regularizer, varying=varying)
+    if not is_traced(task):
+        check_values(task, column_names(data.A))
+    (m, n), count = task.A.shape, sol.coef.shape[-1]
+    if n != count:
+        raise ValueError(f"`A` has {n} columns, but `sol` has {count} coefficients.")
+    for rows in [sol.set_aside, *(p.value for p in ops.array_parameters(sol.penalty))]:
+        if rows is not None and len(rows) != m:
+            raise ValueError(f"`A` has {m} rows, but `sol` was fitted to {len(rows)}.")
+    A = densified(task).A if is_traced(task.A) else dense(task.A)
+    arrays = A, task.y, np.ones(m) if task.weights is None else task.weights, task.varying
+    arrays = jax.tree.map(lambda x: x if x.dtype.kind == "f" else x.astype(float), arrays)
+    A, y, weights, varying = placed(arrays, is_eager((arrays, sol)))
+    return task.replace(A=A, y=y, weights=weights, varying=varying)
 
 
 def observed(data: Data, sol: Solution) -> Observed:
-    penalty = cast(jax.device_get(ops.converted(sol.penalty)), np.float64)
-    regularized = sol._record.regularized
-    regularizer, varying = Quadratic() if regularized else None, _designs(data, sol)
-    task = as_task(data.A, data.y, as_posed(sol), data.weights, regularizer, varying=varying)
-    check_values(task, column_names(data.A))
-    (m, n), coef = task.A.shape, np.asarray(sol.coef, np.float64)
-    if n != len(coef):
-        raise ValueError(f"`A` has {n} columns, but `sol` has {len(coef)} coefficients.")
-    for rows in [sol.set_aside, *(p.value for p in ops.array_parameters(penalty))]:
-        if rows is not None and len(rows) != m:
-            raise ValueError(f"`A` has {m} rows, but `sol` was fitted to {len(rows)}.")
-    weights = np.ones(m) if task.weights is None else np.asarray(task.weights, np.float64)
-    if sol.set_aside is not None:
-        weights = np.where(np.asarray(sol.set_aside), 0, weights)
-    live, clusters, sampling = weights > 0, data.clusters, data.sampling
-    if clusters is not None:
-        clusters = np.unique(cluster_numbers(clusters, m)[live], return_inverse=True)[1]
-    A, y, weights = dense(task.A)[live], np.asarray(task.y, np.float64)[live], weights[live]
-    indicators = np.all((A == 0) | (abs(A) == abs(A).max(axis=0)), axis=0)
-    penalty, total = by_row(penalty, lambda x: x[live]), float(weights.sum())
-    if task.varying is not None:
-        _require_same_designs(sol, task.varying)
-    if np.ndim(penalty.scale):
-        typical = np.exp(weights @ np.log(penalty.scale) / total)
-        A, y = A * (typical / penalty.scale)[:, None], y * (typical / penalty.scale)
-        penalty = ops.replaced(penalty, scale=np.array(typical))
+    template = template_of(sol)
+    task = checked(data, sol, template, _designs(data, sol))
+    xp, foreign = namespace(task.y), _foreign(data, sol, task.varying)
+    given: Any = (ops.converted(sol.penalty), template, sol.coef, spread_of(sol))
+    penalty, template, coef, spread = placed(given, xp is np)
+    weights = xp.where(False if sol.set_aside is None else sol.set_aside, 0, task.weights)
+    live = weights > 0
+    A, y = xp.where(live[:, None], task.A, 0), xp.where(live, task.y, 0)
+    indicators = xp.all((A == 0) | (abs(A) == abs(A).max(axis=0)), axis=0)
 
-    r, eps = y - A @ coef, epsilon(sol.coef.dtype)
-    rounding = _ROUNDINGS * eps * (abs(A) @ abs(coef) + abs(y))
-    usual = lambda x: float(np.quantile(x, _USUAL, weights=weights, method="inverted_cdf"))
-    resolution = edge(sol.coef.dtype) * usual(abs(r)) + usual(rounding)
+    scale = xp.ones_like(y) if spread is None else xp.where(live, spread.relative_scale(A), 1)
+    if data.weighting == "precision":
+        scale, weights = scale / xp.sqrt(xp.where(live, weights, 1)), live.astype(y.dtype)
+    penalty = by_row(penalty, lambda x: xp.where(live, x, x[xp.argmax(live)]))
+    if _stretches(penalty):
+        own = ops.named_parameters(penalty)["scale"]
+        typical = xp.asarray(xp.exp(weights @ xp.log(own.value) / weights.sum()))
+        scale, penalty = scale * own.value / typical, ops.with_parameters(penalty, [own], [typical])
+    A, y = A / scale[:, None], y / scale
+
+    r, coarsest = y - A @ coef, max(sol.coef.dtype, y.dtype, key=epsilon)
+    rounding = _ROUNDINGS * epsilon(coarsest) * (abs(A) @ abs(coef) + abs(y))
+    usual = quantile(abs(r), weights, _USUAL)
+    resolution = edge(coarsest) * usual + quantile(rounding, weights, _USUAL)
+    clusters, sampling = data.clusters, xp.asarray(data.weighting == "sampling")
     if clusters is not None:
         # Neither a fraction of a row nor a row that is a cluster by itself can be a frequency.
-        single = clusters.max() + 1 == len(y)
-        sampling |= bool(single or np.any(weights % 1))
-        clusters = None if single else clusters
-    # Copies within a cluster are no new evidence. Only CR1 for least squares counts them.
-    counted = not sampling and (clusters is None or ops.is_quadratic(penalty))
-    ones = np.ones(len(y))
-    copies, factor = (weights, ones) if counted else (ones, effective_weights(weights))
-    Q, basis = A, np.eye(n)
-    if not regularized:
-        objective, slack = _objective(penalty, r, weights, rounding)
-        require_objective(sol, objective, slack + eps**_SUM_POWER * (abs(objective) + total))
-        root = np.sqrt(copies * factor)[:, None]
-        Q, R = np.linalg.qr(A * root)
-        Q, basis = Q / root, np.linalg.inv(R)
-    sample = Sample(
-        Q, basis, r, copies, factor, clusters, resolution, total, sampling, np.flatnonzero(live),
-        indicators,
-    )  # fmt: skip
-    designs = jax.tree.map(lambda Z: np.asarray(Z, np.float64)[live], task.varying)
+        clusters = cluster_numbers(clusters, len(y))
+        single = bool(clusters.max() + 1 == len(y))
+        clusters, sampling = None if single else clusters, sampling | single | xp.any(weights % 1)
+    # Copies within a cluster are no new evidence.
+    copies, factor = weights, live.astype(y.dtype)
+    if data.weighting == "sampling" or data.clusters is not None:
+        copies, factor = factor, effective_weights(weights)
+    basis = xp.zeros((len(coef),) * 2, y.dtype)
+    if len(y) >= len(coef) and may_hold(~sol._record.regularized):
+        R = xp.linalg.qr(A * xp.sqrt(copies * factor)[:, None], mode="r")
+        basis = xp.linalg.inv(R) if may_hold(xp.all(xp.diag(R) != 0)) else basis
+        A = A @ basis
+    sample = Sample(A, basis, r, copies, factor, clusters, resolution)
     labels = row_labels(data.A) if row_labels(data.y) is None else row_labels(data.y)
-    return Observed(sample, penalty, designs, np.asarray(task.y, np.float64)[live], labels)
+    return Observed(
+        sample, Model.of(sol, template, penalty, sample, task.varying), task.y, weights,
+        weights @ xp.log(scale), rounding, usual, sampling, indicators, foreign, labels,
+    )  # fmt: skip
 
 
-def effective_weights(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+def effective_weights(weights: Values) -> Values:
     """Sampling weights in the units that make their sum Kish's effective number of rows."""
     relative = weights / weights.max()
     return relative * (relative.sum() / (relative @ relative))
 
 
-def require_objective(sol: Solution, objective: float, slack: float) -> None:
-    if abs(objective - float(sol.objective)) > slack:
+def misses_objective(sol: Solution, objective: Values, slack: Values) -> Values:
+    """A flag under a trace. Otherwise it is False, or an error."""
+    missed = abs(objective - sol.objective) > slack
+    if not is_traced(missed) and missed:
         raise ValueError(
             f"These are not the data of this fit: its objective is {float(sol.objective):.8g}, "
             f"and they give {float(objective):.8g}. Pass the same `A`, `y` and `weights`."
         )
+    return missed | (objective != objective) & (sol.objective == sol.objective)
+
+
+def _stretches(penalty: Penalty) -> bool:
+    """Whether a scale varies, and is the unit of the whole penalty."""
+    (_, _, shift, part), *others = ops.summands(penalty)
+    return bool(np.ndim(part.scale)) and type(shift) is float and not others
 
 
 def _designs(data: Data, sol: Solution) -> Any:
@@ -130,28 +164,21 @@ def _designs(data: Data, sol: Solution) -> Any:
     return sol._designs
 
 
-def _require_same_designs(sol: Solution, designs: ShapeDesigns) -> None:
-    if sol._designs is None:
-        return
-    for name, Z in sol._designs.items():
-        given = np.asarray(designs.get(name, ()), Z.dtype)
-        if not np.array_equal(given, Z):
+def _foreign(data: Data, sol: Solution, designs: ShapeDesigns | None) -> Values:
+    flag = (sol._record.precision != (data.weighting == "precision")) & (data.weights is not None)
+    if not is_traced(flag) and flag:
+        raise ValueError(
+            'This fit took its weights as precisions, so pass weighting="precision" here too.'
+            if data.weighting != "precision"
+            else 'weighting="precision" changes the fit, so pass it to the fit too.'
+        )
+    for name, Z in (sol._designs or {}).items():
+        given = (designs or {}).get(name)
+        xp = namespace((given, Z))
+        same = given is not None and xp.array_equal(xp.asarray(given, xp.asarray(Z).dtype), Z)
+        if not (is_traced(same) or same):
             raise ValueError(
                 f"{label(name)} is not that of this fit. Pass the same, or leave it out."
             )
-
-
-def _objective(
-    penalty: Penalty, r: np.ndarray, weights: np.ndarray, rounding: np.ndarray
-) -> tuple[float, float]:
-    """The objective, and how far rounding in the residuals can move it."""
-    value, *sides = (ops.on_host(ops.value, penalty, r + k * rounding) for k in (0, -1, 1))
-    slack = sum(abs(side - value) for side in sides)
-    if not ops.array_parameters(penalty):
-        return weights @ (value + float(_normalizing_term(penalty))), weights @ slack
-    normalizer = ops.on_host(_log_normalizer, penalty, r)
-    return weights @ (value + normalizer), weights @ (slack + _INTERPOLATED)
-
-
-def _log_normalizer(penalty: Penalty, _: jax.Array) -> jax.Array:
-    return density.log_normalizer(penalty)
+        flag = flag | ~xp.asarray(same)
+    return flag

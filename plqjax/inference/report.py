@@ -1,42 +1,57 @@
 """What `summary` returns."""
 
+import contextlib
 import dataclasses
 import textwrap
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from ..core.arrays import require_finite
 from ..core.labels import column_names
-from ..linalg.design import dense
-from ..model.covariates import penalty_at
+from ..core.tracing import is_eager, is_traced, namespace
+from ..linalg.design import Design, as_dense, dense
 from ..model.inputs import as_matrix
 from ..model.links import ShapeCoefficients
 from ..penalties import Penalty
 from ..penalties.domains import Interval
+from .account import Account
+from .observed import placed
+from .prediction import Forecast, Rows
+from .sample import Values
+from .student import check_level, critical
 
-Vector = Float[np.ndarray, " entries"]
-Intervals = Float[np.ndarray, "entries 2"]
+_STATIC = {"static": True}
 
-_LEAST_LEVEL = 0.5  # people ask for 50% intervals, but a level below that is most likely an alpha
+
+@contextlib.contextmanager
+def computing(eager: bool) -> Iterator[None]:
+    """In float64 if arrays are concrete, and by NumPy's rules if not. NaN passes in silence."""
+    with (
+        jax.enable_x64(True) if eager else jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        np.errstate(all="ignore"),
+    ):
+        yield
 
 
 class Predictor(NamedTuple):
+    """What older files hold in place of a `Forecast`."""
+
     penalty: Penalty
-    # Rows times this have the norm of their fitted values' standard errors at the fitted shape.
-    error: Float[np.ndarray, "n n"] | None
+    error: Values | None  # the root of the coefficients' covariance at the fitted shape
     columns: list[str] | None
     refusal: str | None
     varying: ShapeCoefficients | None = None
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Summary:
-    """The result of `summary`, in NumPy arrays. Print it for a table.
+    """The result of `summary`, which prints as a table. It is a pytree, so jit and vmap return it.
 
     Attributes:
         names: the names of the coefficients.
@@ -52,87 +67,151 @@ class Summary:
         notes: cautions, and the reason for every figure that is NaN because it would not be valid.
     """
 
-    names: tuple[str, ...]
-    coef: Vector
-    cov: Float[np.ndarray, "n n"]
-    shape_names: tuple[str, ...]
-    shape: Vector
-    shape_stderr: Vector
-    aic: float
-    bic: float
-    notes: tuple[str, ...]
-    _title: str
-    _freedom: float
-    _domains: tuple[Interval, ...]
-    _cubed: tuple[bool, ...]  # whether a parameter's lower limit is found on the scale of its cube
-    _predictor: Predictor
-    _coef_freedom: Vector | None = None  # each coefficient's own, in place of `_freedom`
-    _shape_freedom: Vector | None = None
+    names: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    coef: Values
+    cov: Values
+    aic: Values
+    bic: Values
+    _degrees: Values  # of freedom, for each coefficient
+    # A trace cannot tell which parameters were estimated, so there these list them all.
+    _parameters: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    _domains: tuple[Interval, ...] = dataclasses.field(metadata=_STATIC)
+    _estimated: Values
+    _values: Values
+    _stderr: Values
+    _freedom: Values
+    _cubed: Values  # whether a lower limit is found on the scale of the parameter's cube
+    _forecast: Forecast
+    # The title and the notes; or after a trace, what they are worked out from.
+    _text: tuple[str, tuple[str, ...]] | None = dataclasses.field(metadata=_STATIC)
+    _account: Account | None = None
 
     @property
-    def stderr(self) -> Vector:
-        return np.sqrt(np.diag(self.cov))
+    def stderr(self) -> Values:
+        xp = namespace(self.cov)
+        return xp.sqrt(xp.diagonal(xp.asarray(self.cov), axis1=-2, axis2=-1))
 
     @property
-    def _degrees(self) -> Vector:
-        """Of freedom, for each coefficient."""
-        own = self._coef_freedom
-        return np.full(len(self.coef), float(self._freedom)) if own is None else own
+    def shape_names(self) -> tuple[str, ...]:
+        return tuple(self._parameters[k] for k in self._listed)
 
     @property
-    def _shape_degrees(self) -> Vector:
-        own = self._shape_freedom
-        return np.full(len(self.shape), float(self._freedom)) if own is None else own
+    def shape(self) -> Values:
+        return self._of_shape(self._values)
 
-    def conf_int(self, level: float = 0.95) -> Intervals:
+    @property
+    def shape_stderr(self) -> Values:
+        return self._of_shape(self._stderr)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._written()[1]
+
+    def conf_int(self, level: float = 0.95) -> Values:
         """Lower and upper confidence limits for each coefficient, with coverage `level`."""
-        return self.coef[:, None] + self.stderr[:, None] * _critical(level, self._degrees)
+        check_level(level)
+        xp, reach = namespace(self), self.stderr * critical(level, self._degrees)
+        return xp.stack([xp.asarray(self.coef) + side * reach for side in (-1, 1)], axis=-1)
 
-    def shape_conf_int(self, level: float = 0.95) -> Intervals:
+    def shape_conf_int(self, level: float = 0.95) -> Values:
         """Lower and upper confidence limits for each entry of `shape`, with coverage `level`.
 
         They keep to each parameter's domain, so they are not symmetric.
         """
-        changes = self.shape_stderr[:, None] * _critical(level, self._shape_degrees)
-        limits = np.reshape(list(map(_within, self._domains, self.shape, changes)), (-1, 2))
-        for k in np.flatnonzero(self._cubed):
-            limits[k, 0] = self.shape[k] * np.cbrt(
-                np.maximum(1 + 3 * changes[k, 0] / self.shape[k], 0)
+        check_level(level)
+        xp, shape, cubed = namespace(self), self.shape, self._of_shape(self._cubed)
+        reach = self.shape_stderr * critical(level, self._shape_degrees)
+        if not len(self._listed):
+            return xp.stack([shape, shape], axis=-1)
+        domains = list(enumerate(self._domains[k] for k in self._listed))
+        with np.errstate(all="ignore"):
+            low, high = (
+                xp.stack([_within(x, shape[..., k], side * reach[..., k]) for k, x in domains], -1)
+                for side in (-1, 1)
             )
-        return limits
+            low = xp.where(cubed, shape * xp.cbrt(xp.maximum(1 - 3 * reach / shape, 0)), low)
+        return xp.stack([low, high], axis=-1)
 
     def prediction_interval(
         self, A: Any, level: float = 0.95, *, varying: Mapping[str, Any] | None = None
-    ) -> Intervals:
+    ) -> Values:
         """For each row of `A`, limits that hold a new y with probability `level`.
 
-        They are quantiles of the fitted density, widened for the error in the coefficients. If
-        parameters vary, `varying` gives their designs for these rows, as in `fit`. Otherwise the
-        noise is taken to be the same in every row.
+        They are quantiles of the noise, widened for the error in its scale and in the fit. If
+        parameters vary, `varying` gives their designs for these rows, as in `fit`.
         """
-        penalty, error, columns, refusal, coef = self._predictor
-        critical, names = _critical(level, self._freedom), column_names(A)
-        if refusal is not None:
+        check_level(level)
+        if (refusal := self._forecast.refusal) is not None:
             raise ValueError(f"There are no prediction intervals: {refusal}.")
-        A = dense(as_matrix(A))
-        if A.shape[1] != len(self.coef) or (names and columns and names != columns):
+        limits = lambda own, coef, rows: (rows.A @ coef)[:, None] + own.limits(rows, level)
+        return self._at(A, varying, limits)
+
+    def _band(self, A: Any, level: float, varying: Mapping[str, Any] | None = None) -> Values:
+        """Confidence limits for the prediction in each row, less the prediction itself.
+
+        That is the fitted line, plus the noise's median if τ was estimated.
+        """
+        check_level(level)
+        sides = np.array([-1, 1], np.float32)
+        return self._at(A, varying, lambda own, _, x: own.reach(x, level, False)[:, None] * sides)
+
+    def _at(self, A: Any, varying: Any, compute: Callable[[Forecast, Values, Rows], Any]) -> Values:
+        if np.ndim(self.coef) > 1:
+            return jax.vmap(lambda one: one._at(A, varying, compute))(self)
+        names, columns, A = column_names(A), self._forecast.columns, as_matrix(A)
+        if A.shape[1] != len(self.coef) or (names and columns and tuple(names) != columns):
             raise ValueError(
                 f"`A` must have the fit's {len(self.coef)} columns ({', '.join(self.names)}), but "
                 f"has {names or f'shape {A.shape}'}."
             )
-        require_finite(A, "`A`", names)
-        with jax.enable_x64(True):
-            penalty = penalty_at(penalty, coef or {}, varying or {})
-            levels = np.array([[0.5], [(1 - level) / 2], [(1 + level) / 2]])
-            middle, *ends = np.asarray(penalty.icdf(levels))
-        if coef and len(middle) != len(A):
-            raise ValueError(f"`varying` has {len(middle)} rows, but `A` has {len(A)}.")
-        noise = np.transpose(ends - middle)
-        doubt = np.zeros(len(A)) if error is None else np.linalg.norm(A @ error, axis=1)
-        reach = np.sign(noise) * np.hypot(noise, doubt[:, None] * critical)
-        return (A @ self.coef + middle)[:, None] + reach
+        if not is_traced(A):
+            require_finite(A := dense(A), "`A`", names)
+        A = as_dense(A, np.float32).columns.T if isinstance(A, Design) else A
+        varying = None if isinstance(varying, str) and varying == "auto" else varying
+        with computing(eager := is_eager((self, A, varying))):
+            own, coef, A = placed((self._forecast, self.coef, 1.0 * A), eager)
+            return compute(own, coef, own.rows(A, varying))
+
+    @property
+    def _listed(self) -> np.ndarray:
+        if is_traced(self._estimated):
+            return np.arange(len(self._parameters))
+        estimated = np.asarray(self._estimated)
+        return np.flatnonzero(estimated.any(axis=tuple(range(estimated.ndim - 1))))
+
+    def _of_shape(self, values: Values) -> Values:
+        return namespace(values).asarray(values)[..., self._listed]
+
+    @property
+    def _shape_degrees(self) -> Values:
+        return self._of_shape(self._freedom)
+
+    @property
+    def _title(self) -> str:
+        """Two lines: the noise, and the method."""
+        return self._written()[0]
+
+    def _written(self) -> tuple[str, tuple[str, ...]]:
+        if self._text is not None:
+            return self._text
+        if self._account is None or is_traced(self._account):
+            raise ValueError("`notes` are text, so read them outside jit and vmap.")
+        return self._account.text()
+
+    def __getstate__(self) -> dict[str, Any]:
+        if is_traced(self):
+            return vars(self)
+        return vars(jax.device_get(dataclasses.replace(self, _text=self._written(), _account=None)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_upgraded(state) if "_predictor" in state else state)
 
     def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Summary({', '.join(self.names)})"
+        if np.ndim(self.coef) > 1:
+            pick = "Pick one with jax.tree.map(lambda x: x[i], table)."
+            return "\n".join([self._title, pick, *(textwrap.fill(x, 88) for x in self.notes)])
         text = lambda value: "-" if np.isnan(value) else f"{value:.6g}"
         groups = [
             zip(self.names, self.coef, self.stderr, *self.conf_int().T, strict=True),
@@ -155,30 +234,38 @@ class Summary:
         return "\n".join(lines + [textwrap.fill(note, 88) for note in self.notes])
 
 
-def _critical(level: float, freedom: float | Vector) -> Float[np.ndarray, "*entries 2"]:
-    """The quantiles of Student's t that hold `level` between them."""
-    from scipy.special import stdtrit
-
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie in (0, 1), such as 0.95, but is {level}.")
-    if level < _LEAST_LEVEL:
-        warnings.warn(
-            f"`level` is the interval's coverage, not statsmodels' alpha, so this is a "
-            f"{100 * level:g}% interval. For a {100 * (1 - level):g}% one, pass {1 - level:g}.",
-            stacklevel=3,
-        )
-    return np.multiply.outer(stdtrit(freedom, (1 + level) / 2), [-1, 1])
-
-
-def _within(domain: Interval, value: float, change: np.ndarray) -> np.ndarray:
+def _within(domain: Interval, value: Values, change: Values) -> Values:
     """value + change, taken in log or log-odds where the domain has open ends."""
-    below, above = value - domain.lower, domain.upper - value
-    if domain.closed or min(below, above) == np.inf:
-        return np.maximum(value + change, domain.lower)
-    with np.errstate(all="ignore"):
-        odds = np.exp(change * (np.reciprocal(below) + np.reciprocal(above)))
-        if above == np.inf:
-            return domain.lower + below * odds
-        if below == np.inf:
-            return domain.upper - above / odds
-        return domain.lower + (below + above) / (1 + above / (below * odds))
+    xp, below, above = namespace((value, change)), value - domain.lower, domain.upper - value
+    if domain.closed or (domain.lower, domain.upper) == (-np.inf, np.inf):
+        return xp.maximum(value + change, domain.lower)
+    odds = xp.exp(change * (1 / below + 1 / above))
+    if domain.upper == np.inf:
+        return domain.lower + below * odds
+    if domain.lower == -np.inf:
+        return domain.upper - above / odds
+    return domain.lower + (below + above) / (1 + above / (below * odds))
+
+
+def _upgraded(old: dict[str, Any]) -> dict[str, Any]:
+    """The fields of an older file, whose prediction intervals took the scale as known."""
+    n, p, freedom = len(old["coef"]), len(old["shape"]), float(old["_freedom"])
+    penalty, error, columns, refusal, varying = old["_predictor"]
+    own = lambda name, size: np.full(size, freedom) if old.get(name) is None else old[name]
+    root, none = np.zeros((n, 1)) if error is None else error, np.zeros((n, 1))
+    forecast = Forecast(
+        penalty, varying, root, np.zeros(n, bool), none, np.full(n, freedom), np.array(np.inf),
+        columns=columns and tuple(columns), refusal=refusal,
+    )  # fmt: skip
+    return {name: old[name] for name in ("names", "coef", "cov", "aic", "bic", "_domains")} | {
+        "_degrees": own("_coef_freedom", n),
+        "_parameters": old["shape_names"],
+        "_estimated": np.ones(p, bool),
+        "_values": old["shape"],
+        "_stderr": old["shape_stderr"],
+        "_freedom": own("_shape_freedom", p),
+        "_cubed": np.array(old["_cubed"], bool),
+        "_forecast": forecast,
+        "_text": (old["_title"], old["notes"]),
+        "_account": None,
+    }

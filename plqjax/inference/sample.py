@@ -1,134 +1,132 @@
-"""The rows of a fit on the host, in float64, with their weights and clusters."""
+"""The rows of a fit, with their weights and clusters.
+
+Arrays here are NumPy's, in float64, or under a trace JAX's. Rows that are left out have weight 0.
+"""
 
 import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Int
 
 from ..core.arrays import as_labels, is_missing
+from ..core.tracing import is_traced, namespace
 
-# A design is taken for a panel if it has this many dummies, or fewer that each have few rows. An
-# ordinary regression with some binary columns has neither.
-_MANY_UNITS, _FEWEST_UNITS, _FEW_PERIODS = 10, 4, 25
-FOLLOWS = 1e-6  # a coefficient that follows a shift by less than this does so by rounding
-
-# A residual at which the penalty changes: one for all rows, or one for each.
-Place = float | np.ndarray
-
-
-class Unavailable(Exception):
-    """A figure would not be valid. The message says why."""
-
-
-class Irregular(Unavailable):
-    """The fit's own error is far from normal, though the data may suit another penalty."""
+Values = Any  # an array of either kind
 
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """The rows that have weight. Q = A @ basis has orthonormal columns under the weights.
+    """Q = A @ basis has orthonormal columns under the weights. A is the fitted values' Jacobian.
 
     A row stands for `copies` independent observations, each of which counts `factor` times in the
     fit. A frequency weight is the first, and a sampling weight the second. Sampling weights are
     scaled to sum to Kish's effective number of rows, so their units are gone.
     """
 
-    Q: Float[np.ndarray, "m n"]
-    basis: Float[np.ndarray, "n n"]
-    residual: Float[np.ndarray, " m"]
-    copies: Float[np.ndarray, " m"]
-    factor: Float[np.ndarray, " m"]
+    Q: Values
+    basis: Values
+    residual: Values
+    copies: Values
+    factor: Values
     clusters: Int[np.ndarray, " m"] | None  # numbered from 0
-    resolution: float  # how near to a kink the solver leaves a residual that is on it
-    given_weight: float  # the sum of the weights as the fit had them
-    sampling: bool  # whether those weights are a survey's, so that their sum counts nothing
-    positions: Int[np.ndarray, " m"]  # of the rows in the caller's data
-    indicators: Bool[np.ndarray, " n"]  # the columns whose entries are 0 or of one size
+    resolution: Values  # how near to a kink the solver leaves a residual that is on it
+
+    @property
+    def xp(self) -> Any:
+        return namespace((self.Q, self.residual))
 
     @functools.cached_property
-    def weights(self) -> Float[np.ndarray, " m"]:
+    def weights(self) -> Values:
         return self.copies * self.factor
 
-    @property
-    def count(self) -> float:
+    @functools.cached_property
+    def count(self) -> Values:
         """The effective number of rows."""
-        return float(self.weights.sum())
+        return self.weights.sum()
+
+    @functools.cached_property
+    def observations(self) -> Values:
+        return self.copies.sum()
+
+    @functools.cached_property
+    def units(self) -> Values:
+        """The number of independent observations or clusters."""
+        return self.observations if self.clusters is None else (self.totals(self.copies) > 0).sum()
 
     @property
-    def observations(self) -> float:
-        return float(self.copies.sum())
-
-    @property
-    def groups(self) -> int | None:
-        return None if self.clusters is None else int(self.clusters.max()) + 1
-
-    @property
-    def has_dummies(self) -> bool:
-        """Whether the columns include the levels of several units, as a panel's do."""
-        units = int(self.indicators.sum())
-        return units >= min(_MANY_UNITS, max(_FEWEST_UNITS, self.observations / _FEW_PERIODS))
-
-    @property
-    def unequal(self) -> bool:
-        """Whether some observations count for more than others."""
-        return bool(np.any(self.factor != 1))
-
-    @property
-    def freedom(self) -> float:
+    def freedom(self) -> Values:
         """The classical degrees of freedom."""
-        return max(self.groups - 1 if self.groups else self.observations - self.Q.shape[1], 1)
+        return self.xp.maximum(self.units - (self.Q.shape[1] if self.clusters is None else 1.0), 1)
 
     @property
-    def unit_weight(self) -> Float[np.ndarray, " m"]:
+    def unequal(self) -> Values:
+        """Whether some observations count for more than others."""
+        return self.factor.max() > 1 + 1e-4
+
+    @functools.cached_property
+    def unit_weight(self) -> Values:
         """The weight of one observation, which for a fraction of a copy is that fraction."""
-        return np.minimum(self.copies, 1) * self.factor
+        return self.xp.minimum(self.copies, 1) * self.factor
 
     @functools.cached_property
-    def leverage(self) -> Float[np.ndarray, " m"]:
+    def leverage(self) -> Values:
         """That of one observation, in least squares."""
-        return np.einsum("ij,ij->i", self.Q, self.Q) * self.unit_weight
+        return self.xp.einsum("ij,ij->i", self.Q, self.Q) * self.unit_weight
 
-    @functools.cached_property
-    def constant(self) -> Float[np.ndarray, " n"]:
-        """How far each coefficient moves if 1 is added to y: 1 for an intercept, 0 for a slope."""
-        return self.basis @ (self.weights @ self.Q)
-
-    @property
-    def levels(self) -> Bool[np.ndarray, " n"]:
-        """The coefficients that follow a shift of y, as an intercept or a unit's level does."""
-        # Compared with the coefficient's own error, so that a column's units do not matter.
-        return abs(self.constant) > FOLLOWS * np.linalg.norm(self.basis, axis=1)
-
-    def gram(self, values: Float[np.ndarray, " m"]) -> Float[np.ndarray, "n n"]:
+    def gram(self, values: Values) -> Values:
         return self.Q.T @ (self.Q * (self.weights * values)[:, None])
 
-    def mean(self, values: Float[np.ndarray, " m"]) -> float:
-        return float(self.weights @ values) / self.count
+    def mean(self, values: Values) -> Values:
+        return self.weights @ values / self.count
 
-    def quantile(self, values: Float[np.ndarray, " m"], level: float) -> float:
-        return float(np.quantile(values, level, weights=self.weights, method="inverted_cdf"))
-
-    def on(self, kink: Place) -> Bool[np.ndarray, " m"]:
-        return abs(self.residual - kink) <= self.resolution
-
-    def totals(self, values: Float[np.ndarray, "m k"]) -> Float[np.ndarray, "groups k"]:
+    def totals(self, values: Values) -> Values:
         """The sum over each cluster."""
         assert self.clusters is not None
-        sums = [np.bincount(self.clusters, column) for column in values.T]
-        return np.reshape(sums, (values.shape[1], self.clusters.max() + 1)).T
+        groups, m = self.clusters.max() + 1, len(values)
+        if is_traced(values):
+            return jax.ops.segment_sum(values, self.clusters, groups)
+        from scipy.sparse import csc_array
 
-    def sum_of_squares(
-        self, terms: Float[np.ndarray, "m k"], kept: Float[np.ndarray, "#sums #k"] | float = 1.0
-    ) -> Float[np.ndarray, "k k"]:
-        """An estimate of the covariance of Σ weight · terms, each square divided by `kept`."""
-        if self.clusters is None:
-            independent = terms * (np.sqrt(self.copies) * self.factor)[:, None]
-        else:
-            independent = self.totals(terms * self.weights[:, None])
-        independent /= np.sqrt(kept)
-        return independent.T @ independent
+        return csc_array((np.ones(m), self.clusters, np.arange(m + 1)), (groups, m)) @ values
+
+
+def may_hold(flag: Values) -> bool:
+    """False if `flag` is known to be, so that work can be skipped."""
+    return is_traced(flag) or bool(np.any(flag))
+
+
+def ordered(values: Values, weights: Values) -> tuple[Values, Values]:
+    """The values in rising order, and the weight up to each. Those with no weight come last."""
+    xp = namespace((values, weights))
+    values = xp.where(weights > 0, values, xp.max(xp.where(weights > 0, values, -np.inf)))
+    order = xp.argsort(values)
+    return values[order], xp.cumsum(weights[order])
+
+
+def quantile(values: Values, weights: Values, level: Values) -> Values:
+    values, below = ordered(values, weights)
+    return values[(below[:-1] < level * below[-1]).sum()]
+
+
+def spectrum(matrix: Values) -> tuple[Values, Values]:
+    """`eigh`, which takes what is not finite for 0 rather than raise."""
+    xp = namespace(matrix)
+    return xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0))
+
+
+def negligible(like: Values) -> float:
+    """A share that a long computation in this dtype cannot tell from 0: 4e-10, 7e-5."""
+    return float(np.finfo(like.dtype).eps) ** 0.6
+
+
+def pseudo_inverse(matrix: Values) -> Values:
+    """Of a symmetric matrix."""
+    (values, vectors), xp = spectrum(matrix), namespace(matrix)
+    kept = abs(values) > negligible(values) * abs(values).max()
+    return vectors / xp.where(kept, values, np.inf) @ vectors.T
 
 
 def cluster_numbers(clusters: Any, m: int) -> Int[np.ndarray, " m"]:

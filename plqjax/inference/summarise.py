@@ -1,18 +1,21 @@
 """`summary`, the way in to standard errors."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
 
-from ..core.labels import column_names, require_same_rows
-from ..core.tracing import is_eager
+from ..core.labels import require_same_rows
+from ..core.tracing import is_eager, is_traced
 from ..model.solution import Solution, as_fitted
-from .assembly import summarised
+from .assembly import summarised, written
 from .joint_levels import summarise_levels
 from .observed import Data, observed
-from .report import Summary
+from .report import Summary, computing
+
+Covariance = Literal["sandwich", "model", "HC1", "CR1", "nid"]
+Weighting = Literal["frequency", "sampling", "precision"]
 
 
 def summary(
@@ -21,15 +24,15 @@ def summary(
     sol: Solution,
     *,
     weights: Any = None,
-    varying: Mapping[str, Any] | None = None,
-    covariance: Literal["sandwich", "model"] = "sandwich",
+    varying: Mapping[str, Any] | Literal["auto"] | None = None,
+    covariance: Covariance = "sandwich",
     clusters: Any = None,
-    weighting: Literal["frequency", "sampling"] = "frequency",
+    weighting: Weighting = "frequency",
 ) -> Summary:
     """Standard errors, intervals, AIC and BIC for a fit, allowing for its estimated shape.
 
-    This runs on concrete arrays, in float64. A figure that would not be valid is NaN, and the
-    result's `notes` say why.
+    It computes in float64 on concrete arrays, and also runs under `jit` and `vmap`. A figure that
+    would not be valid is NaN, and the result's `notes` say why.
 
     Args:
         A: the design that `sol` was fitted to, with any rows that it set aside.
@@ -38,10 +41,12 @@ def summary(
         weights: the weights of that fit.
         varying: the `varying` of that fit. `sol` keeps the numbers, so this only names the columns.
         covariance: "sandwich" holds for any independent noise. "model" takes the fitted density to
-            be the noise's, in every row.
+            be the noise's, in every row. "HC1", "CR1" and "nid" are those textbook formulas.
         clusters: a label for each row. The sandwich then lets rows with one label be dependent.
+            Under a trace, close over it.
         weighting: "frequency" counts a row of weight 2 as two observations. "sampling" counts each
-            row once, as a survey does, and then the weights' units do not matter.
+            row once, as a survey does, and then the weights' units do not matter. "precision" is
+            for a fit that took them as inverse variances.
 
     Returns:
         The table. For `fit_quantiles` its coefficients come level after level, and `cov` is their
@@ -50,28 +55,38 @@ def summary(
     check_options(covariance, weighting, clusters)
     if not isinstance(sol, Solution):
         raise ValueError(f"`sol` must be the Solution of a fit, not {type(sol).__name__}.")
-    if not is_eager((A, y, sol, weights, clusters)):
-        raise ValueError("`summary` needs concrete arrays. Call it outside jit, vmap and grad.")
     if np.ndim(sol.status):
-        raise ValueError("`sol` is a batch. Pick one fit with jax.tree.map(lambda x: x[i], sol).")
-    if not np.isfinite(np.asarray(sol.coef)).all():
+        raise ValueError("`sol` is a batch. Pick one fit with sol[i], or use jax.vmap.")
+    if not (is_traced(sol.coef) or np.isfinite(np.asarray(sol.coef)).all()):
         raise ValueError(f"`sol` holds no fit. {sol.message}")
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
+    if isinstance(varying, str):
+        if varying != "auto":
+            raise ValueError(f'`varying` must be "auto" or a mapping, not {varying!r}.')
+        varying = None
     if varying is not None and len(varying) and sol.varying is None:
         raise ValueError("`varying` is given, but no parameter of this fit varies.")
-    data = Data(A, y, weights, clusters, weighting == "sampling", varying)
-    with jax.enable_x64(True):
+    data = Data(A, y, weights, clusters, weighting, varying)
+    with computing(eager := is_eager((A, y, sol, weights, varying))):
+        sol = jax.device_get(sol) if eager else sol
+        sol = sol if is_traced(sol._posed) else as_fitted(sol)
         if sol.taus is not None:
-            return summarise_levels(data, sol, covariance == "sandwich").joint
-        sol = as_fitted(sol)
-        rows, labels = observed(data, sol), {k: column_names(Z) for k, Z in (varying or {}).items()}
-        return summarised(rows, sol, covariance == "sandwich", column_names(A), labels)[0]
+            return summarise_levels(data, sol, covariance).joint
+        given = observed(data, sol)
+        return written(summarised(data, given, sol, covariance)[0], given, sol)
 
 
 def check_options(covariance: Any, weighting: Any, clusters: Any) -> None:
-    if covariance not in ("sandwich", "model"):
-        raise ValueError(f'`covariance` must be "sandwich" or "model", not {covariance!r}.')
-    if weighting not in ("frequency", "sampling"):
-        raise ValueError(f'`weighting` must be "frequency" or "sampling", not {weighting!r}.')
-    if clusters is not None and covariance == "model":
-        raise ValueError('`clusters` needs covariance="sandwich": the model has independent rows.')
+    for name, value, known in (
+        ("covariance", covariance, get_args(Covariance)),
+        ("weighting", weighting, get_args(Weighting)),
+    ):
+        if not isinstance(value, str) or value not in known:
+            listed = ", ".join(f'"{x}"' for x in known)
+            raise ValueError(f"`{name}` must be one of {listed}, not {value!r}.")
+    if clusters is not None and covariance not in ("sandwich", "CR1"):
+        raise ValueError(
+            f'`clusters` needs covariance="sandwich" or "CR1": "{covariance}" has independent rows.'
+        )
+    if clusters is None and covariance == "CR1":
+        raise ValueError('covariance="CR1" needs `clusters`. For independent rows, use "HC1".')
