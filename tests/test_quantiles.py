@@ -91,7 +91,7 @@ def engel():
 
 @pytest.fixture(scope="module")
 def quartiles(engel):
-    return plq.regress("foodexp ~ income", engel, quantiles=[0.25, 0.5, 0.75])
+    return plq.regress("foodexp ~ income", engel, quantiles=[0.25, 0.5, 0.75], covariance="nid")
 
 
 def test_engels_quartiles_are_quantregs(quartiles):

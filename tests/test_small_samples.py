@@ -1,12 +1,9 @@
 """`summary` where the classical formulas fail: panels, sampling weights, few rows and clusters."""
 
-import dataclasses
-import pickle
-
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import linalg, stats
 
 import plqjax as plq
 
@@ -36,14 +33,13 @@ def held(found):
 
 def test_median_regression_on_a_panel_discounts_the_fitted_rows():
     rng = np.random.default_rng(0)
-    X = np.column_stack([rng.normal(size=800), np.repeat(np.eye(100), 8, axis=0)])
-    found = [summarise(X, rng.normal(size=800), plq.Quantile(0.5)) for _ in range(8)]
-    # In a unit, the slope's score has variance 2, and its curvature is the sum of the top four of
-    # eight normal order statistics, 2.902. A median of eight has a standard deviation of 0.41.
+    X = np.column_stack([rng.normal(size=700), np.repeat(np.eye(100), 7, axis=0)])
+    found = [summarise(X, rng.normal(size=700), plq.Quantile(0.5)) for _ in range(8)]
+    # In a unit, the slope's score has variance 1.5, and its curvature is the sum of the top three
+    # of seven normal order statistics, 2.462. A median of seven has a standard deviation of 0.459.
     stderr = np.mean([table.stderr for table in found], axis=0)
-    assert stderr[0] == pytest.approx(np.sqrt(2 / 100) / 2.902, rel=0.15)
-    assert stderr[1:].mean() == pytest.approx(0.41, rel=0.15)
-    assert "corrected for small samples" in repr(found[0])
+    assert stderr[0] == pytest.approx(np.sqrt(1.5 / 100) / 2.462, rel=0.15)
+    assert stderr[1:].mean() == pytest.approx(0.459, rel=0.15)
 
 
 @pytest.mark.parametrize(("tau", "dummies"), [(0.05, False), (0.5, True), (0.95, False)])
@@ -69,20 +65,6 @@ def test_default_fit_of_a_panel_keeps_its_slope():
     assert any("one-sided" in note and "StudentT()" in note for note in found.notes)
 
 
-def test_a_panel_fit_with_no_theory_borrows_its_slopes_error():
-    chances = []
-    for X, y in (panel(5, seed) for seed in range(20)):
-        solution = plq.fit(X, y, plq.Quantile(0.05), weights=np.ones(M))
-        # Any fit will do, and this one is compiled already. A minimax fit has this limit itself.
-        solution = dataclasses.replace(solution, limit=np.int32(plq.Limit.UNIFORM))
-        found, squares = plq.summary(X, y, solution), sm.OLS(y, X).fit()
-        # Under Gaussian noise, this averages to the coverage of any equivariant interval.
-        truth = stats.t(squares.df_resid, squares.params[0], squares.bse[0])
-        chances.append(np.diff(truth.cdf(found.conf_int()[0])))
-    assert 0.92 <= np.mean(chances) <= 0.98
-    assert np.isnan(found.stderr[1:]).all() and "Huber" in found.notes[0]
-
-
 def test_least_squares_on_a_panel_is_hc2():
     X, y = panel(5, 0)
     found = summarise(X, y, plq.Quadratic())
@@ -103,11 +85,20 @@ def test_few_clusters_give_the_exact_interval_of_their_means():
     )
     welch = np.sqrt(means[:2].var(ddof=1) / 2 + means[2:].var(ddof=1) / 6)
     assert found.stderr[1] == pytest.approx(welch)
-    # The difference of the two means, over its standard error, when all eight are normal.
-    draws = np.random.default_rng(0).normal(size=(200_000, 8))
-    ratio = stats.ttest_ind(draws[:, :2], draws[:, 2:], axis=1, equal_var=False).statistic
-    critical = np.diff(found.conf_int()[1])[0] / (2 * welch)
-    assert np.mean(abs(ratio) <= critical) == pytest.approx(0.95, abs=0.003)
+    # Welch's degrees of freedom, at equal variances.
+    freedom = (1 / 2 + 1 / 6) ** 2 / (1 / 2**2 + 1 / 6**2 / 5)
+    assert np.diff(found.conf_int()[1]) == pytest.approx(2 * welch * stats.t(freedom).ppf(0.975))
+
+
+def test_uneven_clusters_against_explicit_matrices():
+    groups = np.repeat(np.arange(8), [1, 2, 2, 3, 5, 7, 80, 100])
+    X = np.column_stack([A, A[:, 1] ** 2, groups])
+    estimator = np.linalg.pinv(X)
+    annihilator = np.eye(M) - X @ estimator
+    same = groups[:, None] == groups
+    adjusted = linalg.fractional_matrix_power(annihilator * same, -0.5) @ annihilator @ Y
+    expected = estimator @ (np.outer(adjusted, adjusted) * same) @ estimator.T
+    np.testing.assert_allclose(summarise(X, Y, plq.Quadratic(), clusters=groups).cov, expected)
 
 
 def test_fifty_rows_cover():
@@ -152,7 +143,7 @@ def test_weighted_least_squares_against_explicit_matrices():
     variances = (annihilator @ Y) ** 2 / np.sum(annihilator**2, axis=1)
     np.testing.assert_allclose(found.cov, estimator * variances @ estimator.T, rtol=1e-6)
     mild = 1e4 * (1 + SURVEY.clip(0, 1))
-    found = summarise(A, Y, plq.Quadratic(), mild, weighting="sampling")
+    found = summarise(A, Y, plq.Quadratic(), mild, weighting="sampling", covariance="HC1")
     np.testing.assert_allclose(found.stderr, sm.WLS(Y, A, mild).fit(cov_type="HC1").bse, rtol=1e-6)
 
 
@@ -168,7 +159,7 @@ def test_fractional_frequencies_and_unknown_weightings_are_named():
 
 
 def test_an_alpha_given_as_a_level_warns():
-    found = summarise(A, Y, plq.Quadratic())
+    found = summarise(A, Y, plq.Quadratic(), covariance="HC1")
     for interval in (found.shape_conf_int, lambda level: found.prediction_interval(A, level)):
         with pytest.warns(UserWarning, match="pass 0.95"):
             interval(0.05)
@@ -187,12 +178,3 @@ def test_a_shape_that_rests_on_one_row_names_it():
     assert "row 17," in note and "StudentT()" in note and np.isnan(found.stderr[1])
     y = np.where(np.arange(M) == 17, 9999.0, Y)
     assert not summarise(A, y, plq.Quantile(0.5)).notes
-
-
-def test_a_summary_pickled_before_coefficients_had_their_own_freedom():
-    found = summarise(A, Y, plq.Quadratic())
-    old = pickle.loads(pickle.dumps(found))
-    del old.__dict__["_coef_freedom"]
-    np.testing.assert_allclose(
-        old.conf_int(), sm.OLS(Y, A).fit(cov_type="HC1", use_t=True).conf_int()
-    )

@@ -32,9 +32,9 @@ def summarise(A, y, penalty, **options):
     ("ours", "theirs"),
     [
         ({"covariance": "model"}, {}),
-        ({}, {"cov_type": "HC1"}),
+        ({"covariance": "HC1"}, {"cov_type": "HC1"}),
         (
-            {"clusters": [f"g{g}" for g in GROUPS]},
+            {"covariance": "CR1", "clusters": [f"g{g}" for g in GROUPS]},
             {"cov_type": "cluster", "cov_kwds": {"groups": GROUPS}},
         ),
     ],
@@ -53,12 +53,12 @@ def test_least_squares_matches_statsmodels_with_x64_off(ours, theirs):
 
 
 def test_prediction_interval_of_least_squares():
-    found = summarise(TABLE, FOOD, plq.Quadratic())
+    found = summarise(TABLE, FOOD, plq.Quadratic(), covariance="model")
     new = pd.DataFrame({"intercept": 1.0, "income": [500.0, 9000.0]})
-    reference = sm.OLS(FOOD, TABLE).fit().get_prediction(new).conf_int(obs=True)
-    limits = found.prediction_interval(new)
-    np.testing.assert_allclose(limits.mean(axis=1), reference.mean(axis=1))
-    np.testing.assert_allclose(np.diff(limits), np.diff(reference), rtol=0.012)
+    reference = sm.OLS(FOOD, TABLE).fit().get_prediction(new)
+    np.testing.assert_allclose(found.prediction_interval(new), reference.conf_int(obs=True))
+    band = reference.conf_int() - reference.predicted_mean[:, None]
+    np.testing.assert_allclose(found._band(new, 0.95), band)
     with pytest.raises(ValueError, match="columns"):
         found.prediction_interval(new[["income", "intercept"]])
 
@@ -68,7 +68,8 @@ def test_prediction_interval_of_least_squares():
     [(0.1, [29.39768, 0.04024017]), (0.5, [19.25066, 0.02827721]), (0.9, [22.39538, 0.02849072])],
 )
 def test_quantile_regression_matches_quantreg(tau, nid):
-    np.testing.assert_allclose(summarise(TABLE, FOOD, plq.Quantile(tau)).stderr, nid, rtol=1e-5)
+    found = summarise(TABLE, FOOD, plq.Quantile(tau), covariance="nid")
+    np.testing.assert_allclose(found.stderr, nid, rtol=1e-5)
 
 
 def test_quantile_model_errors_and_predictions_are_asymmetric_laplace():
@@ -83,7 +84,11 @@ def test_quantile_model_errors_and_predictions_are_asymmetric_laplace():
     np.testing.assert_allclose(found.cov, expected, rtol=1e-3)
     assert found.shape_stderr[0] == pytest.approx(scale / np.sqrt(M - 2))
     limits = found.prediction_interval(X.mean(axis=0)[None], 0.9) - X.mean(axis=0) @ found.coef
-    np.testing.assert_allclose(limits[0], noise.ppf([0.05, 0.95]), rtol=0.02)
+    # The log scale has the variance 1/(M − 2), which is that of a normal one with half the freedom.
+    ends = noise.ppf(stats.norm.cdf(stats.t(M / 2 - 1).ppf([0.05, 0.95]))) - noise.median()
+    error = stats.t(M - 2).ppf(0.95) * np.sqrt(X.mean(axis=0) @ expected @ X.mean(axis=0))
+    reach = np.hypot(ends * np.sqrt(M / (M - 2)), error) * [-1, 1]
+    np.testing.assert_allclose(limits[0], noise.median() + reach, rtol=1e-3)
 
 
 @pytest.mark.x64
@@ -91,7 +96,7 @@ def test_errors_allow_for_the_estimated_shape():
     y = closed_forms.sample_quantile_huber(np.random.default_rng(3), M, 0.35, 3.0)
     solution = plq.fit(A, y)
     assert solution.limit == plq.Limit.NONE
-    found = plq.summary(A, y, solution)
+    found = plq.summary(A, y, solution, covariance="HC1")
 
     def rows(v):
         left, right = (1 - v[2]) * v[3], v[2] * v[3]
@@ -104,6 +109,8 @@ def test_errors_allow_for_the_estimated_shape():
     expected = np.sqrt(np.sum(influence**2, axis=0) * M / (M - 2))
     assert found.shape_names == ("tau", "kappa", "scale")
     np.testing.assert_allclose(np.append(found.stderr, found.shape_stderr), expected, rtol=1e-5)
+    default = plq.summary(A, y, solution)
+    np.testing.assert_allclose(np.append(default.stderr, default.shape_stderr), expected, rtol=0.03)
     low, high = found.shape_conf_int(0.9999).T
     assert np.all((low >= 0) & (low < found.shape) & (found.shape < high)) and high[0] < 1
 
@@ -126,7 +133,7 @@ def test_limits_withhold_what_is_not_valid(noise, limit, has_errors):
     assert np.isfinite(found.stderr).all() == has_errors and "nan" not in repr(found)
     assert np.isnan(found.aic) == (limit == "EXACT_FIT")
     if limit == "GAUSSIAN":
-        np.testing.assert_allclose(found.stderr, sm.OLS(y, A).fit(cov_type="HC1").bse, rtol=1e-4)
+        np.testing.assert_allclose(found.stderr, sm.OLS(y, A).fit(cov_type="HC2").bse, rtol=1e-4)
     if limit == "LAPLACE":
         tau, slope = solution.penalty.tau, found.stderr[1]
         asymptotic = np.sqrt(tau * (1 - tau) / M) / stats.t(1.5).pdf(stats.t(1.5).ppf(tau))
@@ -150,10 +157,12 @@ def test_weights_are_frequencies_and_must_be_passed():
     solution = plq.fit(TABLE, FOOD, plq.Quadratic(), weights=weights)
     repeated = sm.OLS(FOOD.repeat(weights), TABLE.to_numpy().repeat(weights, axis=0))
     found = plq.summary(TABLE, FOOD, solution, weights=weights)
+    np.testing.assert_allclose(found.stderr, repeated.fit(cov_type="HC2").bse)
+    found = plq.summary(TABLE, FOOD, solution, weights=weights, covariance="HC1")
     np.testing.assert_allclose(found.stderr, repeated.fit(cov_type="HC1").bse)
     with pytest.raises(ValueError, match="not the data of this fit"):
         plq.summary(TABLE, FOOD, solution)
-    few = np.arange(M) < 8
+    few = np.arange(M) < 3
     found = plq.summary(A, FOOD, plq.fit(A, FOOD, plq.Quadratic(), weights=few), weights=few)
     assert np.isnan(found.stderr).all() and "too few rows" in found.notes[0]
 
@@ -179,6 +188,11 @@ def test_a_lasso_has_no_standard_errors():
         ({"clusters": GROUPS[1:]}, "one label for each"),
         ({"clusters": [None, *GROUPS[1:]]}, "missing label at row 0"),
         ({"clusters": GROUPS, "covariance": "model"}, "sandwich"),
+        ({"clusters": GROUPS, "covariance": "HC1"}, "CR1"),
+        ({"covariance": "CR1"}, "needs `clusters`"),
+        ({"covariance": "nid"}, "quantile regression"),
+        ({"varying": "scale"}, "`varying`"),
+        ({"weights": np.ones(M), "weighting": "precision"}, "pass it to the fit too"),
     ],
 )
 def test_bad_arguments(options, message):

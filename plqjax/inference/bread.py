@@ -10,12 +10,14 @@ import numpy as np
 from ..core.tracing import is_traced, namespace
 from .sample import Sample, Values, negligible, ordered, pseudo_inverse, quantile, spectrum
 
+# Beside the fitted rows the density has a dip or a peak, so a window's bias is of the first order
+# in its width, not the second. It is therefore narrower than Hall and Sheather's, by this factor.
 _NARROWING = 0.5
+# The relative variance of true curvatures about their expectation: they differ by about a third.
 _CREDIBLE = 0.1
 _WINSORISED = 0.9  # larger residuals are cut to this quantile, so that no outlier sets a scale
 _LEAST_SCALE = 0.25  # of a row, over the mean one
 _Z = NormalDist().inv_cdf(0.975)
-K = dict(nar=0.5, idx=1, cred=0.1, lean=1, discount=1, floor=1.0, extra=1.0)
 
 
 def bandwidth(level: Values, count: Values) -> Values:
@@ -36,10 +38,9 @@ def secants(
     kink `lean` to one end of its jump, and the window leans likewise.
     """
     xp, r = sample.xp, sample.residual
-    lean = lean * K["lean"]
     fitted = sample.mean(sample.leverage)
     level = xp.minimum(xp.maximum(tail, fitted), 0.5)
-    held = sample.count * (fitted + 2 * K["nar"] * bandwidth(level, sample.count) * (1 - fitted))
+    held = sample.count * (fitted + 2 * _NARROWING * bandwidth(level, sample.count) * (1 - fitted))
     off = r[:, None] - knots
     distance = xp.min(abs(off) / (1 - 2 * lean * xp.sign(off)), axis=1)
     distance, within = ordered(distance, sample.weights)
@@ -58,8 +59,6 @@ def discounted(sample: Sample, curvature: Values) -> Values:
     xp, free = sample.xp, 1 - sample.leverage
     own = xp.einsum("ij,ij->i", sample.Q @ pseudo_inverse(sample.gram(curvature)), sample.Q)
     answer = curvature * (1 - curvature * own * sample.unit_weight)
-    if not K["discount"]:
-        answer = curvature * free
     return xp.where(free > negligible(free), answer / free, sample.mean(answer) / sample.mean(free))
 
 
@@ -72,8 +71,8 @@ def credible(sample: Sample, rows: Values) -> tuple[Values, Values, Values]:
     noise = sample.mean((rows[:, 0] / mean[0] - 1) ** 2)
     # Curvature rises with the noise's density: in proportion at a kink, and not at all for squares.
     rise = sample.mean(narrow * rows[:, 0]) / (sample.mean(narrow**2) + negligible(narrow))
-    usual = mean + K["idx"] * xp.outer(narrow * xp.clip(rise, 0, mean[0]), np.arange(len(mean)) == 0)
-    trust = 1 / (1 + noise * sample.leverage / K["cred"])
+    usual = mean + xp.outer(narrow * xp.clip(rise, 0, mean[0]), np.arange(len(mean)) == 0)
+    trust = 1 / (1 + noise * sample.leverage / _CREDIBLE)
     return usual + trust[:, None] * (rows - usual), trust, noise
 
 
@@ -119,7 +118,7 @@ def inverted(
     axes = axes @ vectors * (values > flat)
     whiten, following = axes / xp.sqrt(xp.where(values > flat, values, 1)), inverse @ across
     explained, vectors = spectrum(whiten.T @ across.T @ following @ whiten)
-    left = xp.maximum(1 - explained, K["floor"] * doubt * explained)
+    left = xp.maximum(1 - explained, doubt * explained)
     root = whiten @ vectors / xp.sqrt(xp.where(left > 0, left, np.inf))
     root = xp.vstack([-following @ root, root])
     unseen = xp.eye(size, dtype=shape.dtype) - axes @ axes.T

@@ -20,7 +20,6 @@ _FLAT_AT_LIMIT = 0.25  # a curvature in the shape, which a solver leaves on the 
 _ON_KINK = 0.1  # of the mean size of a score: no smooth loss's changes so, within the resolution
 _FEWEST_BEYOND = 3.5  # with fewer rows beyond the fit it is an extreme value, and far from normal
 _ENOUGH_FITTED = 10  # rows on the kink, for a slope to average over as many extreme values
-K = dict(tp=2, thin=1, pooled=1, bias=1.0, bn=1.0, kurt=1, hc=0.0, emp=0)
 
 
 class Covariance(NamedTuple):
@@ -67,16 +66,13 @@ def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covar
     bias = xp.zeros(n, errors.dtype)
     if parts.bias is not None:
         bias = sample.basis @ inverse.matrix[:n, :n] @ parts.bias
-    shift = K["thin"] * doubt_in_mode(sample, model) * (kind in ("sandwich", "model"))
+    shift = doubt_in_mode(sample, model) * (kind in ("sandwich", "model"))
     shifts = xp.stack([bias, shift * (sample.basis @ (sample.weights @ sample.Q))], axis=1)
     root = xp.hstack([errors @ _root(parts.meat), xp.pad(shifts, ((0, len(owners)), (0, 0)))])
     freedom = xp.full(len(owners), sample.freedom)
     if parts.terms is not None:
         freedom = xp.fmin(freedom, _effective(sample, parts.terms @ errors[n:].T))
-    own = parts.freedom
-    if K["emp"] and parts.terms is not None:
-        own = xp.minimum(own, K["emp"] * _effective(sample, parts.terms @ errors[:n].T))
-    freedom = xp.concatenate([xp.broadcast_to(own, (n,)), freedom])
+    freedom = xp.concatenate([xp.broadcast_to(parts.freedom, (n,)), freedom])
     size = lambda x: xp.sum(x**2, axis=1)
     unseen = size(model.basis @ inverse.unseen) > 1e-3 * size(model.basis)
     faults = parts.faults | {"flat": inverse.flat, "thin": shift > 0}
@@ -108,25 +104,18 @@ def _sandwich(given: Observed, rows: scores.Rows, place: Place) -> _Parts:
     first, trust, noise = bread.credible(sample, first)
 
     design = meat.corrected(sample, score)
-    size = score / xp.sqrt(sample.mean(score**2))
-    enlarged, variability = design.score, 1.0
-    if K["hc"] and sample.clusters is None:
-        enlarged = enlarged / xp.maximum(1 - sample.leverage, 1e-6) ** K["hc"]
-    if sample.clusters is None:
-        # The variance of a quantile fit's score owes nothing to the row, unless to its weight.
-        known = _has_level(model) & ~sample.unequal & bool(K["pooled"])
-        pooled = xp.sqrt(sample.mean(score**2) / sample.mean(1 - sample.leverage))
-        enlarged = xp.where(known, xp.where(score < 0, -pooled, pooled), enlarged)
-        if K["kurt"] and not ops.is_quadratic(model.loss.penalty):
-            variability = xp.where(known, 0, (sample.mean(size**4) - 1) / 2)
+    # The relative variance of a squared score, over that of a squared normal variable.
+    variability = 1.0
+    if sample.clusters is None and not ops.is_quadratic(model.loss.penalty):
+        variability = (sample.mean((score**2 / sample.mean(score**2)) ** 2) - 1) / 2
     in_shape = chained(model.designs, rows.scores[:, 1:]) * xp.sqrt(sample.units / sample.freedom)
-    terms = meat.independent(sample, xp.hstack([sample.Q * enlarged[:, None], in_shape]))
+    terms = meat.independent(sample, xp.hstack([sample.Q * design.score[:, None], in_shape]))
 
-    doubt, trust = xp.sqrt(noise / sample.count), sample.mean(trust) ** K["tp"]
+    doubt, trust = xp.sqrt(noise / sample.count), sample.mean(trust)
     noise = noise * (trust / design.rows + (1 - trust) / sample.count)
-    freedom = 1 / xp.maximum(variability / design.freedom + K["bn"] * noise, 1 / sample.freedom)
+    freedom = 1 / xp.maximum(variability / design.freedom + noise, 1 / sample.freedom)
     curved = sample.mean(secants * score) / sample.mean(secants)
-    bias = K["bias"] * curved * (sample.weights * sample.leverage @ sample.Q)
+    bias = curved * (sample.weights * sample.leverage @ sample.Q)
 
     kinked, on = _on_kinks(sample, rows)
     few = tail * sample.observations < _FEWEST_BEYOND

@@ -156,7 +156,7 @@ class Place(NamedTuple):
     values: Values  # of the parameters that δ moves
     rates: Values  # their derivatives in it
     faces: Values  # FᵀF, for the faces F of their domains that they lie on
-    knots: Values  # the residuals about which the loss may curve sharply
+    knots: Values  # the residuals at which the loss has kinks; or else its minimiser
 
 
 @stage
@@ -168,9 +168,10 @@ def located(loss: Loss) -> Place:
     rates = jax.jvp(lambda x: joined(loss.moved(x)), (delta,), (delta + 1,))[1]
     blocks = [_faces(slot, read(loss.penalty, slot)) for slot in each]
     faces = jax.scipy.linalg.block_diag(jnp.zeros((0, 0), dtype), *blocks)
-    knots = ops.knots(loss.penalty) * loss.penalty.scale
-    if ops.is_smooth(loss.penalty):
-        knots = knots[jnp.argmin(loss.penalty.rho(ops.knots(loss.penalty)))][None]
+    knots = jnp.array(ops.breakpoints(loss.penalty), dtype)
+    if ops.is_smooth(loss.penalty) or not len(knots):
+        points = ops.knots(loss.penalty)
+        knots = points[jnp.argmin(loss.penalty.rho(points))][None] * loss.penalty.scale
     return Place(joined(loss.penalty), rates, faces, knots)
 
 

@@ -6,7 +6,7 @@ covariance s(1 − t), which gives the correlations between levels.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -63,8 +63,13 @@ def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
         flags = summary._account.flags
         return summary, influence, side.astype("int8"), flags
 
-    # The rows are the same at every level.
-    given = observed(data, dataclasses.replace(sol, coef=sol.coef[0], penalty=Quantile(0.5, scale=1.0), _estimated=np.int32(0)))  # type: ignore[arg-type]
+    # The rows are the same at every level, so any one line will do to read them.
+    line: Any = {
+        "coef": sol.coef[0],
+        "penalty": Quantile(0.5, scale=1.0),
+        "_estimated": np.int32(0),
+    }
+    given = observed(data, dataclasses.replace(sol, **line))
     if xp is np:
         found = [separate(tau) for tau in taus]
         one = found[0][0]
@@ -94,7 +99,10 @@ def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
         _domains=(),
         _forecast=dataclasses.replace(one._forecast, refusal=refusal),
         _account=dataclasses.replace(one._account, sol=sol, flags=flags),
-        **{k: getattr(one, k)[:0] for k in ("_estimated", "_values", "_stderr", "_freedom", "_cubed")},
+        **{
+            k: getattr(one, k)[:0]
+            for k in ("_estimated", "_values", "_stderr", "_freedom", "_cubed")
+        },
     )
     freedom = len(taus) * given.sample.observations if kind == "nid" else np.nan
     return LevelSummaries(written(joint, given, sol), aic, bic, freedom)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.arrays import as_floating
 from ..core.labels import column_names
 from ..core.precision import cast, edge, epsilon
 from ..core.tables import row_labels
@@ -73,13 +74,14 @@ def checked(data: Data, sol: Solution, penalty: Penalty, varying: Any = None) ->
     (m, n), count = task.A.shape, sol.coef.shape[-1]
     if n != count:
         raise ValueError(f"`A` has {n} columns, but `sol` has {count} coefficients.")
-    for rows in [sol.set_aside, *(p.value for p in ops.array_parameters(sol.penalty))]:
+    arrays = ops.array_parameters(sol.penalty) if sol.taus is None else []
+    for rows in [sol.set_aside, *(p.value for p in arrays)]:
         if rows is not None and len(rows) != m:
             raise ValueError(f"`A` has {m} rows, but `sol` was fitted to {len(rows)}.")
     A = densified(task).A if is_traced(task.A) else dense(task.A)
-    arrays = A, task.y, np.ones(m) if task.weights is None else task.weights, task.varying
-    arrays = jax.tree.map(lambda x: x if x.dtype.kind == "f" else x.astype(float), arrays)
-    A, y, weights, varying = placed(arrays, is_eager((arrays, sol)))
+    given = A, task.y, np.ones(m) if task.weights is None else task.weights, task.varying
+    given = jax.tree.map(as_floating, given)
+    A, y, weights, varying = placed(given, is_eager((given, sol)))
     return task.replace(A=A, y=y, weights=weights, varying=varying)
 
 

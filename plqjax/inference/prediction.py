@@ -15,12 +15,12 @@ from ..model.covariates import as_designs, penalty_at
 from ..model.links import ShapeCoefficients
 from ..model.spread import Spread
 from ..penalties import Penalty, density, ops
-from ..penalties.coordinates import slots
 from .fitted import Loss, chained
 from .sample import Sample, Values, may_hold, ordered
 from .student import critical
 
 _SCORES = np.linspace(-5, 5, 201)  # the normal scores at which residuals' quantiles are kept
+_WIDTH = 0.05  # the share of the noise on each side of the range that measures its scale
 _LEAST_TAIL = 1e-7  # that float32 can tell from 0, beside 1
 
 
@@ -79,8 +79,8 @@ class Forecast:
         """
         A, xp, n = rows.A, namespace(rows.A), rows.A.shape[1]
         error, added = A @ self.root[:n], 0.0
-        if may_hold(self.skewed & ~self.unfit):
-            median, rates = rows.loss.on_rows(_median, rows.relative)
+        if rows.loss.size and may_hold(self.skewed & ~self.unfit):
+            median, rates = (x[:, 0] for x in rows.loss.on_rows(_median_and_width, rows.relative))
             on = xp.asarray(self.skewed & ~self.unfit)
             error += xp.where(on, chained(rows.designs, rates), 0) @ self.root[n:]
             added = xp.where(on, median**2 * rows.doubt, 0)
@@ -101,13 +101,10 @@ class Forecast:
         from scipy.special import ndtr
 
         xp, loss, noise = namespace(rows.A), rows.loss, 1 / self.scale_freedom
-        start = rows.A.shape[1]
-        for slot in slots(loss.template):
-            Z = rows.designs[slot.where.start]
-            stop = start + (slot.domain.size if Z is None else Z.shape[1])
-            if Z is not None and slot.name == "scale":
-                noise = xp.maximum(noise, 2 * xp.sum((Z @ self.root[start:stop]) ** 2, axis=1))
-            start = stop
+        if loss.size and may_hold(~xp.asarray(self.unfit)):
+            rates = loss.on_rows(_median_and_width, rows.relative)[1][:, 1]
+            error = chained(rows.designs, rates) @ self.root[rows.A.shape[1] :]
+            noise = xp.fmax(noise, xp.where(self.unfit, 0, 2 * xp.sum(error**2, axis=1)))
         t = critical(level, xp.maximum(1 / (noise + 2 * rows.doubt), 1))
         z = xp.stack([0 * t, -t, t], axis=1)
         found = np.nan * z
@@ -140,8 +137,12 @@ def _quantiles(loss: Loss, tail: Array) -> Array:
 
 
 @stage
-def _median(loss: Loss, relative: Array) -> tuple[Array, Array]:
-    """That of each row's noise, and its derivatives in δ."""
-    half = jnp.full(1, 0.5, relative.dtype)
-    twice = lambda delta: (density.icdf(loss.moved(delta), half) * relative,) * 2
-    return jax.jacfwd(twice, has_aux=True)(jnp.zeros(loss.size, relative.dtype))[::-1]
+def _median_and_width(loss: Loss, relative: Array) -> tuple[Array, Array]:
+    """The median of each row's noise and the logarithm of its width; and their derivatives in δ."""
+
+    def both(delta: Array) -> tuple[Array, Array]:
+        levels = jnp.array([[0.5], [_WIDTH], [1 - _WIDTH]], relative.dtype)
+        median, low, high = density.icdf(loss.moved(delta), levels) * relative
+        return (jnp.stack([median, jnp.log(high - low)], axis=1),) * 2
+
+    return jax.jacfwd(both, has_aux=True)(jnp.zeros(loss.size, relative.dtype))[::-1]

@@ -36,4 +36,6 @@ def doubt_in_mode(sample: Sample, model: Model) -> Values:
     nu = per_cube * kappa**3
     width = lambda nu: sigma * (xp.maximum(nu, 0) / per_cube) ** (2 / 3)
     reach = xp.maximum(width(nu + 2) - width(nu), width(nu) - width(nu - 2))
-    return xp.where(may_vanish(model) & (nu < 4), abs(tau - 0.5) * reach * xp.minimum(1 - nu / 4, 0.5), 0)
+    return xp.where(
+        may_vanish(model) & (nu < 4), abs(tau - 0.5) * reach * xp.minimum(1 - nu / 4, 0.5), 0
+    )
