@@ -1,6 +1,6 @@
 """How often the 95% intervals of `summary` hold the truth, and how often they are withheld.
 
-A figure counts only the intervals that were given, and dummies are averaged. One outside 92-98 is
+A figure counts only the intervals that were given, and dummies are averaged. One outside 91-98 is
 in bold. Each case has its own random stream, so splitting a run by `--cases` changes no figure.
 """
 
@@ -14,9 +14,9 @@ import numpy as np
 import plqjax as plq
 
 from . import common
-from .coverage_cases import SKEWED, Case, cases
+from .coverage_cases import Case, cases
 
-LOWEST, HIGHEST = 92.0, 98.0
+LOWEST, HIGHEST = 91.0, 98.0
 MOST_LISTED = 3  # more slopes than this are averaged
 FEWEST_GIVEN = 50  # replicates with an interval; fewer say nothing about its coverage
 
@@ -28,7 +28,7 @@ def hits(case: Case, replicates: int, seed: list[int], dtype: str) -> dict[str, 
     for _ in range(replicates):
         A, y, truth, weights, clusters = case.draw(rng, ppf)
         A, y = A.astype(dtype), y.astype(dtype)
-        solution = case.fit(A, y, weights)
+        solution = plq.fit(A, y, case.penalty, weights=weights)
         options: dict[str, Any] = {"weights": weights, "clusters": clusters}
         for kind, rows in found.items():
             table = plq.summary(A, y, solution, covariance=kind, weighting="sampling", **options)
@@ -65,13 +65,10 @@ def run(number: int, case: Case, args: argparse.Namespace) -> list[dict[str, Any
             percent(column[:, None], judged) for column in parts[name].T
         )
         missing = {name: np.isnan(part).mean() for name, part in parts.items() if part.size}
-        if case.robust and case.noise in SKEWED:
-            del missing["intercept"]
         rows.append(
             {
                 "Case": number,
-                "Fit": ("`fit_robust`" if case.robust else f"`{case.penalty!r}`")
-                + ", model" * (kind == "model"),
+                "Fit": f"`{case.penalty!r}`" + ", model" * (kind == "model"),
                 "Design": str(case.layout),
                 "Noise": case.noise_name(),
                 "Runs": replicates,

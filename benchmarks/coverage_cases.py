@@ -8,9 +8,6 @@ from scipy import stats
 
 import plqjax as plq
 
-from .accuracy_cases import NOISES
-
-SKEWED = ("Gumbel", "lognormal")
 LAWS = {
     "Gaussian": stats.norm(),
     "t3": stats.t(3),
@@ -70,15 +67,12 @@ class Case(NamedTuple):
     penalty: plq.Penalty
     layout: Layout
     noise: str | plq.Penalty  # a key of LAWS, or the penalty whose density it has
-    spread: str = ""  # "by column": the scale rises threefold along one; "by unit": across units
+    # The scale rises threefold "by column" or "by unit", and 21-fold along a column "steeply".
+    spread: str = ""
     weights: str = ""  # "uniform", "lognormal" or "informative"; all are sampling weights
     model: bool = False  # whether to try model-based errors too
     shape: bool = False  # whether to judge the shape's intervals too
     effort: float = 1.0  # its number of replicates, over the usual one
-    robust: bool = False  # whether to use `fit_robust`
-
-    def fit(self, A: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> plq.Solution:
-        return (plq.fit_robust if self.robust else plq.fit)(A, y, self.penalty, weights=weights)
 
     def covariances(self) -> list[Literal["sandwich", "model"]]:
         return ["sandwich", "model"] if self.model else ["sandwich"]
@@ -92,10 +86,6 @@ class Case(NamedTuple):
         """The noise's, moved so that the population's fit to it is 0."""
         if not isinstance(self.noise, str):
             return lambda level: np.asarray(self.noise.icdf(level))
-        if self.robust:
-            # No two samples tune to one loss, so only a symmetric noise has a true intercept.
-            draws = np.sort(NOISES[self.noise](np.random.default_rng(0), 10**6))
-            return lambda level: draws[(level * len(draws)).astype(int)]
         law, centre = LAWS[self.noise], 0.0
         if isinstance(self.penalty, plq.Quantile) and self.penalty.tau is not None:
             centre = law.ppf(self.penalty.tau)
@@ -124,12 +114,12 @@ class Case(NamedTuple):
         noise = ppf(level)
         if self.spread == "by column":
             noise *= 1 + np.clip(A[:, int(layout.intercept)], -1, 1) / 2
+        elif self.spread == "steeply":
+            noise *= 0.05 + (1 + A[:, int(layout.intercept)]) / 2
         elif self.spread == "by unit":
             noise *= np.repeat(rng.uniform(0.5, 1.5, m // layout.periods), layout.periods)
         coef = np.resize([1.0, 2.0, -1.0, 0.5], A.shape[1])
         y = A @ coef + noise
-        if self.robust and self.noise in SKEWED:
-            coef[0] = np.nan
         return Draw(A, y, coef, weights, clusters)
 
 
@@ -179,10 +169,10 @@ def cases() -> list[Case]:
         Case(squares, few(5), "Gaussian"),
         Case(quantile(0.5), few(6), "Gaussian"),
         Case(quantile(0.8), few(10, uneven=True), "t3", "by column"),
-        # `fit_robust`.
-        *(
-            Case(plq.SkewT(), layout, noise, effort=effort, robust=True)
-            for layout, effort in ((small, 1.0), (Layout(250, 5), 0.4))
-            for noise in NOISES
-        ),
+        # Very uneven noise.
+        Case(quantile(0.5), medium, "Gaussian", "steeply"),
+        Case(student, medium, "Gaussian", "steeply"),
+        # Many columns at an extreme level, and a kink that moves with the shape.
+        Case(quantile(0.1), Layout(200, 20), "skewed", effort=0.5),
+        own(plq.Vapnik(), plq.Vapnik(1.0, scale=1.0)),
     ]

@@ -37,7 +37,8 @@ NO_ERRORS = NO_PREDICTION | {
     "kinked": 'the fitted loss has a kink, so no Hessian for HC1 or CR1. Use covariance="sandwich"',
     "silent": "the penalty is flat at every residual, so the rows show no noise",
     "few beyond": (
-        "too few rows lie beyond the fit on one side. Use more rows, or a level nearer to the median"
+        "too few rows lie beyond the fit on one side. Use more rows, or a level nearer to the "
+        "median"
     ),
     "tied": (
         "too many residuals are tied for their density to be estimated. For a discrete y, use a "

@@ -67,6 +67,7 @@ def summarised(data: Data, given: Observed, sol: Solution, kind: str) -> tuple[S
     cubed = np.array([x.name in ("kappa", "scale") for x in entries], bool)
 
     share = xp.minimum(sample.mean(sample.leverage), 1 - 1 / sample.count)
+    share = xp.where(record.regularized, 0, share)
     stretch = xp.where(model.estimates_scale & ~record.marginal, (1 - share) ** -0.5, 1)
     unfit, observed = record.fell_back | flags["no likelihood"], None
     if may_hold(unfit):

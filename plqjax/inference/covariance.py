@@ -104,10 +104,11 @@ def _sandwich(given: Observed, rows: scores.Rows, place: Place) -> _Parts:
     first, trust, noise = bread.credible(sample, first)
 
     design = meat.corrected(sample, score)
-    # The relative variance of a squared score, over that of a squared normal variable.
+    # The relative variance of a squared score or cluster total, over that for normal noise.
     variability = 1.0
-    if sample.clusters is None and not ops.is_quadratic(model.loss.penalty):
-        variability = (sample.mean((score**2 / sample.mean(score**2)) ** 2) - 1) / 2
+    if not ops.is_quadratic(model.loss.penalty):
+        kurtosis = sample.mean((score**2 / sample.mean(score**2)) ** 2)
+        variability += (kurtosis - 3) / 2 * sample.units / sample.observations
     in_shape = chained(model.designs, rows.scores[:, 1:]) * xp.sqrt(sample.units / sample.freedom)
     terms = meat.independent(sample, xp.hstack([sample.Q * design.score[:, None], in_shape]))
 

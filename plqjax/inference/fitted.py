@@ -52,9 +52,9 @@ class Loss(NamedTuple):
         """`function` of `penalty`, or of the Huber loss that it stands in for."""
         if self.kappa is None:
             return function(penalty)
-        kappa, scale = jnp.where(self.kappa > 0, self.kappa, 1), ops.components(penalty)[0].scale
-        huber = function(ops.replaced(Huber(), kappa=kappa, scale=scale))
-        return jax.tree.map(lambda *x: jnp.where(self.kappa > 0, *x), huber, function(penalty))
+        fell, scale = self.kappa > 0, ops.components(penalty)[0].scale
+        huber = function(ops.replaced(Huber(), kappa=jnp.where(fell, self.kappa, 1), scale=scale))
+        return jax.tree.map(lambda *x: jnp.where(fell, *x), huber, function(penalty))
 
     def on_rows(self, function: Callable[..., Any], r: Values, *shared: Any) -> Any:
         """`function(self, r, *shared)`, by a program that other numbers of rows share."""

@@ -39,7 +39,8 @@ def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
             "by the root of its weight, or fit one level at a time."
         )
     task = checked(data, sol, Quantile(0.5))
-    xp, weights = namespace(task.y), task.weights
+    xp = namespace(task.y)
+    weights = xp.asarray(task.weights)
     taus, coef = placed((sol.taus, sol.coef), xp is np)
     A, y = xp.where(weights[:, None] > 0, task.A, 0), xp.where(weights > 0, task.y, 0)
     loss = sum(

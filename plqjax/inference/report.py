@@ -166,7 +166,7 @@ class Summary:
             )
         if not is_traced(A):
             require_finite(A := dense(A), "`A`", names)
-        A = as_dense(A, np.float32).columns.T if isinstance(A, Design) else A
+        A = as_dense(A, np.dtype(self.cov.dtype)).columns.T if isinstance(A, Design) else A
         varying = None if isinstance(varying, str) and varying == "auto" else varying
         with computing(eager := is_eager((self, A, varying))):
             own, coef, A = placed((self._forecast, self.coef, 1.0 * A), eager)
