@@ -9,6 +9,8 @@ from scipy import stats
 FEWEST_ROWS, MOST_ROWS = 15, 2000
 _ROWS_PER_COEFFICIENT = 5  # at the least
 
+_MOST_UNITS = 22  # of a panel
+
 _GRID = (np.arange(20_000) + 0.5) / 20_000
 _WIDE = np.random.default_rng(0).normal(size=20_000) * np.resize([1] * 9 + [6], 20_000)
 NOISES = {
@@ -82,7 +84,9 @@ class Design(NamedTuple):
 
     def clean(self, rng: np.random.Generator, rows: int, groups: int = 0) -> pd.DataFrame:
         """Rows with no outlier or code. `spread` is each one's true scale."""
-        groups = groups or {"panel": self.rows // 8}.get(self.kind, max(self.rows // 10, 8))
+        groups = groups or {"panel": min(self.rows // 8, _MOST_UNITS)}.get(
+            self.kind, max(self.rows // 10, 8)
+        )
         data, group = {}, np.arange(rows) % groups
         shared = lambda share: np.sqrt(share) * rng.normal(size=groups)[group]
         within = 0.3 * (self.kind in ("clusters", "panel"))

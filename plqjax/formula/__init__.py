@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 from ..penalties import Penalty
+from ..regression.robust import is_auto
 
 if TYPE_CHECKING:
     from .model import Model
@@ -18,13 +19,13 @@ def regress(
     data: Any,
     penalty: Penalty | None = None,
     *,
-    varying: Mapping[str, str] | None = None,
+    varying: Mapping[str, str] | Literal["auto"] | None = None,
     quantiles: Any = None,
     crossing: bool = False,
     weights: Any = None,
-    weighting: Literal["frequency", "sampling"] = "frequency",
+    weighting: Literal["frequency", "sampling", "precision"] = "frequency",
     clusters: Any = None,
-    covariance: Literal["sandwich", "model"] | None = None,
+    covariance: Literal["sandwich", "model", "HC1", "CR1", "nid"] | None = None,
     progress: bool = False,
 ) -> "Model | QuantileModel":
     """Fit a formula to a table, as in `regress("y ~ x + group", data)`, or `regress(X, y)`.
@@ -39,16 +40,17 @@ def regress(
         penalty: None for `fit_robust`. One that you name goes to `fit`, except a `Bisquare` with no
             scale, which only `fit_robust` can take.
         varying: a one-sided formula for each parameter that depends on covariates, as in
-            `{"scale": "~ x"}`.
+            `{"scale": "~ x"}`. With no `penalty`, the default is "auto", which finds whether the
+            scale follows a column, a factor or the fitted value; and `{}` asks for one scale.
         quantiles: levels in (0, 1) to fit by `fit_quantiles`, in place of a penalty.
         crossing: fit each of `quantiles` by itself, so that they may cross.
         weights: a weight for each row, or the name of a column of them.
         weighting: "frequency" counts a row of weight 2 as two observations, and "sampling" counts
-            each row once.
+            each row once. "precision" takes the weights for inverse variances, as R's `lm` does.
         clusters: a label for each row, or the name of a column of them. The standard errors then
             let rows with one label be dependent.
-        covariance: "sandwich" or "model", as in `summary`. None is the sandwich, except that plain
-            least squares gets the classical table.
+        covariance: as in `summary`. None is the sandwich, except that plain least squares
+            gets the classical table.
         progress: show a bar while fitting.
 
     Returns:
@@ -71,6 +73,13 @@ def regress(
         )
     if quantiles is None and crossing:
         raise ValueError("`crossing` applies only to `quantiles`.")
+    auto = is_auto(varying) or (varying is None and penalty is None and quantiles is None)
+    if auto and penalty is not None:
+        raise ValueError(
+            'varying="auto" is for the default, so it takes no `penalty`. Name what the scale '
+            'follows, as in varying={"scale": "~ x"}; or on arrays, use plq.fit_robust.'
+        )
+    varying = None if auto else varying
     per_row, frame = {"weights": weights, "clusters": clusters}, sys._getframe(1)
     read = from_formula if isinstance(formula, str) else from_arrays
     table = read(formula, data, per_row, varying, ChainMap(frame.f_locals, frame.f_globals))
@@ -78,4 +87,4 @@ def regress(
         warnings.warn(warning, stacklevel=2)
     if quantiles is not None:
         return fitted_quantiles(table, quantiles, crossing, weighting, covariance, progress)
-    return fitted(table, penalty, weighting, covariance, progress)
+    return fitted(table, penalty, auto, weighting, covariance, progress)

@@ -1,5 +1,6 @@
 """From a design to a `Model`, by way of the array functions."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -7,25 +8,28 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ..core.status import Limit, Status
+from ..core.status import ConvergenceWarning, Limit, Status
 from ..inference.observed import effective_weights
 from ..inference.summarise import check_options, summary
 from ..model.inputs import as_loss
+from ..model.record import TIED_KAPPA
 from ..model.solution import Solution, as_fitted, as_posed
-from ..penalties import check_loss, ops
+from ..penalties import Huber, check_loss, ops
 from ..regression.fit import fit
-from ..regression.robust import ROBUST_PENALTY, fit_robust
+from ..regression.robust import ROBUST_PENALTY, fit_with_factors
 from .model import Model
-from .noise import Noise, is_skewed
+from .noise import Noise, is_skewed, relative_scale
 from .reading import Table
-from .spread import uneven_coverage
 
+_TERMS_SHOWN = 12
 _ON_THE_LINE = 1e-4  # times the typical residual
 
 Vector = Float[np.ndarray, " m"]
 
 
-def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress: bool) -> Model:
+def fitted(
+    table: Table, penalty: Any, auto: bool, weighting: Any, covariance: Any, progress: bool
+) -> Model:
     A, y, weights = table.A, table.y.to_numpy(), table.weights
     loss = ROBUST_PENALTY if penalty is None else as_loss(penalty)
     robust = penalty is None or (ops.is_bounded(loss) and loss.scale is None)
@@ -39,43 +43,84 @@ def fitted(table: Table, penalty: Any, weighting: Any, covariance: Any, progress
 
     design = pd.DataFrame(A, table.y.index, table.terms.names, copy=False)
     varying = {k: pd.DataFrame(Z, design.index, x.names) for k, (x, Z) in table.varying.items()}
-    rows: dict[str, Any] = {"weights": weights, "varying": varying or None}
-    solution = (fit_robust if robust else fit)(design, y, loss, progress=progress, **rows)
+    rows: dict[str, Any] = {"weights": weights, "weighting": weighting, "varying": varying or None}
+    if robust:
+        given = weights, weighting, "auto" if auto else rows["varying"]
+        solution = fit_with_factors(
+            design, y, loss, *given, None, None, progress, table.terms.factors
+        )
+    else:
+        solution = fit(design, y, loss, progress=progress, **rows)
     solution = jax.tree.map(np.array, solution)
-    options = {"covariance": covariance, "clusters": table.clusters, "weighting": weighting}
-    errors = summary(design, table.y, solution, **rows, **options)
+    errors = summary(
+        design, table.y, solution, **rows, covariance=covariance, clusters=table.clusters
+    )
 
-    aside = np.zeros(len(y), bool) if solution.set_aside is None else np.asarray(solution.set_aside)
-    weights = np.where(aside, 0, 1.0 if weights is None else weights)
-    line, kept = A @ errors.coef, weights > 0
-    noise, fitted_as = Noise.of(solution, y - line, weights), as_fitted(solution)
-    penalty = fitted_as.penalty
-    centres, spread = noise.centres(solution, penalty), _relative(penalty.scale, len(y))
-    Q = orthonormal(A / spread[:, None], weights)
-    with jax.enable_x64(True):
-        influence = _influence(fitted_as, y - line, spread, kept)
-    columns = {"prediction": line + centres, "residual": y - line - centres, "weight": influence}
-    columns |= {"leverage": np.sum(Q**2, axis=1) * np.where(aside, 1, weights), "set aside": aside}
-    alike = y - line
-    if fitted_as.varying:
-        alike = noise.standardised(penalty, y - line)
-        columns |= {name: ops.named_parameters(penalty)[name].value for name in fitted_as.varying}
-        columns |= {"standardised": alike}
-
+    frame, noise = _by_row(table, solution, weights, weighting == "precision")
     notes = [
         *([] if int(solution.status) == Status.CONVERGED else [solution.message]),
         *about_the_table(table),
         *errors.notes,
+        *_hinge(table, solution, frame, weights, weighting),
         *_intercept(table, solution, noise),
-        *_spread(Q[kept], line[kept], alike[kept], covariance, table),
     ]
-    frame = pd.DataFrame(columns, table.y.index)
     heading = f"{table.title}, by {'fit_robust' if robust else 'fit'}"
     return Model(
-        solution, tuple(notes), heading, errors, table.terms, table.positional, noise, frame,
-        table.incomplete, int(np.sum(~kept & ~aside)),
+        solution._with_plain_leaves() if auto else solution, tuple(notes), heading, errors,
+        table.terms, table.positional, noise, frame, table.incomplete,
+        0 if weights is None else int(np.sum(weights == 0)),
         {name: terms for name, (terms, _) in table.varying.items()} or None,
     )  # fmt: skip
+
+
+def _by_row(
+    table: Table, solution: Solution, weights: Vector | None, precisions: bool
+) -> tuple[pd.DataFrame, Noise]:
+    """What `Model.rows` gives, and the noise of a typical row."""
+    A, y, fitted_as = table.A, table.y.to_numpy(), as_fitted(solution)
+    aside = np.zeros(len(y), bool) if solution.set_aside is None else solution.set_aside
+    weights = np.where(aside, 0, 1.0 if weights is None else weights)
+    line, kept, relative = A @ solution.coef, weights > 0, relative_scale(solution, A)
+    own = relative
+    if precisions:
+        own, weights = relative / np.sqrt(np.where(kept, weights, 1)), 1.0 * kept
+    r, penalty = (y - line) / own, fitted_as.penalty
+    noise = Noise.of(solution, r, weights)
+    centres, spread = relative * noise.centres(solution, penalty), _relative(penalty.scale, len(y))
+    Q = orthonormal(A / (own * spread)[:, None], weights)
+    with jax.enable_x64(True):
+        influence = _influence(fitted_as, r, spread, kept)
+    columns = {"prediction": line + centres, "residual": y - line - centres, "weight": influence}
+    columns |= {"leverage": np.sum(Q**2, axis=1) * np.where(aside, 1, weights), "set aside": aside}
+    columns |= {name: ops.named_parameters(penalty)[name].value for name in fitted_as.varying or {}}
+    if np.ptp(own):
+        columns["scale"] = own * penalty.scale
+    if fitted_as.varying or np.ptp(own):
+        columns["standardised"] = noise.standardised(penalty, r)
+    return pd.DataFrame(columns, table.y.index), noise
+
+
+def _hinge(
+    table: Table, solution: Solution, frame: pd.DataFrame, weights: Any, weighting: Any
+) -> list[str]:
+    """A note if the rows set aside would move even a Huber fit by more than the noise."""
+    if not frame["set aside"].any() or int(solution.limit) == Limit.EXACT_FIT:
+        return []
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        other = fit(
+            table.A, table.y.to_numpy(), Huber(TIED_KAPPA), weights=weights, weighting=weighting
+        )
+    change = table.A @ np.asarray(other.coef) - frame["prediction"].to_numpy()
+    noise = frame["residual"][~frame["set aside"]].to_numpy()
+    if not (other.converged and np.mean(change**2) > np.mean(noise**2)):
+        return []
+    shown = list(zip(table.terms.names, np.asarray(other.coef), strict=True))[:_TERMS_SHOWN]
+    more = " and so on" * (len(other.coef) > len(shown))
+    return [
+        f"The predictions hinge on the rows that were set aside. With them kept, "
+        f"Huber({TIED_KAPPA}) gives {', '.join(f'{name} {x:.4g}' for name, x in shown)}{more}. If "
+        "they are sound, the model lacks a term or a transform."
+    ]
 
 
 def orthonormal(A: Float[np.ndarray, "m n"], weights: Vector) -> Float[np.ndarray, "m n"]:
@@ -120,7 +165,7 @@ def _intercept(table: Table, solution: Solution, noise: Noise) -> list[str]:
         return []
     posed, name = as_posed(solution), table.y.name
     moved = f" Predictions add {noise.centre:.4g} to the line, which gives the median."
-    if solution.varying and is_skewed(solution):
+    if (solution.varying or solution._record.follows_spread) and is_skewed(solution):
         moved = " Predictions add each row's median noise to the line."
     elif not noise.centre:
         moved = ""
@@ -135,17 +180,3 @@ def _intercept(table: Table, solution: Solution, noise: Noise) -> list[str]:
     else:
         meaning = f"the centre of {name} under this loss, not in general its mean or median,"
     return [f"The intercept is {meaning} where every other term is 0.{moved}"]
-
-
-def _spread(Q: np.ndarray, line: Vector, r: Vector, covariance: str, table: Table) -> list[str]:
-    if (held := uneven_coverage(Q, line, r)) is None:
-        return []
-    terms = " + ".join(str(term) for term in table.terms.spec.formula if str(term) != "1")
-    remedy = f'Pass varying={{"scale": "~ {terms}"}}'
-    remedy = "Add terms to the scale's formula" if "scale" in table.varying else remedy
-    errors = ' The standard errors assume one spread too: pass covariance="sandwich".'
-    return [
-        f"The spread of the noise varies, which spoils prediction intervals: one that holds 90% of "
-        f"all rows holds {held[0]:.0%} of the quietest third and {held[1]:.0%} of the noisiest. "
-        f"{remedy}, or fit `quantiles`.{errors * (covariance == 'model')}"
-    ]

@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ..inference.report import Summary
+from ..inference.student import check_level, critical
 from ..model.solution import Solution, as_fitted
+from ..model.spread import Spread
 from ..penalties import Penalty, Quadratic, ops
 from ..storage import stored
 from .display import Report, coefficient_table, printable, row_counts
 from .hypotheses import WaldTest, parsed, wald
-from .noise import Noise
-from .reading import as_probabilities, new_rows
+from .noise import Noise, relative_scale
+from .reading import as_probabilities, check_interval_kind, new_rows
 from .terms import Terms
 
 
@@ -26,6 +29,7 @@ class Model:
     Attributes:
         coef: the estimates, by term.
         stderr: their standard errors.
+        cov: their covariance matrix.
         residuals: y less the prediction, under the table's index.
         solution: the underlying `Solution`.
         notes: cautions, in words.
@@ -54,6 +58,10 @@ class Model:
         return pd.Series(self._summary.stderr, self._terms.names, name="std. error")
 
     @property
+    def cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._summary.cov, self._terms.names, self._terms.names, copy=True)
+
+    @property
     def residuals(self) -> pd.Series:
         return self._rows["residual"].copy()
 
@@ -75,6 +83,16 @@ class Model:
         if parameter is None:
             limits = s.conf_int(level)
             return coefficient_table(self._terms.names, s.coef, s.stderr, limits, s._degrees)
+        if parameter == "scale" and (spread := self._spread) is not None and spread.uneven:
+            labels = spread.labels(self._terms.names)
+            coef, stderr = (
+                np.asarray(spread.coef)[[*labels]],
+                np.sqrt(np.diag(spread.cov))[[*labels]],
+            )
+            freedom = np.full(len(coef), np.sum(~self._rows["set aside"]) - len(s.coef))
+            check_level(level)
+            limits = coef[:, None] + np.outer(stderr * critical(level, freedom), [-1, 1])
+            return coefficient_table([*labels.values()], coef, stderr, limits, freedom)
         if parameter not in (varied := self._varied()):
             raise ValueError(f"{parameter!r} does not vary in this model; {list(varied)} do.")
         names = varied[parameter].names
@@ -90,21 +108,39 @@ class Model:
         With `q`, the quantiles of y at those levels: a column each, or a Series for one number.
         Columns are found by name, and a row that lacks a value gets NaN.
         """
-        source = new_rows(data, self._terms, self._positional)
-        frame = self._terms.design(source)
-        line = frame.to_numpy() @ self._summary.coef
-        designs = {name: x.design(source).to_numpy() for name, x in self._varied().items()}
-        for Z in designs.values():
-            line[np.isnan(Z).any(axis=1)] = np.nan
-        known = {name: np.nan_to_num(Z) for name, Z in designs.items()}
-        penalty = as_fitted(self.solution).penalty_at(known)
+        index, A, designs, known = self._designs(data)
+        line, relative = A @ self._summary.coef, relative_scale(self.solution, A)
+        line[~known] = np.nan
+        penalty = self._fitted.penalty_at(designs)
         if q is None:
             centres = self._noise.centres(self.solution, penalty)
-            return pd.Series(line + centres, frame.index, name="prediction")
+            return pd.Series(line + relative * centres, index, name="prediction")
         levels = as_probabilities(q)
-        values = line[:, None] + self._noise.quantiles(penalty, levels.ravel())
-        found = pd.DataFrame(values, frame.index, levels.ravel())
+        values = line[:, None] + relative[:, None] * self._noise.quantiles(penalty, levels.ravel())
+        found = pd.DataFrame(values, index, levels.ravel())
         return found if levels.ndim else found.iloc[:, 0]
+
+    def interval(
+        self,
+        data: Any,
+        level: float = 0.95,
+        kind: Literal["confidence", "prediction"] = "confidence",
+    ) -> pd.DataFrame:
+        """What `predict` gives at each row of `data`, as `estimate`, `lower` and `upper`.
+
+        The limits hold its true value with probability `level`; or if `kind` is "prediction",
+        a new y. Both allow for the error of the fit.
+        """
+        check_interval_kind(kind)
+        estimate, (_, A, designs, known) = self.predict(data), self._designs(data)
+        known &= np.isfinite(A).all(axis=1)
+        limits, varying = np.full((len(A), 2), np.nan), {k: Z[known] for k, Z in designs.items()}
+        if known.any() and kind == "prediction":
+            limits[known] = self._summary.prediction_interval(A[known], level, varying=varying)
+        elif known.any():
+            band = self._summary._band(A[known], level, varying)
+            limits[known] = estimate.to_numpy()[known, None] + band
+        return pd.DataFrame({"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]})
 
     def rows(self) -> pd.DataFrame:
         """For each row used: its prediction, residual, weight, leverage, and if it was set aside.
@@ -137,12 +173,17 @@ class Model:
         """
         from .diagnostics import drawn
 
-        rows, penalty = self._rows, as_fitted(self.solution).penalty
+        rows, penalty = self._rows, self._fitted.penalty
         column, penalty = (
-            ("standardised", Quadratic(scale=1.0)) if self._varied() else ("residual", penalty)
+            ("standardised", Quadratic(scale=1.0))
+            if "standardised" in rows
+            else ("residual", penalty)
         )
         return drawn(
-            rows, column, self._noise.centre, penalty if self._noise.observed is None else None
+            rows,
+            column,
+            self._noise.centre * (column == "residual"),
+            penalty if self._noise.observed is None else None,
         )
 
     @staticmethod
@@ -159,9 +200,25 @@ class Model:
     def _repr_html_(self) -> str:
         return self._report().html()
 
+    def _designs(self, data: Any) -> tuple[pd.Index, np.ndarray, dict[str, np.ndarray], np.ndarray]:
+        """The rows' labels, A, the shape's designs with 0 in gaps, and which rows are whole."""
+        source = new_rows(data, self._terms, self._positional)
+        frame = self._terms.design(source)
+        designs = {name: x.design(source).to_numpy() for name, x in self._varied().items()}
+        known = ~np.isnan(np.hstack([frame.to_numpy(), *designs.values()])).any(axis=1)
+        return frame.index, frame.to_numpy(), jax.tree.map(np.nan_to_num, designs), known
+
+    @property
+    def _fitted(self) -> Solution:
+        return as_fitted(self.solution._with_spread())
+
+    @property
+    def _spread(self) -> Spread | None:
+        return self._fitted._spread
+
     def _varied(self) -> dict[str, Terms]:
         """Of the loss that was fitted, which after a fall-back has only a scale."""
-        fitted = as_fitted(self.solution).varying or {}
+        fitted = self._fitted.varying or {}
         return {name: terms for name, terms in (self._varying or {}).items() if name in fitted}
 
     def _report(self) -> Report:
@@ -175,8 +232,13 @@ class Model:
             f"Rows: {counts}",
             f"Errors: {method}",
         ]
-        facts += [f"AIC {self.aic:.1f}, BIC {self.bic:.1f}"] * bool(np.isfinite(self.aic))
         tables = [("", printable(self.table()))]
+        if (spread := self._spread) is not None:
+            facts.insert(1, f"Spread: {spread.described(self._terms.names)}")
+            if spread.uneven:
+                caption = "log scale, over a typical row's"
+                tables.append((caption, printable(self.table(parameter="scale"))))
+        facts += [f"AIC {self.aic:.1f}, BIC {self.bic:.1f}"] * bool(np.isfinite(self.aic))
         for name in self._varied():
             caption = _link(self.solution.penalty, name)
             tables.append((caption, printable(self.table(parameter=name))))

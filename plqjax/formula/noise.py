@@ -28,7 +28,10 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, solution: Solution, r: Vector, weights: Vector) -> "Noise":
-        """A fall-back's density is known not to fit, and some penalties have none."""
+        """`r` has any relative scales divided out, so that this is the noise of a typical row.
+
+        A fall-back's density is known not to fit, and some penalties have none.
+        """
         noise = cls(0.0, None)
         with jax.enable_x64(True):
             penalty = ops.ready(solution.penalty, np.float64)
@@ -67,6 +70,12 @@ class Noise(NamedTuple):
         with jax.enable_x64(True):
             below = ops.on_host(density.cdf, ops.ready(penalty, np.float64), r)
         return ndtri(np.clip(below, _LEAST_TAIL, 1 - _LEAST_TAIL))
+
+
+def relative_scale(solution: Solution, A: Float[np.ndarray, "m n"]) -> Vector:
+    """That of each row, under a spread that was chosen."""
+    spread = solution._with_spread()._spread
+    return np.ones(len(A)) if spread is None else np.asarray(spread.relative_scale(A))
 
 
 def is_skewed(solution: Solution) -> bool:

@@ -99,6 +99,11 @@ def as_probabilities(q: Any) -> Float[np.ndarray, "*levels"]:
     return levels
 
 
+def check_interval_kind(kind: Any) -> None:
+    if kind not in ("confidence", "prediction"):
+        raise ValueError(f'`kind` must be "confidence" or "prediction", not {kind!r}.')
+
+
 def _predictors(X: Any, names: tuple[str, ...] | None = None) -> Source:
     """The X of `regress(X, y)`. Unlabelled columns get `names`, or else x0, x1 and so on."""
     if named_columns(X) is not None:

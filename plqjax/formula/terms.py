@@ -50,6 +50,16 @@ class Terms(NamedTuple):
         empty = [str(term) for term, columns in self.spec.term_indices.items() if not columns]
         return [name for name in self.spec.column_names if name not in self.names] + empty
 
+    @property
+    def factors(self) -> tuple[int, ...]:
+        """For each column: the number of its term if that has only factors, and otherwise 0."""
+        numbers, declared = np.zeros(len(self.kept), int), self.spec.encoder_state
+        is_factor = lambda x: declared.get(x.expr, [None])[0] is Factor.Kind.CATEGORICAL
+        for term, columns in self.spec.term_indices.items():
+            if all(map(is_factor, term.factors)) and np.sum(self.kept[columns]) > 1:
+                numbers[columns] = numbers.max() + 1
+        return tuple(numbers[self.kept].tolist())
+
     def design(self, source: Source) -> pd.DataFrame:
         """The columns for new rows, with NaN in those that have a missing value."""
         if absent := [name for name in self.kinds if name not in source.labels]:
@@ -71,7 +81,7 @@ class Terms(NamedTuple):
                     f"The fit does not determine the prediction for {unknown} of these rows: in "
                     f"them, {', '.join(self.aliased)} no longer follows from the other terms. It "
                     "is ignored.",
-                    stacklevel=3,
+                    stacklevel=4,
                 )
         return pd.DataFrame(A, given.index, copy=False)
 

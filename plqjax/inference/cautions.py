@@ -7,18 +7,29 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..core.status import Limit, Status
-from ..model.solution import Solution
+from ..model.solution import Solution, as_posed
 from ..penalties import check_loss, ops
 from . import scores
 from .fitted import Model
 from .observed import Observed
 from .sample import Sample
+from .unevenness import uneven_coverage
 
 # A row dominates if dropping it would move the scale by about this many of its standard errors.
 _DOMINANT = 4
 # The least or greatest y is a floor or a ceiling if it has this share of the rows, at least so many
 # of them, and so many times as many as any other value.
 _CENSORED_SHARE, _CENSORED_ROWS, _CENSORED_RATIO = 0.05, 5, 4
+_ROWS_TESTED = 20_000
+_SKEWED = 0.4  # the share of the noise on the shorter side of its mode
+_UNEVEN = (
+    "The spread of the noise varies in a way that this fit ignores. That costs accuracy, and "
+    "spoils model-based errors and prediction intervals"
+)
+_LET_IT_VARY = (
+    'Use varying="auto" with the default loss, or say in `varying` what the scale follows, or fit '
+    "quantiles."
+)
 _ROWS_NAMED, _SET_ASIDE_NAMED = 3, 12
 
 
@@ -32,6 +43,17 @@ def about_the_fit(sol: Solution, labels: Any = None) -> list[str]:
             f"{_named(aside, labels, _SET_ASIDE_NAMED)}. Everything here describes the other "
             "rows."
         )
+    record, varies = sol._record, "scale" in (sol.varying or {})
+    if record.uneven and not (record.follows_spread or varies):
+        notes.append(f"{_UNEVEN}. {_LET_IT_VARY}")
+    tau = np.mean(getattr(sol.penalty, "tau", 0.5))
+    skewed = "tau" in ops.missing(as_posed(sol)) and min(tau, 1 - tau) < _SKEWED
+    if skewed and (record.uneven or varies):
+        notes.append(
+            "The noise is skewed and its spread is uneven, so the slopes of the mode, the median "
+            "and the mean of y differ. These are the mode's. Quantile(0.5) gives the median's, and "
+            "Quadratic() the mean's."
+        )
     if int(sol.limit) == Limit.ONE_SIDED:
         notes.append(
             "The fit is one-sided: it is an envelope of the data, with every residual of one sign, "
@@ -44,7 +66,7 @@ def about_the_fit(sol: Solution, labels: Any = None) -> list[str]:
 def cautions(given: Observed, sol: Solution) -> list[str]:
     """Those that need concrete data. Rows that were left out are in `given`, with weight 0."""
     sample, record, live = given.sample, sol._record, given.weights > 0
-    notes = _censoring(given.y[live], sample.copies[live])
+    notes = _censoring(given.y[live], sample.copies[live]) + _unevenness(given, sol)
     if len(rows := dominant_rows(sample, sol, given.model)):
         named = _named(rows, given.labels, _ROWS_NAMED)
         subject, it = ("a single row", "it") if len(rows) == 1 else ("a few rows", "them")
@@ -66,6 +88,27 @@ def cautions(given: Observed, sol: Solution) -> list[str]:
             "weights whose mean is 1."
         )
     return notes
+
+
+def _unevenness(given: Observed, sol: Solution) -> list[str]:
+    """What is left of it in the rows as they were fitted."""
+    record, sample = sol._record, given.sample
+    varies = record.follows_spread or "scale" in (sol.varying or {})
+    rows = np.flatnonzero(given.weights > 0)
+    rows = rows[:: -(-len(rows) // _ROWS_TESTED)]
+    if record.regularized or (record.uneven and not varies) or not np.any(sample.basis):
+        return []
+    Q, r = sample.Q[rows], sample.residual[rows]
+    line = Q @ np.linalg.solve(sample.basis, np.asarray(sol.coef, float))
+    if (held := uneven_coverage(Q, line, r)) is None:
+        return []
+    remedy = (
+        "Give `varying` more terms for the scale, or fit quantiles." if varies else _LET_IT_VARY
+    )
+    return [
+        f"{_UNEVEN}. One that holds 90% of all rows holds {held[0]:.0%} of the quietest third "
+        f"and {held[1]:.0%} of the noisiest. {remedy}"
+    ]
 
 
 def _named(rows: Int[np.ndarray, " rows"], labels: Any, most: int) -> str:

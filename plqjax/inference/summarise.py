@@ -66,6 +66,7 @@ def summary(
         varying = None
     if varying is not None and len(varying) and sol.varying is None:
         raise ValueError("`varying` is given, but no parameter of this fit varies.")
+    sol = sol._with_spread()
     data = Data(A, y, weights, clusters, weighting, varying)
     with computing(eager := is_eager((A, y, sol, weights, varying))):
         sol = jax.device_get(sol) if eager else sol

@@ -11,10 +11,11 @@ from ..core.arrays import as_numeric, require_finite
 from ..core.devices import on_any_mesh
 from ..core.precision import cast, convert
 from ..core.tables import is_a
-from ..core.tracing import is_traced
+from ..core.tracing import is_traced, namespace
 from ..penalties import Penalty, ops
 from ..penalties.domains import Interval
 from .links import ShapeCoefficients, at_rows
+from .spread import Spread
 from .task import ShapeDesigns
 
 
@@ -90,3 +91,20 @@ def penalty_at(penalty: Penalty, coef: ShapeCoefficients, varying: Any) -> Penal
         return on_any_mesh(at_rows, *cast((blank, coef), dtype), rows)
 
     return entry.run(compute, (penalty, coef, designs), list(coef.values()), lambda *_: None)
+
+
+def stretched(penalty: Penalty, spread: Spread, A: Any) -> Penalty:
+    """The penalty of each row of `A`, given a typical row's."""
+    if isinstance(A, Mapping):
+        raise ValueError('The spread of this fit was "auto", so pass the new rows of `A` itself.')
+    A, n = as_numeric(A, "`A`"), len(spread.direction)
+    A = A[:, None] if A.ndim == 1 and n == 1 else A
+    if A.ndim != 2 or A.shape[1] != n:
+        raise ValueError(f"`A` must have the fit's {n} columns, but has shape {A.shape}.")
+    if not is_traced(A):
+        require_finite(A, "`A`")
+    relative = spread.relative_scale(A)
+    scaled = lambda part: ops.replaced(
+        part, scale=relative * namespace(relative).asarray(part.scale)
+    )
+    return ops.map_components(scaled, penalty)

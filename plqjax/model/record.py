@@ -48,6 +48,11 @@ class Record(NamedTuple):
         return self.tied | self.misfit
 
     @property
+    def follows_spread(self) -> Flag:
+        """Whether the rows were weighed by a spread that was chosen."""
+        return self.auto & self.uneven & ~namespace(self).asarray(self.fell_back)
+
+    @property
     def kappa(self) -> Any:
         """Of the Huber loss, if it fell back."""
         return namespace(self).where(self.tied, TIED_KAPPA, MISFIT_KAPPA)

@@ -1,10 +1,12 @@
 """What a solve returns."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,7 +14,7 @@ from ..core.arrays import show
 from ..core.status import Limit, Status, caution, describe
 from ..core.tracing import is_traced
 from ..penalties import Huber, Penalty, ops
-from .covariates import penalty_at
+from .covariates import penalty_at, stretched
 from .links import ShapeCoefficients, of_scale
 from .record import Record
 from .spread import Spread
@@ -129,11 +131,44 @@ class Solution(Result):
         found = np.vectorize(lambda *x: " ".join(["", *Record(*x).remarks()]), otypes=[object])
         return text + cautions[()] + found(*record)[()] + self._set_aside_text()
 
+    def __getitem__(self, index: Any) -> "Solution":
+        """One fit of a batch, a path or a bootstrap; or several, for a slice or a mask."""
+        if not np.ndim(self.status):
+            raise TypeError("This is one fit, not a batch, so it cannot be indexed.")
+        if not is_traced(index):
+            np.empty(np.shape(self.status), bool)[index]  # JAX would clamp what NumPy refuses
+        pick = lambda x: jnp.asarray(x)[index] if is_traced(index) else x[index]
+        return jax.tree.map(pick, self)
+
     def penalty_at(self, varying: Any) -> Penalty:
-        """The penalty of new rows. `varying` has their designs, such as `{"scale": Z_new}`."""
+        """The penalty of new rows.
+
+        `varying` has their designs, such as `{"scale": Z_new}`. After `varying="auto"` it is their
+        rows of `A`.
+        """
         if np.ndim(self.status):
-            raise ValueError("This is a batch. Use jax.vmap, or pick one fit with jax.tree.map.")
-        return penalty_at(self.penalty, self.varying or {}, varying)
+            raise ValueError("This is a batch. Use jax.vmap, or pick one fit with sol[i].")
+        spread = self._with_spread()._spread
+        if spread is None or (isinstance(varying, Mapping) and not varying):
+            return penalty_at(self.penalty, self.varying or {}, varying)
+        return stretched(self.penalty, spread, varying)
+
+    def _with_plain_leaves(self) -> "Solution":
+        """The same, with its spread beside the pytree. Leaf files of `regress` have none."""
+        plain = dataclasses.replace(self, _spread=None)
+        vars(plain)["_beside"] = self._spread
+        return plain
+
+    def _with_spread(self) -> "Solution":
+        """Undoes `_with_plain_leaves`."""
+        if (spread := vars(self).get("_beside")) is not None:
+            return dataclasses.replace(self, _spread=spread)
+        if self._spread is None and not is_traced(self._posed) and self._record.follows_spread:
+            raise ValueError(
+                "This solution is from `regress`, and has lost how its spread varies, which is not "
+                "among its leaves. Use the model's own, or a pickle of it."
+            )
+        return self
 
     def _set_aside_text(self) -> Any:
         if self.set_aside is None:

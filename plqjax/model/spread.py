@@ -1,6 +1,8 @@
 """How the scale of the noise differs between rows, as `varying="auto"` chose it."""
 
 import dataclasses
+import re
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -13,9 +15,6 @@ from jaxtyping import Array, Float, Int
 from ..core.tracing import namespace
 
 _FURTHEST = 20  # in the log scale, so that a wild row cannot overflow
-
-# Each leaf's dtype, shape and bytes, which can be a static field.
-Frozen = tuple[tuple[str, tuple[int, ...], bytes], ...]
 
 
 class Follows(IntEnum):
@@ -33,6 +32,9 @@ class Form(IntEnum):
     RANK = 0
     LOG = 1
     DISTANCE = 2  # of the rank from the middle one
+
+
+_WORDS = {Form.RANK: "rank({})", Form.LOG: "log({})", Form.DISTANCE: "|rank({}) - 1/2|"}
 
 
 class Spread(eqx.Module):
@@ -86,14 +88,22 @@ class Spread(eqx.Module):
         cut = {"direction": direction[:n], "levels": levels[:n], "coef": coef[: 2 + n]}
         return dataclasses.replace(self, **cut, cov=cov[: 2 + n, : 2 + n])  # type: ignore[arg-type]
 
-    def frozen(self) -> Frozen:
-        arrays = (np.asarray(getattr(self, field.name)) for field in dataclasses.fields(self))
-        return tuple((x.dtype.str, x.shape, x.tobytes()) for x in arrays)
+    def labels(self, names: Sequence[str]) -> dict[int, str]:
+        """The name of each entry of `coef` that was estimated, given those of the columns."""
+        if self.follows == Follows.FACTOR:
+            return {2 + j: names[j] for j in np.flatnonzero(self.levels).tolist()}
+        if not self.uneven:
+            return {}
+        column = self.follows == Follows.COLUMN
+        variable = names[int(np.argmax(self.direction))] if column else "fitted value"
+        return {1: _WORDS[Form(int(self.form))].format(variable)}
 
-    @classmethod
-    def thawed(cls, frozen: Frozen) -> "Spread":
-        leaves: list[Any] = [np.frombuffer(x, dtype).reshape(shape) for dtype, shape, x in frozen]
-        return cls(*leaves)
+    def described(self, names: Sequence[str]) -> str:
+        labels = list(self.labels(names).values())
+        if self.follows == Follows.FACTOR:
+            terms = dict.fromkeys(re.sub(r"\[[^:]*\]", "", label) for label in labels)
+            return f"differs by level of {', '.join(terms)}"
+        return f"follows {labels[0]}" if labels else "is the same in all rows"
 
 
 def transforms(v: Any, knots: Any) -> Float[Array, "forms m"]:
