@@ -10,9 +10,6 @@ import numpy as np
 from ..core.tracing import is_traced, namespace
 from .sample import Sample, Values, negligible, ordered, pseudo_inverse, quantile, spectrum
 
-# Beside the fitted rows the density has a dip or a peak, so a window's bias is of the first order
-# in its width, not the second. It is therefore narrower than Hall and Sheather's, by this factor.
-_NARROWING = 0.5
 # The relative variance of true curvatures about their expectation: they differ by about a third.
 _CREDIBLE = 0.1
 _WINSORISED = 0.9  # larger residuals are cut to this quantile, so that no outlier sets a scale
@@ -40,7 +37,7 @@ def secants(
     xp, r = sample.xp, sample.residual
     fitted = sample.mean(sample.leverage)
     level = xp.minimum(xp.maximum(tail, fitted), 0.5)
-    held = sample.count * (fitted + 2 * _NARROWING * bandwidth(level, sample.count) * (1 - fitted))
+    held = sample.count * (fitted + 2 * bandwidth(level, sample.count) * (1 - fitted))
     off = r[:, None] - knots
     distance = xp.min(abs(off) / (1 - 2 * lean * xp.sign(off)), axis=1)
     distance, within = ordered(distance, sample.weights)

@@ -17,9 +17,12 @@ from .sample import Sample, Values, may_hold, negligible, quantile, spectrum
 from .thin_piece import doubt_in_mode
 
 _FLAT_AT_LIMIT = 0.25  # a curvature in the shape, which a solver leaves on the way to a limit
-_ON_KINK = 0.1  # of the mean size of a score: no smooth loss's changes so, within the resolution
+_ON_KINK = 0.1  # the least jump in the slope that counts, over the mean size of a slope
 _FEWEST_BEYOND = 3.5  # with fewer rows beyond the fit it is an extreme value, and far from normal
 _ENOUGH_FITTED = 10  # rows on the kink, for a slope to average over as many extreme values
+# The τ-quantile of k rows is their least if kτ ≤ 1; this allows for other columns. Near the median
+# that does not matter, since the least of one or two rows is also their middle.
+_EXTREME, _CENTRAL = 1.05, 0.45
 
 
 class Covariance(NamedTuple):
@@ -51,9 +54,12 @@ def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covar
         total = xp.maximum(total, (given.weights > 0).sum() * record.robust)
         shares = (record.marginal * len(sol.coef) / total, record.robust / total)
         rows = scores.observe(sample, model, *(xp.asarray(x, total.dtype) for x in shares))
-        parts = (
-            _sandwich(given, rows, place) if kind == "sandwich" else _textbook(given, rows, kind)
-        )
+        kinked = (sol.limit == int(Limit.LAPLACE)) | (sol.limit == int(Limit.ONE_SIDED))
+        kinked = kinked | (~record.fell_back & (not ops.is_smooth(model.loss.penalty)))
+        if kind == "sandwich":
+            parts = _sandwich(given, rows, place, kinked)
+        else:
+            parts = _textbook(given, rows, kind, kinked)
         parts.faults["silent"] = ~xp.any(sample.weights * rows.scores[:, 0] != 0)
 
     n, at_limit, owners = len(sol.coef), sol.limit != int(Limit.NONE), model.owners
@@ -91,9 +97,12 @@ def require_applicable(model: Model, kind: str) -> None:
         )
 
 
-def _sandwich(given: Observed, rows: scores.Rows, place: Place) -> _Parts:
+def _sandwich(given: Observed, rows: scores.Rows, place: Place, kinked: Values) -> _Parts:
     sample, model, xp = given.sample, given.model, given.sample.xp
-    n, score, tail = sample.Q.shape[1], rows.scores[:, 0], _tail(sample, rows)
+    n, score = sample.Q.shape[1], rows.scores[:, 0]
+    on = kinked & (rows.jump > _ON_KINK * sample.mean(abs(score))) & (sample.weights > 0)
+    # The lesser share of rows on one side of the fit. One on a kink is partly on each.
+    tail = 0.5 - abs(sample.mean(xp.where(on, -rows.place, xp.sign(score) / 2)))
     slope = lambda r: scores.slopes(model, r)
     secants, held = bread.secants(sample, slope, place.knots, tail, rows.lean)
     curvature = bread.discounted(sample, secants)
@@ -118,26 +127,25 @@ def _sandwich(given: Observed, rows: scores.Rows, place: Place) -> _Parts:
     curved = sample.mean(secants * score) / sample.mean(secants)
     bias = curved * (sample.weights * sample.leverage @ sample.Q)
 
-    kinked, on = _on_kinks(sample, rows)
     few = tail * sample.observations < _FEWEST_BEYOND
     faults = {
         "tied": (on.sum() > n) & (sample.weights @ on > held),
         "few beyond": kinked & few & (n < _ENOUGH_FITTED),
         "alone": design.alone,
-        "extreme": kinked & given.indicators & (tail < 0.45) & (design.rows * tail < 1.05),
+        "extreme": kinked & given.indicators & (tail < _CENTRAL) & (design.rows * tail < _EXTREME),
     }
     hessians = _bordered(first, shape)
     return _Parts(hessians, terms.T @ terms, xp.maximum(freedom, 1), faults, doubt, terms, bias)
 
 
-def _textbook(given: Observed, rows: scores.Rows, kind: str) -> _Parts:
+def _textbook(given: Observed, rows: scores.Rows, kind: str, kinked: Values) -> _Parts:
     """HC1 or CR1; or for quantile regression, Hendricks and Koenker's sandwich."""
     sample, model, xp = given.sample, given.model, given.sample.xp
     n, score, hessians = sample.Q.shape[1], rows.scores[:, 0], rows.hessians
     count = xp.where(given.sampling, sample.observations, given.weights.sum())
     units = count if sample.clusters is None else sample.units
     factor = units / (units - 1) * (count - 1) / (count - n)
-    faults = {"kinked": _on_kinks(sample, rows)[0]}
+    faults = {"kinked": kinked}
     if kind == "nid":
         tau = check_loss.level(model.typical.penalty)
         jump = 1 / check_loss.sigma(model.typical.penalty)  # type: ignore[operator]
@@ -186,20 +194,6 @@ def _from_nearby_fits(sample: Sample, tau: Values) -> tuple[Values, Values]:
 def _has_level(model: Model) -> Values:
     """Whether this is quantile regression at a given level."""
     return ~model.estimates("tau") if check_loss.is_check_loss(model.loss.penalty) else np.False_
-
-
-def _on_kinks(sample: Sample, rows: scores.Rows) -> tuple[Values, Values]:
-    """Whether any row is on a kink, and which."""
-    on = (rows.jump > _ON_KINK * sample.mean(abs(rows.scores[:, 0]))) & (sample.weights > 0)
-    return on.any(), on
-
-
-def _tail(sample: Sample, rows: scores.Rows) -> Values:
-    """The lesser share of rows on one side of the fit. One on a kink is partly on each."""
-    score, xp = rows.scores[:, 0], sample.xp
-    on = _on_kinks(sample, rows)[1]
-    below = sample.mean(xp.where(on, 0.5 - rows.place, (1 + xp.sign(score)) / 2))
-    return xp.minimum(below, 1 - below)
 
 
 def _bordered(first: Values, rest: Values) -> Values:

@@ -61,8 +61,7 @@ def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
         side = xp.where(abs(sample.residual) > sample.resolution, xp.sign(sample.residual), 0)
         summary, influence = summarised(data, given, alone, kind)
         assert summary._account is not None
-        flags = summary._account.flags
-        return summary, influence, side.astype("int8"), flags
+        return summary, influence, side.astype("int8"), summary._account.flags
 
     # The rows are the same at every level, so any one line will do to read them.
     line: Any = {
