@@ -67,8 +67,8 @@ def test_a_chosen_spread_divides_the_rows_and_widens_predictions():
     x, doubt = A[:, 1], 0.02
     sol = plq.fit(A / x[:, None], Y / x, plq.Quadratic())
     spread = Spread(
-        np.int32(Follows.COLUMN), np.int32(1), np.int32(Form.LOG), np.eye(3)[1], np.sort(x),
-        np.linspace(0, 1, M), np.zeros((0, 3)), np.array([0.0, 1.0]), np.diag([doubt, 0]),
+        np.int32(Follows.COLUMN), np.int32(Form.LOG), np.eye(3)[1],
+        np.array([[x.min()], [x.max()]]), np.zeros(3), np.eye(5)[1], np.diag([doubt, 0, 0, 0, 0]),
     )  # fmt: skip
     sol = dataclasses.replace(sol, _spread=spread, objective=sol.objective + np.log(x).sum())
     found = plq.summary(A, Y, sol, varying="auto", covariance="model")

@@ -49,7 +49,8 @@ def test_least_squares_matches_statsmodels_with_x64_off(ours, theirs):
     assert found.aic == pytest.approx(reference.aic + 2)
     assert found.bic == pytest.approx(reference.bic + np.log(M))
     assert found.names == ("intercept", "income") and found.shape_names == ("scale",)
-    assert "income" in repr(pickle.loads(pickle.dumps(found))) and not found.notes
+    assert "income" in repr(pickle.loads(pickle.dumps(found)))
+    assert len(found.notes) == 1 and "spread of the noise varies" in found.notes[0]
 
 
 def test_prediction_interval_of_least_squares():

@@ -80,6 +80,10 @@ _REMARKS = {
         "The data say little about the width of the quadratic piece, which moves the fitted line. "
         "An intercept's standard error includes a rough allowance for that."
     ),
+    "small model": (
+        "With so few rows for each coefficient the fitted density is a rough guide to the noise, "
+        'so model-based intervals may be too short. Use covariance="sandwich".'
+    ),
     "given scale": "The scale was given, and these errors hold only if it is the noise's.",
 }
 

@@ -26,6 +26,7 @@ from .sample import Values, may_hold
 from .thin_piece import may_vanish
 
 _REAL_LINE = Interval(-np.inf, np.inf)
+_ROWS_FOR_MODEL = 50  # for each coefficient; with fewer, model-based errors get a caution
 _SUM_POWER = 0.6  # the fit's own objective is good to ε to this power
 _INTERPOLATED = 1e-6  # the most that a row's log n_c errs by, if its shape varies
 
@@ -157,6 +158,7 @@ def _flags(given: Observed, sol: Solution, unknowns: Values, kind: str) -> dict[
         "uniform": at(Limit.UNIFORM),
         "at limit": ~at(Limit.NONE),
         "crowded": biased & (n**2 > sample.observations),
+        "small model": (sample.count < _ROWS_FOR_MODEL * n) & (kind == "model" and not exact),
         "given scale": ~model.estimates_scale & (kind == "model"),
     }
     return jax.tree.map(xp.asarray, flags)

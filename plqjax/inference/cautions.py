@@ -92,6 +92,8 @@ def cautions(given: Observed, sol: Solution) -> list[str]:
 
 def _unevenness(given: Observed, sol: Solution) -> list[str]:
     """What is left of it in the rows as they were fitted."""
+    if sol.taus is not None:
+        return []
     record, sample = sol._record, given.sample
     varies = record.follows_spread or "scale" in (sol.varying or {})
     rows = np.flatnonzero(given.weights > 0)
