@@ -32,12 +32,13 @@ def secants(
     """Powell's estimate of each row's curvature, and the number of rows that its window is to hold.
 
     `tail` is the lesser share of rows on one side of the fit. At an extreme level the rows on the
-    kink `lean` to one end of its jump, and the window leans likewise.
+    kink `lean` to one end of its jump, and the window leans likewise, to the side with no rows.
     """
     xp, r = sample.xp, sample.residual
     fitted = sample.mean(sample.leverage)
     level = xp.minimum(xp.maximum(tail, fitted), 0.5)
-    held = sample.count * (fitted + 2 * bandwidth(level, sample.count) * (1 - fitted))
+    width = 2 * bandwidth(level, sample.count) * (1 - abs(lean))
+    held = sample.count * (fitted + width * (1 - fitted))
     off = r[:, None] - knots
     distance = xp.min(abs(off) / (1 - 2 * lean * xp.sign(off)), axis=1)
     distance, within = ordered(distance, sample.weights)

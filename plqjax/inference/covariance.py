@@ -112,7 +112,7 @@ def _sandwich(given: Observed, rows: scores.Rows, place: Place, kinked: Values) 
     shape = rows.hessians[:, 1:, 1:] + kink[:, :, None] * rows.drift[:, None]
     first, trust, noise = bread.credible(sample, first)
 
-    design = meat.corrected(sample, score)
+    design = meat.corrected(sample, score, trust)
     # The relative variance of a squared score or cluster total, over that for normal noise.
     variability = 1.0
     if not ops.is_quadratic(model.loss.penalty):
@@ -121,7 +121,7 @@ def _sandwich(given: Observed, rows: scores.Rows, place: Place, kinked: Values) 
     in_shape = chained(model.designs, rows.scores[:, 1:]) * xp.sqrt(sample.units / sample.freedom)
     terms = meat.independent(sample, xp.hstack([sample.Q * design.score[:, None], in_shape]))
 
-    doubt, trust = xp.sqrt(noise / sample.count), sample.mean(trust)
+    doubt, trust = xp.sqrt(noise / sample.count), design.trust
     noise = noise * (trust / design.rows + (1 - trust) / sample.count)
     freedom = 1 / xp.maximum(variability / design.freedom + noise, 1 / sample.freedom)
     curved = sample.mean(secants * score) / sample.mean(secants)

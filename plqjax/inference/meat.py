@@ -28,10 +28,11 @@ class Corrected(NamedTuple):
     # For each coefficient:
     freedom: Values  # Satterthwaite's
     rows: Values  # how many it rests on: k for a mean of k
+    trust: Values  # the mean over those rows of the `trust` in their own curvatures
     alone: Values  # whether it rests on one row or cluster, whose residuals cannot show its noise
 
 
-def corrected(sample: Sample, score: Values) -> Corrected:
+def corrected(sample: Sample, score: Values, trust: Values) -> Corrected:
     xp, Q, least = sample.xp, sample.Q, negligible(score)
     unit = sample.basis / xp.linalg.norm(sample.basis, axis=1, keepdims=True)
     influence = Q @ unit.T
@@ -49,7 +50,8 @@ def corrected(sample: Sample, score: Values) -> Corrected:
         unseen = sample.copies * (kept <= least) @ share
     else:
         score, noise, unseen = _by_cluster(sample, score, influence, share)
-    return Corrected(score, xp.maximum(1 / noise, 1), rows, unseen > _MOST_UNSEEN)
+    trust = sample.copies * trust @ squares * rows
+    return Corrected(score, xp.maximum(1 / noise, 1), rows, trust, unseen > _MOST_UNSEEN)
 
 
 def _by_cluster(
