@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline accuracy conditional stress paths masks clean
+.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline accuracy intervals uneven ablation conditional stress paths masks clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -51,6 +51,9 @@ baseline: .venv/with-test
 
 accuracy: .venv/with-test
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+intervals uneven ablation: .venv/with-test
+	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 conditional: .venv/with-test
 	$(BIN)/python -m benchmarks.conditional $(ARGS)

@@ -2,7 +2,8 @@
 
 `simulated` and `other` give the squared error of the slopes, over the least among least squares,
 MASS's rlm, least absolute deviations and robustbase's lmrob. `tables` gives the held-out absolute
-error of `regress`, over the least among the first three.
+error of `regress`, over the least among the first three. `typos-y` and `typos-x` do so with one
+value in each of 4% of the fitted rows multiplied by 10.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from . import classical, common
 
 Rows = list[dict[str, Any]]
 PEERS = ("lm", "rlm", "rq", "lmrob")
-FOLDS, TABLES = 10, 100
+FOLDS, TABLES, MISTYPED = 10, 100, 0.04
 
 
 def simulated(noises: dict[str, cases.Noise], args: argparse.Namespace) -> Rows:
@@ -30,7 +31,9 @@ def simulated(noises: dict[str, cases.Noise], args: argparse.Namespace) -> Rows:
         problems = [cases.simulated(m, n, noises[name], rng) for _ in range(args.draws)]
         with ThreadPoolExecutor(1) as beside:
             peers = beside.submit(classical.coefficients, problems, PEERS)
-            fits = [plq.fit_robust(A.astype(args.dtype), y.astype(args.dtype)) for A, y in problems]
+            typed = [(A.astype(args.dtype), y.astype(args.dtype)) for A, y in problems]
+            varying = None if args.one_spread else "auto"
+            fits = [plq.fit_robust(A, y, varying=varying) for A, y in typed]
         coef = np.concatenate([peers.result(), [[fit.coef] for fit in fits]], axis=1)
         errors = np.nanmean(np.sum((coef[..., 1:] - 1) ** 2, axis=2), axis=0)
         ratios = dict(zip((*PEERS, "fit_robust"), errors / errors[:-1].min(), strict=True))
@@ -39,12 +42,20 @@ def simulated(noises: dict[str, cases.Noise], args: argparse.Namespace) -> Rows:
     return rows
 
 
-def tables(args: argparse.Namespace) -> Rows:
+def mistyped(A: np.ndarray, y: np.ndarray, where: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    rng, B = np.random.default_rng([seed, len(y)]), A.copy()
+    rows = np.flatnonzero(rng.random(len(y)) < MISTYPED)
+    B[rows, rng.integers(1, A.shape[1], len(rows))] *= 10 if where == "x" else 1
+    return B, y * np.where(np.isin(np.arange(len(y)), rows) & (where == "y"), 10, 1)
+
+
+def tables(args: argparse.Namespace, typos: str = "") -> Rows:
     """A table is passed over if some fold's columns are dependent."""
     rows: Rows = []
     for name, (A, y) in cases.tables(args.seed):
         fold = np.random.default_rng(args.seed).permutation(len(y)) % FOLDS
-        problems = [(A[fold != k], y[fold != k]) for k in range(FOLDS)]
+        X, z = mistyped(A, y, typos, args.seed)
+        problems = [(X[fold != k], z[fold != k]) for k in range(FOLDS)]
         if any(np.linalg.matrix_rank(B / abs(A).max(axis=0)) < A.shape[1] for B, _ in problems):
             continue
         with ThreadPoolExecutor(1) as beside:
@@ -75,6 +86,8 @@ JOBS = {
     "simulated": lambda args: simulated(cases.NOISES, args),
     "other": lambda args: simulated(cases.OTHER_NOISES, args),
     "tables": tables,
+    "typos-y": lambda args: tables(args, "y"),
+    "typos-x": lambda args: tables(args, "x"),
 }
 
 
@@ -83,6 +96,7 @@ def main() -> None:
     parser.add_argument("--jobs", nargs="+", default=list(JOBS), choices=list(JOBS))
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--one-spread", action="store_true", help='simulate without "auto"')
     args = parser.parse_args()
     common.configure(args)
     warnings.simplefilter("ignore", plq.ConvergenceWarning)

@@ -65,9 +65,10 @@ def trial(design: Design, truth: pd.Series, rng: np.random.Generator, options: A
 
 def trials(args: argparse.Namespace) -> list[tuple[Design, dict[str, float]]]:
     found, options = [], {"varying": {}} if args.one_spread else {}
-    for number in range(args.first, args.first + args.designs):
-        rng = np.random.default_rng([args.seed, number])
-        design = Design.drawn(rng)
+    streams = [np.random.default_rng([args.seed, k]) for k in range(args.designs)]
+    # In order of size, neighbours share their compiled programs.
+    drawn = sorted(((Design.drawn(rng), rng) for rng in streams), key=lambda pair: pair[0].rows)
+    for design, rng in drawn:
         truth = target(design, rng, options)
         found += [(design, trial(design, truth, rng, options)) for _ in range(args.samples)]
     return found
@@ -93,7 +94,6 @@ def parser() -> argparse.ArgumentParser:
     made = common.parser(__doc__)
     made.add_argument("--seed", type=int, default=0)
     made.add_argument("--designs", type=int, default=1500)
-    made.add_argument("--first", type=int, default=0, help="the number of the first design")
     made.add_argument("--samples", type=int, default=3, help="of each design")
     made.add_argument("--one-spread", action="store_true", help="pass varying={}")
     return made

@@ -108,7 +108,11 @@ class Model:
         With `q`, the quantiles of y at those levels: a column each, or a Series for one number.
         Columns are found by name, and a row that lacks a value gets NaN.
         """
-        index, A, designs, known = self._designs(data)
+        return self._predicted(*self._designs(data), q)
+
+    def _predicted(
+        self, index: pd.Index, A: np.ndarray, designs: Any, known: np.ndarray, q: Any = None
+    ) -> pd.Series | pd.DataFrame:
         line, relative = A @ self._summary.coef, relative_scale(self.solution, A)
         line[~known] = np.nan
         penalty = self._fitted.penalty_at(designs)
@@ -132,7 +136,8 @@ class Model:
         a new y. Both allow for the error of the fit.
         """
         check_interval_kind(kind)
-        estimate, (_, A, designs, known) = self.predict(data), self._designs(data)
+        index, A, designs, known = self._designs(data)
+        estimate = self._predicted(index, A, designs, known)
         known &= np.isfinite(A).all(axis=1)
         limits, varying = np.full((len(A), 2), np.nan), {k: Z[known] for k, Z in designs.items()}
         if known.any() and kind == "prediction":

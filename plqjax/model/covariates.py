@@ -24,7 +24,7 @@ def as_designs(varying: Any) -> ShapeDesigns:
     if not isinstance(varying, Mapping):
         raise ValueError(
             '`varying` must map parameters to their designs, such as {"scale": Z}, not be of type '
-            f"{type(varying).__name__}."
+            f'{type(varying).__name__}. Only `fit_robust` and `regress` also take "auto".'
         )
     designs = {}
     for name, given in varying.items():
