@@ -21,7 +21,7 @@ from plqjax.core import cache, stages
 
 from . import common
 
-MOST_ERROR = 30
+MOST_ERROR, SLOPE = 30, 2.0
 RULES: dict[str, dict[str, Any]] = {
     "bad leverage points are never readmitted": {"outliers._HIGH_LEVERAGE": np.inf},
     "the start is made again without high leverage": {"outliers._MANY_BAD": 2},
@@ -38,6 +38,7 @@ RULES: dict[str, dict[str, Any]] = {
     "two far values are both codes": {"ties._APART": np.inf},
     "an exact fit is held": {"detection._EXACT": 0},
     "wild entries do not choose the basis": {"searched_rows._WILD": 1e30},
+    "weights that are not whole are capped": {"searched_rows._HEAVY": np.inf},
     "a typo earns no wide scale": {"detection._REACH": np.inf},
     "the spread and the outliers take turns": {"detection._MOST_TURNS": 1},
     "outliers say nothing of the spread": {"dispersion._OUTLYING": 1e-20},
@@ -55,8 +56,8 @@ class Sample(NamedTuple):
 def clean(rng: np.random.Generator, noise: Any = None, m: int = 0, n: int = 0) -> Sample:
     m, n = m or int(rng.integers(40, 250)), n or int(rng.integers(2, 9))
     A = np.column_stack([np.ones(m), rng.normal(size=(m, n - 1))])
-    y = A.sum(axis=1) + (rng.normal(size=m) if noise is None else noise(m))
-    return Sample(A, y, np.ones(n - 1), np.full(n - 1, 1 / m))
+    y = SLOPE * A.sum(axis=1) + (rng.normal(size=m) if noise is None else noise(m))
+    return Sample(A, y, np.full(n - 1, SLOPE), np.full(n - 1, 1 / m))
 
 
 def spoilt(spoil: Callable[..., None], most: float = 0.25, **shape: int) -> Any:
@@ -96,12 +97,12 @@ def rare_levels(rng: np.random.Generator) -> Sample:
     y = y + dummies @ (effects := rng.normal(0, 100, 3))
     y[:-6][rng.random(len(y) - 6) < 0.2] = 9999
     variances = np.r_[np.full(2, 1 / len(y)), 1, 1 / 2, 1 / 3]
-    return Sample(np.hstack([A, dummies]), y, np.r_[1, 1, effects], variances)
+    return Sample(np.hstack([A, dummies]), y, np.r_[SLOPE, SLOPE, effects], variances)
 
 
 def heavy_rows(rng: np.random.Generator) -> Sample:
     sample = clean(rng)
-    weights = np.ceil(rng.lognormal(0, 1.5, len(sample.y)))
+    weights = rng.lognormal(0, 1.5, len(sample.y))
     effect = np.mean(weights**2) / np.mean(weights) ** 2
     return sample._replace(variances=sample.variances * effect, weights=weights)
 
@@ -150,6 +151,13 @@ KINDS: dict[str, Callable[[np.random.Generator], Sample]] = {
 }
 
 
+# These have to be compiled apart, so each is tried only on the rule that is meant for it.
+ONLY_FOR = {
+    "a cluster, 16 columns": "starts from skewed projections",
+    "a code in a float32 column": "wild entries do not choose the basis",
+}
+
+
 def error(sample: Sample) -> float:
     A, y, slopes, variances, weights = sample
     try:
@@ -174,7 +182,8 @@ def ablations(args: argparse.Namespace) -> list[dict[str, Any]]:
     whole, rows = errors(samples, {}), []
     common.table("With every rule", [{"samples": k, "error": x} for k, x in whole.items()])
     for rule in (list(RULES)[k] for k in args.rules or range(len(RULES))):
-        found = errors(samples, RULES[rule])
+        tried = {kind: x for kind, x in samples.items() if ONLY_FOR.get(kind, rule) == rule}
+        found = errors(tried, RULES[rule])
         worst = max(found, key=lambda kind: (found[kind] + 1) / (whole[kind] + 1))
         rows.append({"rule": rule, "samples": worst, "with": whole[worst], "without": found[worst]})
         print(rows[-1], flush=True)

@@ -48,7 +48,7 @@ def test_the_default_finds_the_spread_and_weighs_by_it(words):
     known = smf.wls("y ~ x + z + g", data, weights=data.scale**-2).fit()
     assert f"Spread: {words}\n" in str(model) and not model.rows()["set aside"].any()
     assert np.all(abs(model.coef - known.params) < known.bse)
-    np.testing.assert_allclose(model.stderr, known.bse[model.stderr.index], rtol=0.4)
+    assert abs(np.log(model.stderr / known.bse).mean()) < 0.2
     low, high = model.predict(data, q=[0.1587, 0.8413]).to_numpy().T
     assert np.median(abs(np.log((high - low) / (2 * data.scale)))) < 0.15
     np.testing.assert_allclose(model.predict(data.iloc[::-9]), model.rows().prediction.iloc[::-9])
@@ -86,7 +86,7 @@ def test_the_solution_has_each_rows_penalty_and_likelihood():
     assert np.ndim(sol.penalty.scale) == 0 and sol.varying is None
     assert np.exp(np.mean(np.log(each.scale))) == pytest.approx(sol.penalty.scale, rel=0.05)
     assert np.corrcoef(np.log(each.scale), np.log(data.scale))[0, 1] > 0.999
-    assert sol.objective == pytest.approx(-np.sum(each.log_prob(y - A @ sol.coef)), rel=1e-5)
+    assert sol.objective == pytest.approx(-float(each.log_prob(y - A @ sol.coef).sum()), rel=1e-5)
     np.testing.assert_allclose(
         pickle.loads(pickle.dumps(sol)).penalty_at(A[:3]).scale, each.scale[:3]
     )

@@ -12,9 +12,8 @@ from ..core.status import ConvergenceWarning, Limit, Status
 from ..inference.observed import effective_weights
 from ..inference.summarise import check_options, summary
 from ..model.inputs import as_loss
-from ..model.record import TIED_KAPPA
 from ..model.solution import Solution, as_fitted, as_posed
-from ..penalties import Huber, check_loss, ops
+from ..penalties import Quantile, check_loss, ops
 from ..regression.fit import fit
 from ..regression.robust import ROBUST_PENALTY, fit_with_factors
 from .model import Model
@@ -103,12 +102,12 @@ def _by_row(
 def _hinge(
     table: Table, solution: Solution, frame: pd.DataFrame, weights: Any, weighting: Any
 ) -> list[str]:
-    """A note if the rows set aside would move even a Huber fit by more than the noise."""
+    """A note if the rows set aside would move even median regression by more than the noise."""
     if not frame["set aside"].any() or int(solution.limit) == Limit.EXACT_FIT:
         return []
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         other = fit(
-            table.A, table.y.to_numpy(), Huber(TIED_KAPPA), weights=weights, weighting=weighting
+            table.A, table.y.to_numpy(), Quantile(0.5), weights=weights, weighting=weighting
         )
     change = table.A @ np.asarray(other.coef) - frame["prediction"].to_numpy()
     noise = frame["residual"][~frame["set aside"]].to_numpy()
@@ -118,7 +117,7 @@ def _hinge(
     more = " and so on" * (len(other.coef) > len(shown))
     return [
         f"The predictions hinge on the rows that were set aside. With them kept, "
-        f"Huber({TIED_KAPPA}) gives {', '.join(f'{name} {x:.4g}' for name, x in shown)}{more}. If "
+        f"median regression gives {', '.join(f'{name} {x:.4g}' for name, x in shown)}{more}. If "
         "they are sound, the model lacks a term or a transform."
     ]
 

@@ -26,7 +26,9 @@ def history(result: Result, *, label: str | None = None, ax: Axes | None = None)
             "This result has no history. Ask for one, as in solver=plq.InteriorPoint(history=True)."
         )
     if np.ndim(result.steps):
-        raise ValueError("This is a batch. Pick one result with jax.tree.map(lambda x: x[i], sol).")
+        raise ValueError(
+            "This is a batch. Pick one fit with sol[i], or any result with jax.tree.map."
+        )
     optimality = np.asarray(result.history.optimality)[: int(result.steps)]
     ax = labelled_axes(ax, "step", "optimality residual")
     marker = "." if len(optimality) <= 60 else None

@@ -66,7 +66,7 @@ def fit_path(
 
     Returns:
         A batch of fits, whose fields have a leading axis along its `strengths`.
-            `jax.tree.map(lambda x: x[k], path)` is its k-th fit.
+            `path[k]` is its k-th fit.
     """
     if regularizer is None:
         raise ValueError("A path needs a `regularizer`, such as plq.L1().")

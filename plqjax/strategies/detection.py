@@ -24,7 +24,7 @@ from ..model.task import ShapeDesigns, Task, Vector
 from ..penalties import SkewT, ops
 from .outliers import SUSPECT, Case, InitialFit, Rows, Tails, fitted_tails, is_needed
 from .s_estimate import SEstimate, descended, m_scale, s_estimate
-from .searched_rows import posed, sampled, tamed_weights, without
+from .searched_rows import posed, sampled, searched_weights, tamed_weights, without
 from .spread_choice import Candidates, FittedSpread, Pilot, chosen_spread, even_spread, refitted
 from .subsampling import sample_size
 from .ties import Ties
@@ -75,7 +75,8 @@ def detect(task: Task, candidates: Candidates | None) -> tuple[Detection, Standa
     With no `candidates`, the spread is taken to be even. The S-estimate is in the standard form.
     """
     designs, task = task.varying, task.replace(penalty=SkewT(), varying=None)
-    commonest, tamed = _surveyed(task)
+    commonest, weights, tamed = _surveyed(task)
+    task = task.replace(weights=weights)
     form = prepare(task.replace(weights=tamed), orthonormal=True)
     X: Any = task.A if candidates is None else candidates.X
     pilot, resistant, ties, first = _resistantly(task, form, commonest, X)
@@ -106,8 +107,10 @@ def detect(task: Task, candidates: Candidates | None) -> tuple[Detection, Standa
 
 
 @stage
-def _surveyed(task: Task) -> tuple[Ties, ByRow]:
-    return Ties.of(task.y, task.row_weights(), task.size()[1]), tamed_weights(task)
+def _surveyed(task: Task) -> tuple[Ties, ByRow, ByRow]:
+    weights = searched_weights(task.row_weights())
+    tamed = tamed_weights(task.replace(weights=weights))
+    return Ties.of(task.y, weights, task.size()[1]), weights, tamed
 
 
 @stage

@@ -16,7 +16,15 @@ from .subsampling import sample_rows, sample_size, subsample
 # An entry this many typical deviations from its column's median counts as if it were no further,
 # in choosing the basis. It would otherwise leave the other rows too few digits.
 _WILD = 20
+_HEAVY = 3  # times the mean weight: any n rows can be fitted exactly, so they must not dominate
 _FURTHEST = 1e12  # residuals are cut off here, so that their squares cannot overflow
+
+
+def searched_weights(weights: Float[Array, " m"]) -> Float[Array, " m"]:
+    """Whole weights are copies of a row. Others are not, so they get a cap and a mean of 1."""
+    rows = jnp.sum((weights > 0).astype(weights.dtype))
+    capped = jnp.minimum(weights, _HEAVY * jnp.sum(weights) / rows)
+    return jnp.where(jnp.all(weights % 1 == 0), weights, capped * rows / jnp.sum(capped))
 
 
 def tamed_weights(task: Task) -> Float[Array, " m"]:
