@@ -24,22 +24,18 @@ from . import common
 MOST_ERROR, SLOPE = 30, 2.0
 RULES: dict[str, dict[str, Any]] = {
     "bad leverage points are never readmitted": {"outliers._HIGH_LEVERAGE": np.inf},
-    "the start is made again without high leverage": {"outliers._MANY_BAD": 2},
-    "the S-estimate is steadied": {"outliers._STEADY_STEPS": 0},
     "heavy tails are readmitted": {"outliers._FALSE_DISCOVERIES": 1e9},
     "a level's only rows are kept": {"outliers._NEAR_RIDGE": 0},
-    "a collapse stops the readmission": {"outliers._COLLAPSED": 0},
     "starts from skewed projections": {"s_estimate._halves": lambda *_: []},
     "a code is set aside": {"ties._LEAST_CODED": 2},
     "a spike is left out of the S-estimate": {"ties._ALONE": np.inf},
     "ties fall back": {"ties._TIED": 2, "ties._TIED_AT_END": 2},
     "fewer ties do so at an end": {"ties._TIED_AT_END": 0.15},
-    "a dominant value sets a least scale": {"ties._DOMINANT": 2},
     "two far values are both codes": {"ties._APART": np.inf},
-    "an exact fit is held": {"detection._EXACT": 0},
     "wild entries do not choose the basis": {"searched_rows._WILD": 1e30},
     "weights that are not whole are capped": {"searched_rows._HEAVY": np.inf},
     "a typo earns no wide scale": {"detection._REACH": np.inf},
+    "only a marked unevenness falls back": {"detection._MARKED": 0},
     "the spread and the outliers take turns": {"detection._MOST_TURNS": 1},
     "outliers say nothing of the spread": {"dispersion._OUTLYING": 1e-20},
 }
@@ -51,6 +47,7 @@ class Sample(NamedTuple):
     slopes: np.ndarray
     variances: np.ndarray
     weights: np.ndarray | None = None
+    varying: Any = "auto"
 
 
 def clean(rng: np.random.Generator, noise: Any = None, m: int = 0, n: int = 0) -> Sample:
@@ -142,9 +139,12 @@ KINDS: dict[str, Callable[[np.random.Generator], Sample]] = {
     "counts and a code": discrete(lambda f, _, rng: rng.poisson(np.exp(0.3 * f)), code=True),
     "two values": discrete(lambda f, e, _: f + e > 0, code=True),
     "a low floor": discrete(lambda f, e, _: np.maximum(f + e, -2.2)),
+    "a floor under skewed noise": discrete(lambda f, e, _: np.maximum(0.2 * f + np.exp(e), 0.2)),
     "half zeros": discrete(lambda f, e, rng: (rng.random(len(f)) < 0.5) * (40 + 10 * f + e)),
     "a funnel": lambda rng: funnel(rng, 0),
     "a funnel with typos": lambda rng: funnel(rng, 0.05),
+    "a funnel with typos, and one spread": lambda rng: funnel(rng, 0.05)._replace(varying=None),
+    "lognormal, and one spread": lambda rng: KINDS["lognormal"](rng)._replace(varying=None),
     "rare levels": rare_levels,
     "heavy weights": heavy_rows,
     "a code in a float32 column": wild,
@@ -153,15 +153,17 @@ KINDS: dict[str, Callable[[np.random.Generator], Sample]] = {
 
 # These have to be compiled apart, so each is tried only on the rule that is meant for it.
 ONLY_FOR = {
+    "lognormal, and one spread": "only a marked unevenness falls back",
+    "a funnel with typos, and one spread": "a typo earns no wide scale",
     "a cluster, 16 columns": "starts from skewed projections",
     "a code in a float32 column": "wild entries do not choose the basis",
 }
 
 
 def error(sample: Sample) -> float:
-    A, y, slopes, variances, weights = sample
+    A, y, slopes, variances, weights, varying = sample
     try:
-        coef = np.asarray(plq.fit_robust(A, y, weights=weights, varying="auto").coef)
+        coef = np.asarray(plq.fit_robust(A, y, weights=weights, varying=varying).coef)
     except ValueError:
         return MOST_ERROR
     return float(np.fmin(np.mean((coef[1:] - slopes) ** 2 / variances), MOST_ERROR))
@@ -184,7 +186,7 @@ def ablations(args: argparse.Namespace) -> list[dict[str, Any]]:
     for rule in (list(RULES)[k] for k in args.rules or range(len(RULES))):
         tried = {kind: x for kind, x in samples.items() if ONLY_FOR.get(kind, rule) == rule}
         found = errors(tried, RULES[rule])
-        worst = max(found, key=lambda kind: (found[kind] + 1) / (whole[kind] + 1))
+        worst = max(found, key=lambda kind: (found[kind] + 0.1) / (whole[kind] + 0.1))
         rows.append({"rule": rule, "samples": worst, "with": whole[worst], "without": found[worst]})
         print(rows[-1], flush=True)
     return rows

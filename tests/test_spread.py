@@ -173,7 +173,8 @@ def test_precision_weights_divide_the_rows_under_any_loss():
     for call, loss in ((plq.fit, plq.Quantile(0.3)), (plq.fit_robust, plq.SkewT())):
         sol, alike = call(A, y, loss, **options), call(A / scale[:, None], y / scale, loss)
         np.testing.assert_allclose(sol.coef, alike.coef, atol=1e-7)
-        assert sol.objective == pytest.approx(alike.objective + np.log(scale).sum())
+        kept = slice(None) if sol.set_aside is None else ~sol.set_aside
+        assert sol.objective == pytest.approx(alike.objective + np.log(scale[kept]).sum())
     squares = plq.fit(sparse.csr_array(A), y, plq.Quadratic(), **options)
     np.testing.assert_allclose(squares.coef, np.linalg.lstsq(A / scale[:, None], y / scale)[0])
     with pytest.raises(ValueError, match="none may be negative"):

@@ -38,7 +38,7 @@ def fitted(
         covariance = "model" if plain and not sampled and table.clusters is None else "sandwich"
     check_options(covariance, weighting, table.clusters)
     if sampled and weights is not None:
-        weights = effective_weights(weights)
+        weights = effective_weights(weights)  # so that the solution's objective has no units
 
     design = pd.DataFrame(A, table.y.index, table.terms.names, copy=False)
     varying = {k: pd.DataFrame(Z, design.index, x.names) for k, (x, Z) in table.varying.items()}

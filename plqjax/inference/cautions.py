@@ -82,10 +82,10 @@ def cautions(given: Observed, sol: Solution) -> list[str]:
             'relative weights, pass weighting="sampling".'
         )
     rescaled = not math.isclose(given.weights.sum(), sample.observations, rel_tol=1e-3)
-    if given.sampling and record.marginal and rescaled and not record.robust:
+    if given.sampling and record.marginal and rescaled and not (record.robust or record.sampling):
         notes.append(
             'criterion="marginal" takes the sum of the weights for the number of rows. Refit with '
-            "weights whose mean is 1."
+            'weighting="sampling".'
         )
     return notes
 

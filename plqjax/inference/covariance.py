@@ -50,7 +50,8 @@ def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covar
     if kind == "model":
         parts = _model_based(sample, model, sol)
     else:
-        record, total = sol._record, given.weights.sum()
+        record = sol._record
+        total = xp.where(record.sampling, sample.count, given.weights.sum())
         total = xp.maximum(total, (given.weights > 0).sum() * record.robust)
         shares = (record.marginal * len(sol.coef) / total, record.robust / total)
         rows = scores.observe(sample, model, *(xp.asarray(x, total.dtype) for x in shares))

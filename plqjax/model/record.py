@@ -32,6 +32,7 @@ class Record(NamedTuple):
     uneven: Flag = False  # the search found that the spread varies
     precision: Flag = False  # the weights were inverse variances
     auto: Flag = False  # it was asked to choose the spread, and to follow it if it is uneven
+    sampling: Flag = False  # the weights were scaled to sum to their effective number
 
     @classmethod
     def of(cls, bits: Any) -> "Record":

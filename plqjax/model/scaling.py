@@ -43,7 +43,7 @@ def under_weighting(task: Task, solved: Callable[[Task], Solution]) -> Solution:
 
 @stage
 def _in_units(solution: Solution, unit: Scalar) -> Solution:
-    return _with_objective(solution, lambda objective: objective * unit)
+    return _with_objective(solution, lambda objective: objective * unit)._noting(sampling=True)
 
 
 @stage

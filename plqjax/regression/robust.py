@@ -246,8 +246,9 @@ def _reasons(penalty: Penalty) -> Record:
 def _heeded(task: Task, found: Detection, auto: bool) -> Record:
     """What was found, less any reason to fall back that does not apply to this task."""
     reasons, record = _reasons(task.penalty), found.record
-    misfit = record.misfit | (record.uneven & (not auto)) if task.varying is None else False
-    return record._replace(tied=record.tied & reasons.tied, misfit=misfit & reasons.misfit)
+    if task.varying is None and not auto:
+        record = record._replace(uneven=found.marked, misfit=found.marked & reasons.misfit)
+    return record._replace(tied=record.tied & reasons.tied)
 
 
 def _plan(

@@ -30,6 +30,9 @@ from .subsampling import sample_size
 from .ties import Ties
 
 _REACH = 10  # no row is judged by more than this times the widest scale of the trusted rows
+_MARKED = (
+    0.5  # the standard deviation of the log scale: least squares then has e times the best variance
+)
 _MOST_TURNS = 3
 _EXACT = 10  # times the least scale
 
@@ -46,6 +49,7 @@ class Detection(NamedTuple):
     outliers: Rows
     doubted: Rows  # those of them that the spread is not fitted to
     record: Record
+    marked: Flag  # whether the spread is too uneven for one scale to serve
     exact: Flag  # whether most rows lie on one plane
 
 
@@ -94,7 +98,7 @@ def detect(task: Task, candidates: Candidates | None) -> tuple[Detection, Standa
 
         alike = when(uneven, standardised, (task, form))
         case = _case(*alike, ties, spread)
-        found = _on_all_rows(*alike, designs, case, fitted_tails(case), ties, spread.spread)
+        found = _on_all_rows(*alike, designs, case, fitted_tails(case), ties, spread)
         following, going = _next_turn(last, found, spread, task, form)
         return following, (found, spread), going
 
@@ -178,7 +182,7 @@ def _on_all_rows(
     case: Case,
     tails: Tails,
     ties: _TiedRows,
-    spread: Spread,
+    found: FittedSpread,
 ) -> Detection:
     """What was learnt on any sample, applied to all the rows."""
     problem = posed(task, form)[0]
@@ -192,15 +196,15 @@ def _on_all_rows(
             rows &= ~_needed_by(Z, problem.weight, rows)
         return rows
 
-    misfit = ties.loose & tails.collapsed
     return Detection(
         coef=problem.coef(tails.beta),
         penalty=ops.rescaled(tails.penalty, form.unit),  # type: ignore[arg-type]
-        spread=spread,
+        spread=found.spread,
         suspects=settled(diagnostics.suspect),
         outliers=settled(tails.outliers(problem, diagnostics)),
         doubted=settled(diagnostics.bad_leverage),
-        record=Record(coded=ties.coded, tied=ties.tied, misfit=misfit, uneven=spread.uneven),
+        record=Record(coded=ties.coded, tied=ties.tied, uneven=found.spread.uneven),
+        marked=found.deviation > _MARKED,
         exact=ties.exact,
     )
 

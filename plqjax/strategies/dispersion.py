@@ -132,14 +132,25 @@ def fitted_dispersion(
     return repeat(advance, first), covariates
 
 
-def overdispersion(problem: Problem, square: ByRow) -> tuple[Scalar, Scalar]:
+def overdispersion(problem: Problem, fit: Dispersion, eta: ByRow) -> tuple[Scalar, Scalar]:
     """The variance of the score for the log scale, over its mean slope; and that slope.
 
-    Tails that are heavier than the t's inflate a likelihood ratio by the first, as Kent showed.
+    Noise that is not the t's inflates a likelihood ratio by the first, as Kent showed. Skewed noise
+    also lets the line stand in for the scale, so both are net of what the line can explain.
     """
-    score, slope = jax.jvp(lambda x: Mixture.at(x).score, (square,), (2 * square,))
-    slope = jnp.maximum(problem.mean(slope), TINY)
-    return jnp.maximum(problem.mean(score**2) / slope, 1), slope
+    square = fit.squares * jnp.exp(-2 * eta)
+    z = jnp.clip(problem.residual(fit.beta) * jnp.exp(-eta), -jnp.sqrt(square), jnp.sqrt(square))
+
+    def scores(move: Array) -> Array:
+        moved, shrink = z - move[0], jnp.exp(-move[1])
+        found = Mixture.at((square - z**2 + moved**2) * shrink**2)
+        return jnp.stack([found.weight * moved * shrink, found.score])
+
+    here = jnp.zeros(2, z.dtype)
+    (along, stretch), (shift, slope) = -jax.jacfwd(lambda x: problem.mean(scores(x)))(here)
+    follows, (of_line, of_scale) = shift / jnp.maximum(along, TINY), scores(here)
+    slope = jnp.maximum(slope - follows * stretch, TINY)
+    return jnp.maximum(problem.mean((of_scale - follows * of_line) ** 2) / slope, 1), slope
 
 
 def screened(

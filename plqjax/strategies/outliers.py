@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.control import Flag, do_while, repeat, select
+from ..core.control import Flag, repeat
 from ..core.precision import Scalar
 from ..core.stages import stage
 from ..linalg.cholesky import Square, gram_rounding
@@ -25,19 +25,15 @@ from ..penalties import SkewT, ops
 from ..solvers.driver import stopped
 from ..solvers.starts import Point
 from .default import smooth_solver
-from .s_estimate import SEstimate, bisquare_step
+from .s_estimate import SEstimate
 
 SUSPECT = 3  # robust standard deviations
 _HIGH_LEVERAGE = 3  # times the mean
 _NEAR_RIDGE = 30  # a direction with less than this many times the ridge is left open
-_MANY_BAD = 0.05  # a share of the rows
-# A few steps of the bisquare that is 85% efficient steady the S-estimate, and add little bias.
-_STEADY_CUT, _STEADY_STEPS = 3.44, 3
 _FALSE_DISCOVERIES = 0.05  # the share of the rows set aside that may be the fitted tails' own
 _LADDER = 2 * np.exp(18 * np.linspace(0, 1, 64) ** 2)  # the cut-offs to choose among
 _FIRST_NU, _HELD_NU = 4.0, 2.0  # the second leaves room for the long tail of counts
 _MOST_ROUNDS = 8
-_COLLAPSED = 0.02  # times the resistant scale
 
 Rows = Bool[Array, " m"]
 
@@ -65,23 +61,10 @@ class InitialFit(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, start: SEstimate) -> "InitialFit":
-        """If most rows of high leverage are bad, the rest of them may be near the fit only because
-        they have drawn it there. So it is then made again without them."""
-
-        def attempt(trusted: Rows) -> tuple[Rows, InitialFit, Flag]:
-            step = lambda _, beta: bisquare_step(problem, beta, _STEADY_CUT * start.scale, trusted)
-            beta = jax.lax.fori_loop(0, _STEADY_STEPS, step, start.beta)
-            near = abs(problem.residual(beta)) <= SUSPECT * start.scale
-            share = problem.mean(near.astype(problem.dtype))
-            whitening = whitener(problem.design, jnp.where(near, problem.weight / share, 0))
-            initial = cls(beta, start.scale, whitening, share * problem.total_weight)
-            diagnostics = initial.diagnose(problem)
-            bad = jnp.sum(jnp.where(diagnostics.bad_leverage, problem.weight, 0))
-            high = jnp.sum(jnp.where(diagnostics.high, problem.weight, 0))
-            again = trusted.all() & (2 * bad > high) & (bad > _MANY_BAD)
-            return ~diagnostics.high, initial, again
-
-        return do_while(attempt, jnp.ones(len(problem.y), bool))
+        near = abs(problem.residual(start.beta)) <= SUSPECT * start.scale
+        share = problem.mean(near.astype(problem.dtype))
+        whitening = whitener(problem.design, jnp.where(near, problem.weight / share, 0))
+        return cls(*start, whitening, share * problem.total_weight)
 
     def diagnose(self, problem: Problem) -> Diagnostics:
         assert isinstance(problem.design, Dense)
@@ -107,7 +90,6 @@ class Tails(NamedTuple):
     beta: Vector
     penalty: SkewT
     cut: Scalar  # in standard units of its t
-    collapsed: Flag
 
     def distance(self, problem: Problem, diagnostics: Diagnostics) -> Float[Array, " m"]:
         r, tau = problem.residual(self.beta), self.penalty.tau
@@ -162,7 +144,7 @@ def _first_round(case: Case) -> _Round:
     (beta, scale, *_), template = case.initial, case.problem.family.template
     nu, tau = (jnp.full_like(scale, x) for x in (jnp.where(case.held, _HELD_NU, _FIRST_NU), 0.5))
     penalty = ops.replaced(cast(SkewT, template), nu=nu, tau=tau, scale=scale)
-    tails = Tails(beta, penalty, scale, jnp.array(False))
+    tails = Tails(beta, penalty, scale)
     return _round(case, tails, case.diagnostics.suspect, jnp.int32(1), jnp.array(True))
 
 
@@ -170,13 +152,12 @@ def _first_round(case: Case) -> _Round:
 def _next_round(case: Case, last: _Round, found: Point) -> _Round:
     problem, diagnostics = case.problem, case.diagnostics
     penalty = cast(SkewT, problem.family.penalty(found.theta))
-    collapsed = ~(penalty.scale > _COLLAPSED * case.initial.scale)
-    tails = select(collapsed, last.tails, last.tails._replace(beta=found.beta, penalty=penalty))
+    tails = last.tails._replace(beta=found.beta, penalty=penalty)
     doubted = jnp.where(last.out & ~diagnostics.bad_leverage, problem.weight, 0)
     cut = _cut(tails.penalty.nu, tails.distance(problem, diagnostics), doubted, case.observations)
-    tails = tails._replace(cut=cut, collapsed=collapsed)
+    tails = tails._replace(cut=cut)
     out = last.out & tails.outliers(problem, diagnostics)
-    going = jnp.any((out != last.out) & (problem.weight > 0)) & ~collapsed
+    going = jnp.any((out != last.out) & (problem.weight > 0))
     return _round(case, tails, out, last.number + 1, going & (last.number < _MOST_ROUNDS))
 
 

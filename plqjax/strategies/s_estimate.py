@@ -113,24 +113,17 @@ def following_scale(task: Task, found: SEstimate) -> Scalar:
     return found.scale * (1 + (step - jax.lax.stop_gradient(step)))
 
 
-def bisquare_step(
-    problem: Problem, beta: Vector, cut: Scalar, trusted: Array | bool = True
-) -> Vector:
-    """One step of reweighted least squares, for the bisquare loss that is flat beyond `cut`."""
-    r = problem.residual(beta)
-    # What the trusted rows within the cut leave open, the others settle, as a median would.
-    weight = jnp.where(trusted, _inside(r, cut / _CUT) ** 2, 0)
-    weight += _faint(problem) * cut / jnp.maximum(abs(r), cut)
-    return beta + least_squares(problem.design, problem.weight * weight, r)
-
-
 def _inside(r: Array, scale: Scalar) -> Array:
     """1 − (r/cut)², or 0."""
     return 1 - jnp.minimum(abs(r) / (_CUT * scale), 1) ** 2
 
 
 def _step(problem: Problem, last: SEstimate, floor: Scalar) -> SEstimate:
-    beta = bisquare_step(problem, last.beta, _CUT * last.scale)
+    """One of reweighted least squares."""
+    r, cut = problem.residual(last.beta), _CUT * last.scale
+    # What the rows within the cut leave open, the others settle, as a median would.
+    weight = _inside(r, last.scale) ** 2 + _faint(problem) * cut / jnp.maximum(abs(r), cut)
+    beta = last.beta + least_squares(problem.design, problem.weight * weight, r)
     return SEstimate(beta, m_scale(problem, problem.residual(beta), last.scale, floor))
 
 

@@ -54,6 +54,7 @@ class FittedSpread(NamedTuple):
     squares: Float[Array, " m"]  # see `Dispersion`
     cost: Scalar  # minus the log-likelihood, with BIC's charge left out
     inflation: Scalar  # see `overdispersion`
+    deviation: Scalar  # of the log scale, over the rows
 
 
 class _Offer(NamedTuple):
@@ -87,7 +88,7 @@ def even_spread(pilot: Pilot, resistant: SEstimate) -> FittedSpread:
     knots = jnp.stack([zeros(_PIECES), zeros(_PIECES) + 1])
     spread = Spread(*codes, zeros(n), knots, zeros(n), zeros(2 + n), zeros(2 + n, 2 + n))
     return FittedSpread(
-        spread, scale * pilot.unit, problem.coef(beta), 0 * problem.y, zeros(), zeros()
+        spread, scale * pilot.unit, problem.coef(beta), 0 * problem.y, zeros(), zeros(), zeros()
     )
 
 
@@ -98,7 +99,7 @@ def refitted(pilot: Pilot, spread: Spread, start: FittedSpread) -> FittedSpread:
     first = SEstimate(problem.coordinates(start.coef), start.typical / unit)
     found, covariates = fitted_dispersion(problem, spread.design(X)[1:], first, floor)
     eta = found.log_scale.at(covariates)
-    inflation, slope = overdispersion(problem, found.squares * jnp.exp(-2 * eta))
+    inflation, slope = overdispersion(problem, found, eta)
     to_design = jnp.column_stack([-covariates.whitening @ covariates.means, covariates.whitening])
     # A direction that the rows leave open has only a ridge behind it, and no error to count.
     root = covariates.design.gram(problem.weight, signed=True) @ to_design
@@ -110,6 +111,7 @@ def refitted(pilot: Pilot, spread: Spread, start: FittedSpread) -> FittedSpread:
         found.squares,
         found.log_scale.cost(problem, covariates, found.squares) + found.log_root,
         inflation,
+        jnp.linalg.norm(found.log_scale.slopes),
     )
 
 

@@ -25,7 +25,6 @@ _LEAST_CODED, _MOST_CODED = 0.02, 0.35  # shares of the rows
 # y is tied if one value has this share. At an end of its range less will do, since the fit of a
 # skewed density can settle on that end.
 _TIED, _TIED_AT_END = 0.15, 0.05
-_DOMINANT = 0.4  # with this share on one value, the M-scale is about to collapse
 _APART = 10  # two values this many spreads from all others are both codes
 _CLEAR = 4  # standard deviations
 
@@ -59,12 +58,9 @@ class Ties(NamedTuple):
 
         rest = ((seen != first) & (seen != second)).astype(y.dtype) / _LOOKED_AT
         spread = typical(seen - median(seen, rest, _LOOKED_AT), rest, _LOOKED_AT)
-        reach = jnp.minimum(typical(seen - first, rest, _LOOKED_AT), abs(second - first))
-        # The gap round a code says nothing of the noise. A spike is left out of the resistant fit,
-        # while any other value that dominates would hold that fit, and only the rest give a scale.
+        # The gap round a code says nothing of the noise.
         coded = (share <= _MOST_CODED) & (spike | ((spread > 0) & (gap > _APART * spread)))
-        resolution = jnp.where(~spike & (share >= _DOMINANT), jnp.maximum(gap, reach), gap)
-        resolution = jnp.where(many & ~coded, resolution, 0)
+        resolution = jnp.where(many & ~coded, gap, 0)
         return cls(first, share, spike, many, next_share >= _TIED * (1 - share), resolution)
 
     @property
