@@ -61,18 +61,19 @@ def test_least_squares_gives_statsmodels_table_tests_and_predictions():
 
 def test_clusters_and_weights_by_name_or_as_arrays():
     data = table(1000).assign(unit=np.arange(1000) // 10, w=1 + np.arange(1000) % 3)
-    ours = plq.regress("y ~ x + z", data, SQUARES, clusters="unit")
+    ours = plq.regress("y ~ x + z", data, SQUARES, clusters="unit", covariance="CR1")
     theirs = smf.ols("y ~ x + z", data).fit(cov_type="cluster", cov_kwds={"groups": data.unit})
     np.testing.assert_allclose(ours.stderr, theirs.bse, rtol=1e-6)
-    named = plq.regress("y ~ x + z", data, SQUARES, weights="w", weighting="sampling")
-    given = plq.regress("y ~ x + z", data, SQUARES, weights=1e5 * data.w, weighting="sampling")
+    survey = {"weighting": "sampling", "covariance": "HC1"}
+    named = plq.regress("y ~ x + z", data, SQUARES, weights="w", **survey)
+    given = plq.regress("y ~ x + z", data, SQUARES, weights=1e5 * data.w, **survey)
     pd.testing.assert_frame_equal(named.table(), given.table())
     reference = smf.wls("y ~ x + z", data, weights=data.w).fit(cov_type="HC1")
     np.testing.assert_allclose(named.table().iloc[:, :2].T, [reference.params, reference.bse], 1e-6)
 
 
 def test_a_quantile_gives_quantregs_table():
-    model = plq.regress("foodexp ~ income", ENGEL, plq.Quantile(0.5))
+    model = plq.regress("foodexp ~ income", ENGEL, plq.Quantile(0.5), covariance="nid")
     # summary(rq(foodexp ~ income, data = engel), se = "nid")
     np.testing.assert_allclose(model.coef, [81.48225, 0.56018], rtol=1e-5)
     np.testing.assert_allclose(model.stderr, [19.25066, 0.02828], rtol=2e-4)

@@ -38,7 +38,7 @@ def test_every_released_name_and_argument_remains(release):
         positional = [p for p in released if not p.startswith("*")]
         assert current[name][: len(positional)] == positional, name
         assert set(released) <= set(current[name]), name
-        assert all("=" in p for p in set(current[name]) - set(released)), name
+        assert all("=" in p or "**" in p for p in set(current[name]) - set(released)), name
 
 
 def released():

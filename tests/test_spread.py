@@ -67,7 +67,8 @@ def test_a_fit_with_one_spread_is_told_that_it_is_uneven():
     A, y = arrays(data := table())
     for sol in (plq.fit_robust(A, y), plq.fit(A, y, plq.Quadratic())):
         assert 'varying="auto"' in notes(plq.summary(A, y, sol))
-    assert "spread" not in notes(plq.summary(A, y, plq.fit_robust(A, y, varying="auto")))
+    followed = plq.summary(A, y, plq.fit_robust(A, y, varying="auto"))
+    assert "spread" not in notes(followed) and "The spread follows log(x1)" in str(followed)
     alike = plq.regress("y ~ x + z + g", data, varying={})
     assert 'varying="auto"' in notes(alike) and "Spread:" not in str(alike)
 
@@ -214,6 +215,25 @@ def test_prediction_intervals_cover_each_third_of_the_spread():
     limits = plq.regress("y ~ x + z + g", table()).interval(new, kind="prediction")
     for third in np.array_split(new.y.between(limits.lower, limits.upper).to_numpy(), 3):
         assert 0.9 < third.mean() < 0.99
+
+
+@pytest.mark.strict
+def test_a_coverage_study_runs_in_one_program_on_default_settings():
+    tables = [table(SPREADS[words], m=100) for words in list(SPREADS)[:3]]
+    (A, _), ys = arrays(tables[0]), np.stack([data.y for data in tables])
+    A, ys = A.astype("float32"), ys.astype("float32")
+
+    def study(y):
+        sol = plq.fit_robust(A, y, varying="auto")
+        return sol, plq.summary(A, y, sol).conf_int(), sol.penalty_at(A[:2]).scale
+
+    sols, limits, scales = jax.jit(jax.vmap(study))(ys)
+    assert sols.converged.all()
+    for k, y in enumerate(ys):
+        _, expected, scale = study(y.astype(float))
+        assert np.all(abs(np.asarray(limits[k]) - expected) < 0.02 * np.diff(expected))
+        np.testing.assert_allclose(scales[k], scale, rtol=0.01)
+        np.testing.assert_allclose(sols[k].penalty_at(A[:2]).scale, scale, rtol=0.01)
 
 
 def test_auto_is_refused_where_it_has_no_meaning():

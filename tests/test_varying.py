@@ -81,7 +81,9 @@ def test_quadratic_is_the_gaussian_maximum_likelihood_fit_with_its_errors():
     assert np.allclose(model.shape_stderr, np.sqrt(np.diag(np.linalg.inv(2 * Z.T @ Z))), rtol=0.01)
     assert table.aic == pytest.approx(2 * best.fun + 10)
     limits = model.prediction_interval(A[:5], 0.9, varying={"scale": Z[:5]})
-    assert np.allclose(np.diff(limits)[:, 0], 2 * 1.645 * sol.penalty.scale[:5], rtol=0.03)
+    freedom = 1 / np.sum(Z[:5] @ np.linalg.inv(Z.T @ Z) * Z[:5], axis=1)  # of each row's scale
+    deviation = np.sqrt(sol.penalty.scale[:5] ** 2 + np.sum(A[:5] @ model.cov * A[:5], axis=1))
+    assert np.allclose(np.diff(limits)[:, 0], 2 * stats.t.ppf(0.95, freedom) * deviation, rtol=0.02)
     with pytest.raises(ValueError, match="not that of this fit"):
         plq.summary(A, y, sol, varying={"scale": 2 * Z})
 

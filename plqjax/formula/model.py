@@ -238,7 +238,7 @@ class Model:
             f"Errors: {method}",
         ]
         tables = [("", printable(self.table()))]
-        if (spread := self._spread) is not None:
+        if (spread := self._spread) is not None and not self.solution._record.fell_back:
             facts.insert(1, f"Spread: {spread.described(self._terms.names)}")
             if spread.uneven:
                 caption = "log scale, over a typical row's"

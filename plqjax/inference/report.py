@@ -227,6 +227,8 @@ class Summary:
         line = lambda name, cells: name.ljust(width) + "".join(cell.rjust(14) for cell in cells)
         header = line("", ("estimate", "std. error", "2.5%", "97.5%"))
         lines = [self._title, header]
+        if (spread := self._forecast.spread) is not None and spread.uneven:
+            lines.insert(1, f"The spread {jax.device_get(spread).described(self.names)}")
         for group in groups:
             rows = [line(name, map(text, values)) for name, *values in group]
             lines += ["-" * len(header), *rows] if rows else []

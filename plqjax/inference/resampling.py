@@ -135,8 +135,8 @@ def bootstrap(
         if task.weights is not None and clusters is None:
             complaint = (
                 "`weights` holds {}, and only whole numbers can be resampled as frequencies. For "
-                'other weights pass weighting="sampling" or "precision", which draw each row along '
-                "with its weight, or the labels of a survey's own clusters."
+                'other weights pass weighting="sampling" or "precision". Those draw each row along '
+                "with its weight, as clusters=np.arange(len(y)) does."
             )
             require(np.asarray(task.weights) % 1 == 0, task.weights, complaint)
 

@@ -12,8 +12,9 @@ from plqjax import plot, sklearn, video
 def parameters(function):
     found = inspect.signature(function).parameters.values()
     default = lambda p: "" if p.default is p.empty else f"={p.default!r}"
-    marked = lambda p: ("*" if p.kind is p.KEYWORD_ONLY else "") + p.name + default(p)
-    return [marked(p) for p in found if p.name != "self" and p.kind is not p.VAR_KEYWORD]
+    stars = {inspect.Parameter.KEYWORD_ONLY: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+    marked = lambda p: stars.get(p.kind, "") + p.name + default(p)
+    return [marked(p) for p in found if p.name != "self"]
 
 
 def members(kind):
