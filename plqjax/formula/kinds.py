@@ -56,17 +56,14 @@ class Kind(NamedTuple):
 
     def _as_numbers(self, column: pd.Series) -> pd.Series:
         """A fraction stays one: the prediction at 2.5 children, or half a flag, has a meaning."""
-        if self.dtype == str(column.dtype):
+        flags, reals = self.dtype == "boolean", column.astype(float)
+        if self.dtype == "float64":
+            return reals
+        if column.dtype.kind in ("b" if flags else "iu"):
             return column
-        reals = column.astype(float)
-        if self.dtype == "boolean":
-            held = reals.dropna().isin([0, 1]).all()
-        else:
-            whole = (reals.dropna() % 1 == 0).all() and not (reals.abs() >= EXACT_IN_FLOATS).any()
-            if self.dtype != "float64" and column.dtype.kind in "iu":
-                return column
-            held = whole and self.dtype != "float64"
-        return reals.astype("boolean" if self.dtype == "boolean" else "Int64") if held else reals
+        known = reals.dropna()
+        whole = known.isin([0, 1]) if flags else (known % 1 == 0) & (abs(known) < EXACT_IN_FLOATS)
+        return reals.astype("boolean" if flags else "Int64") if whole.all() else reals
 
     def _as_levels(self, column: pd.Series, name: str) -> pd.Series:
         lost = [level for level in _READ_AS_MISSING if level in self.levels]

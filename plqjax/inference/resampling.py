@@ -26,7 +26,8 @@ from ..model.solution import Solution, as_posed
 from ..model.task import Task
 from ..penalties import Penalty
 from ..regression.fit import DEFAULT_PENALTY, as_solver
-from ..regression.robust import Method, as_robust, is_auto, solve_robust
+from ..regression.robust import as_robust, is_auto
+from ..regression.robust_solve import Method, solve_robust
 from ..regression.solve import solve
 from ..solvers.protocol import Solver
 from .lost_levels import Reference, pinned

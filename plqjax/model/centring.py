@@ -78,7 +78,8 @@ def quantiles(
     """For each level, the least value that has as much of the weight at or below it."""
     values, weight = jax.lax.sort((values, weight), num_keys=1)
     below = jnp.cumsum(weight)
-    return values[jnp.searchsorted(below, levels * below[-1] - _SLACK, method="compare_all")]
+    slack = max(_SLACK, _ROUNDINGS * epsilon(weight.dtype))
+    return values[jnp.searchsorted(below, levels * below[-1] - slack, method="compare_all")]
 
 
 def first_fit(
