@@ -18,6 +18,7 @@ import plqjax as plq
 from .examples import LogCosh
 from .released import write_format_1
 from .released.interface import describe
+from .released.leaves import assert_holds
 
 FOLDER = Path(__file__).parent / "released" / "format_1"
 VALUES = dict(np.load(FOLDER / "values.npz"))
@@ -57,16 +58,9 @@ def stored(request):
     return request.param()
 
 
-def assert_holds_what_was_written(name, tree):
-    leaves = {name + jax.tree_util.keystr(k): x for k, x in jax.tree.leaves_with_path(tree)}
-    assert list(leaves) == [key for key in VALUES if key.startswith(name + ".")]
-    for key, leaf in leaves.items():
-        np.testing.assert_array_equal(np.asarray(leaf), VALUES[key], strict=True)
-
-
 def test_results_open_whole(stored):
     for name in [*TREES, "solution in jax", "solution in float32", "replicates", "grid"]:
-        assert_holds_what_was_written(name, stored[name])
+        assert_holds(VALUES, name, stored[name])
     assert stored["solution"].converged and stored["solution"].message.startswith("Converged")
     assert "CONVERGED: 3" in repr(stored["replicates"]) and stored["grid"].scores.shape == (2,)
     status, limit, warning = stored["enums"]
@@ -134,7 +128,7 @@ def test_leaf_files_load_into_new_results():
     }
     for name, like in likes.items():
         loaded = eqx.tree_deserialise_leaves(FOLDER / f"{name.replace(' ', '_')}.eqx", like)
-        assert_holds_what_was_written(name, loaded)
+        assert_holds(VALUES, name, loaded)
     blank = jax.tree.map(np.zeros_like, write_format_1.penalties())
     loaded = eqx.tree_deserialise_leaves(FOLDER / "penalties.eqx", blank)
     for name, penalty in loaded.items():
@@ -157,7 +151,7 @@ def test_new_pickles_name_no_internal_module():
 
 def test_float64_survives_a_change_of_the_x64_flag():
     data = pickle.dumps(released()["solution in jax"])
-    assert_holds_what_was_written("solution in jax", pickle.loads(data))
+    assert_holds(VALUES, "solution in jax", pickle.loads(data))
     with jax.enable_x64(True):
         assert isinstance(pickle.loads(data).coef, jax.Array)
 

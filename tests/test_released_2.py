@@ -6,13 +6,13 @@ import pickle
 from pathlib import Path
 
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 
 import plqjax as plq
 
 from .released import write_format_2 as written
+from .released.leaves import assert_holds
 
 FOLDER = Path(__file__).parent / "released" / "format_2"
 VALUES = dict(np.load(FOLDER / "values.npz"))
@@ -29,13 +29,6 @@ def released():
 @pytest.fixture(params=[released, lambda: pickle.loads(pickle.dumps(released()))], ids=["", "anew"])
 def stored(request):
     return request.param()
-
-
-def assert_holds_what_was_written(name, tree):
-    leaves = {name + jax.tree_util.keystr(k): x for k, x in jax.tree.leaves_with_path(tree)}
-    assert list(leaves) == [key for key in VALUES if key.startswith(name + ".")]
-    for key, leaf in leaves.items():
-        np.testing.assert_array_equal(np.asarray(leaf), VALUES[key], strict=True)
 
 
 def test_models_show_and_predict_what_they_did(stored):
@@ -69,7 +62,7 @@ def test_summaries_give_the_intervals_that_they_gave(stored):
 def test_fits_open_whole(stored):
     fits = stored["fits"]
     for name, fit in fits.items():
-        assert_holds_what_was_written(name, fit)
+        assert_holds(VALUES, name, fit)
         assert np.all(fit.converged)
     assert "1 row was set aside" in fits["robust"].message
     assert "Huber(1.345)" in fits["robust, fallen back"].message
@@ -94,4 +87,4 @@ def test_leaf_files_load_into_new_results():
     }
     for name, like in likes.items():
         loaded = eqx.tree_deserialise_leaves(FOLDER / written.file_name(name), like)
-        assert_holds_what_was_written(name, loaded)
+        assert_holds(VALUES, name, loaded)

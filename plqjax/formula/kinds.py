@@ -27,7 +27,7 @@ _FLAGS = {"true": True, "false": False}
 class Kind(NamedTuple):
     """A column of the fit."""
 
-    dtype: str  # one that `as_series` gives; or "number", for whichever numeric one comes
+    dtype: str  # one that `as_series` gives; or in older files, "number" or "any"
     levels: tuple[Hashable, ...] = ()  # the distinct values of categories or of objects
 
     @classmethod
@@ -43,6 +43,8 @@ class Kind(NamedTuple):
 
     def read(self, column: pd.Series, name: str) -> pd.Series:
         """`column`, which is indexed from 0, as this kind."""
+        if self.dtype == "any":
+            return column
         if self.dtype in ("category", "object"):
             return self._as_levels(column, name)
         if self.dtype.startswith(("datetime", "timedelta")):

@@ -90,24 +90,21 @@ class Terms(NamedTuple):
         ours = {factor.expr for term in self.spec.formula for factor in term.factors}
         shared = {k: state for k, state in other.spec.encoder_state.items() if k in ours}
         spec = self.spec.update(encoder_state=self.spec.encoder_state | shared)
-        kinds = {k: x if x.levels else other.kinds.get(k, x) for k, x in self.kinds.items()}
+        kinds = {k: other.kinds.get(k, x) if x.dtype == "any" else x for k, x in self.kinds.items()}
         return self._replace(spec=spec, kinds=kinds)
 
     @staticmethod
     def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:
         """Commit ec6e2d4 recorded only which columns were numbers, and the transforms' state."""
         if "kinds" not in fields:
-            spec, variables, numeric = (
-                fields["spec"],
-                fields.pop("variables"),
-                fields.pop("numeric"),
-            )
+            spec, variables = fields["spec"], fields.pop("variables")
+            numeric = fields.pop("numeric")
             levels = {factor.expr: x.levels for factor, x in spec.factor_contrasts.items()}
             seen = lambda name: tuple(levels.get(name, levels.get(f"C({name})", ())))
-            kind = lambda name: Kind("number") if name in numeric else Kind("category", seen(name))
+            kind = lambda name: Kind("object", seen(name)) if seen(name) else Kind("any")
             factors = expressions(spec.formula, variables, fields["scope"].context()).values()
             recipe = Recipe(spec.transform_state, None)
-            fields["kinds"] = {name: kind(name) for name in variables}
+            fields["kinds"] = {x: Kind("number") if x in numeric else kind(x) for x in variables}
             fields["recipes"] = {piece.text: recipe for x in factors for piece in x.pieces()}
         return fields
 

@@ -57,8 +57,8 @@ WITHHELD = {
     ),
     "extreme": (
         "No standard error for a coefficient that rests on too few rows to have one beyond the "
-        "fit: its estimate is their extreme value. Use a level nearer to the median, or give it more "
-        "rows."
+        "fit: its estimate is their extreme value. Use a level nearer to the median, or give it "
+        "more rows."
     ),
 }
 ABOUT_SHAPE = {
