@@ -320,3 +320,14 @@ def test_bad_input_is_named():
         plq.fit_robust(A[:4], y[:4])
     with pytest.raises(ValueError, match="scale=1.0, or use `fit_robust`"):
         plq.fit(A, y, plq.Bisquare())
+
+
+@pytest.mark.parametrize("step", [0, 1.5], ids=["weak signal", "rounded"])
+def test_typos_in_a_column_do_not_flatten_its_slope(step):
+    rng = np.random.default_rng(0)
+    x = np.exp(0.8 * rng.normal(size=M))
+    y = 0.75 * x + rng.normal(size=M)
+    y = np.round(y / step) * step if step else y
+    x[: M // 12] += 30
+    sol = plq.fit_robust(np.column_stack([np.ones(M), x]), y)
+    assert sol.set_aside[: M // 12].all() and abs(sol.coef[1] - 0.75) < 0.2

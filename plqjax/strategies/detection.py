@@ -62,7 +62,7 @@ class _TiedRows(NamedTuple):
     loose: Flag  # neither of those two, so that a scale can be estimated
     omitted: Rows  # from the search
     codes: Rows
-    kept: Rows
+    kept: Rows  # too many to be errors in y
     resolution: Scalar
 
 
@@ -83,7 +83,7 @@ def detect(task: Task, candidates: Candidates | None) -> tuple[Detection, Standa
     task = task.replace(weights=weights)
     form = prepare(task.replace(weights=tamed), orthonormal=True)
     X: Any = task.A if candidates is None else candidates.X
-    pilot, resistant, ties, first = _resistantly(task, form, commonest, X)
+    pilot, resistant, ties, first = _resistantly(task, form, commonest, X, tamed)
 
     def turn(last: _Turn) -> tuple[_Turn, tuple[Detection, FittedSpread], Flag]:
         trusted, spread = _trusting(pilot, last.doubted), first.spread
@@ -119,12 +119,14 @@ def _surveyed(task: Task) -> tuple[Ties, ByRow, ByRow]:
 
 @stage
 def _resistantly(
-    task: Task, form: StandardForm, ties: Ties, X: Array
+    task: Task, form: StandardForm, ties: Ties, X: Array, tamed: ByRow
 ) -> tuple[Pilot, SEstimate, _TiedRows, _Turn]:
     problem, least = posed(task, form)
     (sample, rows), on = sampled(problem), task.y == ties.value
     floor = jnp.maximum(least, ties.resolution / form.unit)
-    resistant = s_estimate(without(sample, on[rows] & ties.spike, faint=True), floor)
+    # A line that ignores a column fits every typo in it, so rows with wild entries have no say.
+    unheard = (on & ties.spike) | (tamed < task.row_weights())
+    resistant = s_estimate(without(sample, unheard[rows], faint=True), floor)
     far = abs(sample.residual(resistant.beta)) > SUSPECT * resistant.scale
     coded = ties.is_code(sample, on[rows], far)
     tied = jnp.where(coded, ties.many_more, ties.many)
@@ -191,7 +193,8 @@ def _on_all_rows(
     )
 
     def settled(rows: Rows) -> Rows:
-        rows = ((rows & ~ties.kept) | (ties.codes & ~diagnostics.needed)) & (problem.weight > 0)
+        kept = ties.kept & ~diagnostics.bad_leverage
+        rows = ((rows & ~kept) | (ties.codes & ~diagnostics.needed)) & (problem.weight > 0)
         for Z in (designs or {}).values():
             rows &= ~_needed_by(Z, problem.weight, rows)
         return rows

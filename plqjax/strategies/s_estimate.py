@@ -63,8 +63,13 @@ def s_estimate(problem: Problem, floor: Scalar, projections: bool = True) -> SEs
         first = SEstimate(beta, _first_scale(few, beta, floor))
         return jax.lax.fori_loop(0, _FIRST_STEPS, lambda _, s: _step(few, s, floor), first)
 
+    def merit(start: SEstimate) -> Scalar:
+        """The scale; or among those at the floor, where that cannot tell, the loss."""
+        loss = few.mean(1 - _inside(few.residual(start.beta), start.scale) ** 3)
+        return jnp.where(start.scale > floor, start.scale, floor * loss)
+
     def best(found: SEstimate, count: int) -> SEstimate:
-        index = jax.lax.top_k(-jnp.nan_to_num(found.scale, nan=np.inf), count)[1]
+        index = jax.lax.top_k(-jnp.nan_to_num(jax.vmap(merit)(found), nan=np.inf), count)[1]
         return jax.tree.map(lambda x: x[index], found)
 
     found = jax.vmap(start)(jnp.concatenate(chosen))

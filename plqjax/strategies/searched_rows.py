@@ -13,8 +13,8 @@ from ..model.task import Task
 from ..penalties import SkewT
 from .subsampling import sample_rows, sample_size, subsample
 
-# An entry this many typical deviations from its column's median counts as if it were no further,
-# in choosing the basis. It would otherwise leave the other rows too few digits.
+# An entry this many typical deviations from its column's median is wild. In choosing the basis it
+# counts as if it were no further, since it would otherwise leave the other rows too few digits.
 _WILD = 20
 _HEAVY = 3  # times the mean weight: any n rows can be fitted exactly, so they must not dominate
 _FURTHEST = 1e12  # residuals are cut off here, so that their squares cannot overflow
