@@ -110,7 +110,8 @@ def test_a_fall_back_predicts_from_its_own_residuals():
     model = plq.regress("y ~ x", data)
     assert "equal values" in notes(model) and "Huber" in str(model) and model.coef["x"] > 0.3
     assert np.mean(data.y < model.predict(data, q=0.8)) == pytest.approx(0.8, abs=0.02)
-    assert abs(np.median(model.residuals)) < 0.01
+    assert abs(np.median(model.residuals[~model.rows()["set aside"]])) < 1e-9
+    assert "Name a loss" in notes(model) and 'varying="auto"' not in notes(model)
 
 
 def test_bisquare_goes_to_fit_robust():

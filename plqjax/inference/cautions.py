@@ -26,10 +26,6 @@ _UNEVEN = (
     "The spread of the noise varies in a way that this fit ignores. That costs accuracy, and "
     "spoils model-based errors and prediction intervals"
 )
-_LET_IT_VARY = (
-    'Use varying="auto" with the default loss, or say in `varying` what the scale follows, or fit '
-    "quantiles."
-)
 _ROWS_NAMED, _SET_ASIDE_NAMED = 3, 12
 
 
@@ -45,7 +41,7 @@ def about_the_fit(sol: Solution, labels: Any = None) -> list[str]:
         )
     record, varies = sol._record, "scale" in (sol.varying or {})
     if record.uneven and not (record.follows_spread or varies):
-        notes.append(f"{_UNEVEN}. {_LET_IT_VARY}")
+        notes.append(f"{_UNEVEN}. {_remedy_for_uneven(sol)}")
     tau = np.mean(getattr(sol.penalty, "tau", 0.5))
     skewed = "tau" in ops.missing(as_posed(sol)) and min(tau, 1 - tau) < _SKEWED
     if skewed and (record.uneven or varies):
@@ -104,13 +100,22 @@ def _unevenness(given: Observed, sol: Solution) -> list[str]:
     line = Q @ np.linalg.solve(sample.basis, np.asarray(sol.coef, float))
     if (held := uneven_coverage(Q, line, r)) is None:
         return []
-    remedy = (
-        "Give `varying` more terms for the scale, or fit quantiles." if varies else _LET_IT_VARY
-    )
     return [
         f"{_UNEVEN}. One that holds 90% of all rows holds {held[0]:.0%} of the quietest third "
-        f"and {held[1]:.0%} of the noisiest. {remedy}"
+        f"and {held[1]:.0%} of the noisiest. {_remedy_for_uneven(sol)}"
     ]
+
+
+def _remedy_for_uneven(sol: Solution) -> str:
+    record = sol._record
+    if record.follows_spread or "scale" in (sol.varying or {}):
+        return "Give `varying` more terms for the scale, or fit quantiles."
+    if record.auto:  # which fell back, or found no candidate
+        return "Name a loss and say in `varying` what its scale follows, or fit quantiles."
+    return (
+        'Use varying="auto" with the default loss, or say in `varying` what the scale follows, or '
+        "fit quantiles."
+    )
 
 
 def _named(rows: Int[np.ndarray, " rows"], labels: Any, most: int) -> str:
