@@ -101,3 +101,12 @@ def test_a_median_allows_for_groups_of_unequal_spread():
     np.testing.assert_allclose(np.mean(found, 0), np.sqrt(np.pi / 200) * np.array([1, 4]), rtol=0.2)
     with pytest.raises(ValueError, match="has a kink"):
         plq.summary(groups, y, plq.fit(groups, y, plq.Quantile(0.5)), covariance="HC1")
+
+
+@pytest.mark.parametrize("penalty", [plq.Quadratic(), plq.Huber(1.345)])
+def test_a_level_whose_responses_are_all_equal_gets_no_interval_of_length_zero(penalty):
+    levels = np.eye(3)[np.arange(M) % 3]
+    counts = np.random.default_rng(1).poisson(levels @ [0, 3, 5])
+    table = plq.summary(levels, counts, plq.fit(levels, counts, penalty))
+    assert np.isnan(table.stderr[0]) and np.all(table.stderr[1:3] > 0.1)
+    assert "all fitted exactly" in " ".join(table.notes)

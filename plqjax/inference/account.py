@@ -55,6 +55,10 @@ WITHHELD = {
         "No standard error for a coefficient that rests on one {unit}, whose noise a sandwich "
         "cannot see. {remedy} one that assumes more."
     ),
+    "exact rows": (
+        "No standard error for a coefficient whose rows are all fitted exactly, as when y has one "
+        "value throughout a level, since a sandwich would give 0."
+    ),
     "extreme": (
         "No standard error for a coefficient that rests on too few rows to have one beyond the "
         "fit: its estimate is their extreme value. Use a level nearer to the median, or give it "

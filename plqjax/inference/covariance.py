@@ -133,6 +133,7 @@ def _sandwich(given: Observed, rows: scores.Rows, place: Place, kinked: Values) 
         "tied": (on.sum() > n) & (sample.weights @ on > held),
         "few beyond": kinked & few & (n < _ENOUGH_FITTED),
         "alone": design.alone,
+        "exact rows": design.exact & ~kinked,  # on a kink, a residual of 0 still has a score
         "extreme": kinked & given.indicators & (tail < _CENTRAL) & (design.rows * tail < _EXTREME),
     }
     hessians = _bordered(first, shape)

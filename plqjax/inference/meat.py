@@ -30,6 +30,7 @@ class Corrected(NamedTuple):
     rows: Values  # how many it rests on: k for a mean of k
     trust: Values  # the mean over those rows of the `trust` in their own curvatures
     alone: Values  # whether it rests on one row or cluster, whose residuals cannot show its noise
+    exact: Values  # whether it rests on several rows, which are all fitted exactly
 
 
 def corrected(sample: Sample, score: Values, trust: Values) -> Corrected:
@@ -51,7 +52,9 @@ def corrected(sample: Sample, score: Values, trust: Values) -> Corrected:
     else:
         score, noise, unseen = _by_cluster(sample, score, influence, share)
     trust = sample.copies * trust @ squares * rows
-    return Corrected(score, xp.maximum(1 / noise, 1), rows, trust, unseen > _MOST_UNSEEN)
+    alone = unseen > _MOST_UNSEEN
+    exact = sample.copies * (abs(sample.residual) > sample.resolution) @ share < least
+    return Corrected(score, xp.maximum(1 / noise, 1), rows, trust, alone, exact & ~alone)
 
 
 def _by_cluster(
