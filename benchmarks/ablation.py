@@ -33,6 +33,7 @@ RULES: dict[str, dict[str, Any]] = {
     "fewer ties do so at an end": {"ties._TIED_AT_END": 0.15},
     "two far values are both codes": {"ties._APART": np.inf},
     "wild entries do not choose the basis": {"searched_rows._WILD": 1e30},
+    "nor, if few, the S-estimate": {"detection._MOST_TYPOS": 0},
     "weights that are not whole are capped": {"searched_rows._HEAVY": np.inf},
     "a typo earns no wide scale": {"detection._REACH": np.inf},
     "only a marked unevenness falls back": {"detection._MARKED": 0},

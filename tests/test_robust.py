@@ -331,3 +331,14 @@ def test_typos_in_a_column_do_not_flatten_its_slope(step):
     x[: M // 12] += 30
     sol = plq.fit_robust(np.column_stack([np.ones(M), x]), y)
     assert sol.set_aside[: M // 12].all() and abs(sol.coef[1] - 0.75) < 0.2
+
+
+def test_a_far_group_of_nearly_half_the_rows_is_not_taken_for_typos():
+    rng = np.random.default_rng(0)
+    A = np.column_stack([np.ones(M), rng.normal(size=(M, 3))])
+    far = np.arange(M) < 0.45 * M
+    A[far, 1] += 300
+    # The larger group alone has a slope that would miss the other by far.
+    y = A @ TRUTH + 0.3 * A[:, 1] * ~far + rng.normal(size=M)
+    sol = plq.fit_robust(A, y)
+    assert np.mean(sol.set_aside) < 0.05 and abs(sol.coef[1] - TRUTH[1]) < 0.01

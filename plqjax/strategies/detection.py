@@ -30,10 +30,10 @@ from .subsampling import sample_size
 from .ties import Ties
 
 _REACH = 10  # no row is judged by more than this times the widest scale of the trusted rows
-_MARKED = (
-    0.5  # the standard deviation of the log scale: least squares then has e times the best variance
-)
+# A standard deviation of the log scale, at which least squares has e times the best variance.
+_MARKED = 0.5
 _MOST_TURNS = 3
+_MOST_TYPOS = 0.25  # of the rows: half of what the S-estimate resists. More are a second group
 _EXACT = 10  # times the least scale
 
 ByRow = Float[Array, " m"]
@@ -125,7 +125,9 @@ def _resistantly(
     (sample, rows), on = sampled(problem), task.y == ties.value
     floor = jnp.maximum(least, ties.resolution / form.unit)
     # A line that ignores a column fits every typo in it, so rows with wild entries have no say.
-    unheard = (on & ties.spike) | (tamed < task.row_weights())
+    wild = tamed < task.row_weights()
+    typos = wild & (problem.mean(wild.astype(problem.dtype)) < _MOST_TYPOS)
+    unheard = (on & ties.spike) | typos
     resistant = s_estimate(without(sample, unheard[rows], faint=True), floor)
     far = abs(sample.residual(resistant.beta)) > SUSPECT * resistant.scale
     coded = ties.is_code(sample, on[rows], far)
