@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline accuracy intervals uneven ablation conditional stress paths masks clean
+.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -41,31 +41,31 @@ notebooks: .venv/with-notebooks
 	$(BIN)/python notebooks/run.py $(ARGS)
 
 paper: .venv/with-benchmarks
-	$(BIN)/python -m benchmarks.paper $(ARGS)
+	$(BIN)/python -m benchmarks.likelihood.paper $(ARGS)
 
 benchmark: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-baseline: .venv/with-test
-	$(BIN)/python -m benchmarks.baseline $(ARGS)
+baseline kernels: .venv/with-test
+	$(BIN)/python -m benchmarks.runtime.$@ $(ARGS)
 
-accuracy: .venv/with-test
-	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+coverage sandwich: .venv/with-test
+	$(BIN)/python -m benchmarks.inference.$@ $(ARGS)
 
-intervals uneven ablation: .venv/with-test
-	$(BIN)/python -m benchmarks.$@ $(ARGS)
+accuracy intervals uneven ablation: .venv/with-test
+	$(BIN)/python -m benchmarks.robust.$@ $(ARGS)
 
 conditional: .venv/with-test
-	$(BIN)/python -m benchmarks.conditional $(ARGS)
+	$(BIN)/python -m benchmarks.likelihood.conditional $(ARGS)
 
 stress: .venv/with-test
-	$(BIN)/python -m benchmarks.stress $(ARGS)
+	$(BIN)/python -m benchmarks.likelihood.stress $(ARGS)
 
 paths: .venv/with-benchmarks
-	$(BIN)/python -m benchmarks.paths $(ARGS)
+	$(BIN)/python -m benchmarks.lasso.paths $(ARGS)
 
 masks: .venv/with-benchmarks
-	$(BIN)/python -m benchmarks.masks $(ARGS)
+	$(BIN)/python -m benchmarks.lowrank.masks $(ARGS)
 
 clean:
 	rm -rf .venv .venv-floors .venv-newest build dist

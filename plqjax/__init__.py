@@ -6,8 +6,10 @@ from .formula import regress
 from .inference.report import Summary
 from .inference.resampling import bootstrap
 from .inference.summarise import summary
+from .lasso.interface import fit_path
+from .likelihood.grid import grid_search, value_function
+from .likelihood.interface import fit
 from .lowrank import rpca
-from .model.solution import Solution
 from .penalties import (
     L1,
     PLQ,
@@ -24,11 +26,9 @@ from .penalties import (
     StudentT,
     Vapnik,
 )
-from .regression.fit import fit
-from .regression.grid import grid_search, value_function
-from .regression.path import fit_path
-from .regression.quantiles import fit_quantiles
-from .regression.robust import fit_robust
+from .problem.solution import Solution
+from .quantile.interface import fit_quantiles
+from .robust.interface import fit_robust
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
 from .storage import _restore

@@ -21,15 +21,15 @@ from .core import status
 from .core.tracing import is_traced
 from .inference.prediction import Forecast
 from .inference.report import Predictor, Summary
+from .likelihood import grid
+from .likelihood.grid import GridSearch
 from .lowrank.result import Decomposition
-from .model import solution
-from .model.solution import History, Solution
-from .model.spread import Spread
 from .penalties import algebra, families, general, huber
 from .penalties.conjugate import ConjugateForm
 from .penalties.domains import Interval
-from .regression import grid
-from .regression.grid import GridSearch
+from .problem import solution
+from .problem.solution import History, Solution
+from .problem.spread import Spread
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
 

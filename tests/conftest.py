@@ -18,6 +18,7 @@ flags = [
     os.environ.get("XLA_FLAGS", ""),
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
     "--xla_cpu_parallel_codegen_split_count=1",
 ]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
@@ -36,7 +37,7 @@ gc.set_threshold(200_000, 50, 100)
 
 import jax  # noqa: E402
 
-from plqjax.core import stages  # noqa: E402
+from plqjax.runtime import stages  # noqa: E402
 
 _tests = itertools.count()
 

@@ -9,40 +9,32 @@ strict: true
 watch: [.., ../../README.md, ../../notebooks, ../../plqjax]
 
 nav:
-  - Start here:
+  - Start:
       - README.md
       - docs/tutorial.md
-      - docs/robust.md
-      - docs/citing.md
-  - Guides:
-      - Regression:
-          - docs/formulas.md
-          - docs/fitting.md
-          - docs/penalties.md
-          - docs/inference.md
-          - docs/varying.md
-          - docs/quantiles.md
-          - docs/paths.md
-          - docs/solvers.md
-      - Low rank:
-          - docs/rpca.md
-          - docs/video.md
-      - In your program:
-          - docs/input.md
-          - docs/derivatives.md
-          - docs/integrations.md
-          - docs/compilation.md
-          - docs/devices.md
-          - docs/storage.md
+  - How to:
+      - docs/formulas.md
+      - docs/fitting.md
+      - docs/inference.md
+      - docs/varying.md
+      - docs/quantiles.md
+      - docs/paths.md
+      - docs/penalties.md
+      - docs/simulation.md
+      - docs/jax.md
+      - docs/integrations.md
+      - docs/data.md
+      - docs/lowrank.md
   - How it works:
+      - docs/methods.md
       - docs/mathematics.md
       - docs/paper.md
-      - docs/performance.md
       - docs/architecture.md
   - Gallery:
       - notebooks/index.md
   - Reference:
       - Public names: docs/api.md
+      - docs/benchmarks.md
       - reference/fitting.md
       - reference/regress.md
       - reference/penalties.md

@@ -1,1 +1,1 @@
-"""What every layer uses: input, precision, devices, control flow and compilation."""
+"""Statuses and precision, the door by which arrays and tables come in, and what JAX is doing."""

@@ -182,6 +182,18 @@ def require(good: Any, array: Any, complaint: str, names: list[str] | None = Non
         raise ValueError(complaint.format(f"{np.asarray(array)[index]}{_place(index, names)}"))
 
 
+def require_one_of(value: Any, known: tuple[str, ...], name: str) -> None:
+    if not isinstance(value, str) or value not in known:
+        listed = ", ".join(f'"{x}"' for x in known[:-1])
+        raise ValueError(f'{name} must be {listed} or "{known[-1]}", not {value!r}.')
+
+
+def require_weights(weights: Any) -> None:
+    given = np.asarray(weights)
+    complaint = "`weights` holds {}; each must be finite, and not negative."
+    require(np.isfinite(given) & (given >= 0), given, complaint)
+
+
 def show(value: Any) -> str:
     """A leaf in a few characters."""
     if is_traced(value) or not isinstance(value, jax.Array | np.ndarray | np.generic):

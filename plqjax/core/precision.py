@@ -17,6 +17,8 @@ from .tracing import at_top_level
 
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
+ByRow = Float[Array, " m"]
+ByRowOnHost = Float[np.ndarray, " m"]
 
 # Keeps a denominator from 0, and is still a normal number in float32.
 TINY = 1e-30

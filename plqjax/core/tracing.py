@@ -5,20 +5,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
+from .unstable import any_tracer, trace_state
+
 with jax.ensure_compile_time_eval():
-    _TOP_LEVEL = get_opaque_trace_state()
+    _TOP_LEVEL = trace_state()
 
 
 def at_top_level() -> bool:
-    """Whether this call is outside every jit, vmap and grad."""
-    return get_opaque_trace_state() == _TOP_LEVEL
+    """Whether this call is known to be outside every jit, vmap and grad."""
+    return _TOP_LEVEL is not None and trace_state() == _TOP_LEVEL
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any_tracer(jax.tree.leaves(tree))
 
 
 def is_eager(tree: PyTree) -> bool:

@@ -1,13 +1,15 @@
 """`regress`, for tables. pandas and formulaic are imported when it is first called."""
 
 import sys
-import warnings
 from collections import ChainMap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
+from ..inference.summarise import CovarianceKind
 from ..penalties import Penalty
-from ..regression.robust import is_auto
+from ..problem.spread import is_auto
+from ..problem.weighting import Weighting
+from ..runtime.calls import warn
 
 if TYPE_CHECKING:
     from .model import Model
@@ -23,9 +25,9 @@ def regress(
     quantiles: Any = None,
     crossing: bool = False,
     weights: Any = None,
-    weighting: Literal["frequency", "sampling", "precision"] = "frequency",
+    weighting: Weighting = "frequency",
     clusters: Any = None,
-    covariance: Literal["sandwich", "model", "HC1", "CR1", "nid"] | None = None,
+    covariance: CovarianceKind | None = None,
     progress: bool = False,
 ) -> "Model | QuantileModel":
     """Fit a formula to a table, as in `regress("y ~ x + group", data)`, or `regress(X, y)`.
@@ -84,7 +86,7 @@ def regress(
     read = from_formula if isinstance(formula, str) else from_arrays
     table = read(formula, data, per_row, varying, ChainMap(frame.f_locals, frame.f_globals))
     for warning in table.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warn(warning)
     if quantiles is not None:
         return fitted_quantiles(table, quantiles, crossing, weighting, covariance, progress)
     return fitted(table, penalty, auto, weighting, covariance, progress)

@@ -36,7 +36,7 @@ class NotLearnt(EvaluationError):
     """It needs a summary of the fit's rows that the model does not hold."""
 
 
-class Values(NamedTuple):
+class TermValues(NamedTuple):
     """Those of a term, indexed by position in the table."""
 
     data: pd.Series | pd.DataFrame
@@ -53,7 +53,7 @@ class Values(NamedTuple):
     def present(self) -> pd.Index:
         return self.data.dropna().index
 
-    def at(self, rows: pd.Index) -> "Values":
+    def at(self, rows: pd.Index) -> "TermValues":
         return self._replace(data=self.data.loc[rows])
 
     def for_formulaic(self) -> FactorValues:
@@ -70,11 +70,11 @@ class Evaluator(NamedTuple):
     memory: Memory
     widened: bool  # whether integers go in as floats, and dates as pandas' own
 
-    def __call__(self, inputs: Inputs, rows: pd.Index, learning: bool = False) -> Values:
+    def __call__(self, inputs: Inputs, rows: pd.Index, learning: bool = False) -> TermValues:
         """The values in those rows. Only while `learning` is anything added to the memory."""
         text, code = self.expression[:2]
         if code is None:
-            return Values(inputs[text].loc[rows], None)
+            return TermValues(inputs[text].loc[rows], None)
         names = dict(self.context) | {k: self._argument(x.loc[rows]) for k, x in inputs.items()}
         names[OUTER] = ChainMap(dict(self.context), vars(builtins)).__getitem__
         names[CALL] = lambda key, function: self._call(key, function, len(rows), learning)
@@ -132,7 +132,7 @@ def can_widen(column: pd.Series | pd.DataFrame) -> bool:
     return isinstance(next((x for x in column if x is not None), None), TIMES)
 
 
-def _as_values(result: Any, rows: pd.Index) -> Values:
+def _as_values(result: Any, rows: pd.Index) -> TermValues:
     metadata = getattr(result, "__formulaic_metadata__", None)
     found = as_columns(np.asarray(result) if isinstance(result, jax.Array) else result)
     found = getattr(found, "__wrapped__", found)
@@ -147,4 +147,4 @@ def _as_values(result: Any, rows: pd.Index) -> Values:
         data = as_series(found, "It")
     if len(data) != len(rows):
         raise ValueError(f"it gives {len(data)} values for {len(rows)} rows")
-    return Values(data.set_axis(rows), metadata)
+    return TermValues(data.set_axis(rows), metadata)

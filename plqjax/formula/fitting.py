@@ -8,22 +8,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from ..core.precision import ByRowOnHost
 from ..core.status import ConvergenceWarning, Limit, Status
-from ..inference.observed import effective_weights
 from ..inference.summarise import check_options, summary
-from ..model.inputs import as_loss
-from ..model.solution import Solution, as_fitted, as_posed
+from ..likelihood.interface import fit
 from ..penalties import Quantile, check_loss, ops
-from ..regression.fit import fit
-from ..regression.robust import ROBUST_PENALTY, fit_with_factors
+from ..problem.inputs import as_loss
+from ..problem.solution import Solution, as_fitted, as_posed, is_skewed
+from ..problem.weighting import effective_weights
+from ..robust.interface import ROBUST_PENALTY, fit_with_factors
 from .model import Model
-from .noise import Noise, is_skewed, relative_scale
+from .noise import Noise, relative_scale
 from .reading import Table
 
 _TERMS_SHOWN = 12
 _ON_THE_LINE = 1e-4  # times the typical residual
-
-Vector = Float[np.ndarray, " m"]
 
 
 def fitted(
@@ -73,7 +72,7 @@ def fitted(
 
 
 def _by_row(
-    table: Table, solution: Solution, weights: Vector | None, precisions: bool
+    table: Table, solution: Solution, weights: ByRowOnHost | None, precisions: bool
 ) -> tuple[pd.DataFrame, Noise]:
     """What `Model.rows` gives, and the noise of a typical row."""
     A, y, fitted_as = table.A, table.y.to_numpy(), as_fitted(solution)
@@ -122,17 +121,17 @@ def _hinge(
     ]
 
 
-def orthonormal(A: Float[np.ndarray, "m n"], weights: Vector) -> Float[np.ndarray, "m n"]:
+def orthonormal(A: Float[np.ndarray, "m n"], weights: ByRowOnHost) -> Float[np.ndarray, "m n"]:
     return A @ np.linalg.inv(np.linalg.qr(A * np.sqrt(weights)[:, None], mode="r"))
 
 
-def _relative(scale: Any, m: int) -> Vector:
+def _relative(scale: Any, m: int) -> ByRowOnHost:
     return np.broadcast_to(scale / np.median(scale), m)
 
 
 def _influence(
-    solution: Solution, r: Vector, spread: Vector, kept: Bool[np.ndarray, " m"]
-) -> Vector:
+    solution: Solution, r: ByRowOnHost, spread: ByRowOnHost, kept: Bool[np.ndarray, " m"]
+) -> ByRowOnHost:
     """ρ′(r)/r, over its value at 0 on the same side; with a kink, at a typical residual."""
     penalty = ops.ready(solution.penalty, np.float64)
     smooth = ops.is_smooth(penalty) and int(solution.limit) not in (Limit.LAPLACE, Limit.ONE_SIDED)
@@ -170,7 +169,7 @@ def _intercept(table: Table, solution: Solution, noise: Noise) -> list[str]:
         moved = ""
     if solution._record.fell_back:
         meaning = f"a value of {name} between its mean and its median"
-    elif "tau" in ops.missing(posed):
+    elif is_skewed(solution):
         meaning = f"the most likely value (the mode) of {name}"
     elif ops.is_quadratic(posed):
         meaning = f"the mean of {name}"

@@ -7,13 +7,13 @@ A container, or a trip through a file, may hand the same values over in another 
 import contextlib
 import datetime
 import numbers
-import warnings
 from collections.abc import Hashable
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from ..runtime.calls import warn
 from ..storage import stored
 from .frames import EXACT_IN_FLOATS, as_series, fits_floats
 
@@ -70,10 +70,9 @@ class Kind(NamedTuple):
     def _as_levels(self, column: pd.Series, name: str) -> pd.Series:
         lost = [level for level in _READ_AS_MISSING if level in self.levels]
         if lost and column.hasnans and not column.isin(lost).any():
-            warnings.warn(
+            warn(
                 f"Column {name!r} has missing values, which get no prediction. If it was read from "
-                f"a CSV file, they may be its level {lost[0]!r}: pass keep_default_na=False.",
-                stacklevel=5,
+                f"a CSV file, they may be its level {lost[0]!r}: pass keep_default_na=False."
             )
         known, spelled = {level: level for level in self.levels}, self._by_spelling(column)
         values = _mapped(

@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..inference.report import Summary
 from ..inference.student import check_level, critical
-from ..model.solution import Solution, as_fitted
-from ..model.spread import Spread
 from ..penalties import Penalty, Quadratic, ops
+from ..problem.solution import Solution, as_fitted
+from ..problem.spread import Spread
 from ..storage import stored
 from .display import Report, coefficient_table, printable, row_counts
 from .hypotheses import WaldTest, parsed, wald
@@ -227,7 +227,7 @@ class Model:
         return {name: terms for name, terms in (self._varying or {}).items() if name in fitted}
 
     def _report(self) -> Report:
-        noise, method = self._summary._title.splitlines()
+        noise, method, _ = self._summary._written()
         if self.solution._record.fell_back:
             noise = f"no family assumed; the loss is {noise}"
         aside = int(self._rows["set aside"].sum())

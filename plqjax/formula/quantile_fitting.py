@@ -12,7 +12,7 @@ from ..inference.joint_levels import summarise_levels
 from ..inference.observed import Data
 from ..inference.report import computing
 from ..inference.summarise import check_options
-from ..regression.quantiles import as_levels, fit_quantiles
+from ..quantile.interface import as_levels, fit_quantiles
 from .display import row_counts
 from .fitting import about_the_table, orthonormal
 from .quantile_model import QuantileModel

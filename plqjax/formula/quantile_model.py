@@ -10,7 +10,7 @@ from scipy.special import fdtrc
 
 from ..core.arrays import require
 from ..inference.report import Summary
-from ..model.solution import Solution
+from ..problem.solution import Solution
 from ..storage import stored
 from .display import Report, coefficient_table, printable
 from .hypotheses import WaldTest, as_named, parsed, wald
@@ -170,6 +170,6 @@ class QuantileModel:
         table, count = printable(self.table()), len(self._taus)
         shown = self._taus[np.linspace(0, count - 1, min(count, _MOST_TABLES)).round().astype(int)]
         tables = [(f"Quantile {tau:g}, R¹ = {self.r1[tau]:.3f}", table.loc[tau]) for tau in shown]
-        facts = [f"Rows: {self._counts}", f"Errors: {self._summary._title.splitlines()[1]}"]
+        facts = [f"Rows: {self._counts}", f"Errors: {self._summary._written().method}"]
         facts += [f"{len(shown)} of {count} levels are shown."] * (len(shown) < count)
         return Report([self._heading], tables, facts, self.notes)

@@ -9,18 +9,18 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 from jaxtyping import Float
 
-from ..core.arrays import as_numeric, require
+from ..core.arrays import as_numeric, require, require_one_of, require_weights
 from ..core.labels import require_same_rows
 from ..core.tables import row_labels
 from .aliasing import independent_columns
-from .evaluation import Values
+from .evaluation import TermValues
 from .expressions import Expression, Scope, expressions
 from .frames import Source, as_series, named_columns
 from .kinds import Kind
 from .mistypes import accidental_factor, doubtful_levels, hints
 from .parsing import one_sided, reworded, two_sided
 from .recipes import Environment
-from .terms import Terms, encoded, evaluated, require_room
+from .terms import Terms, encoded, evaluated, require_small_design
 
 _RESPONSE = "y"
 
@@ -100,8 +100,7 @@ def as_probabilities(q: Any) -> Float[np.ndarray, "*levels"]:
 
 
 def check_interval_kind(kind: Any) -> None:
-    if kind not in ("confidence", "prediction"):
-        raise ValueError(f'`kind` must be "confidence" or "prediction", not {kind!r}.')
+    require_one_of(kind, ("confidence", "prediction"), "`kind`")
 
 
 def _predictors(X: Any, names: tuple[str, ...] | None = None) -> Source:
@@ -180,7 +179,7 @@ def _table(
 
     def design(k: int, name: str) -> tuple[Terms, np.ndarray]:
         own = {text: values[text] for text in each[k]}
-        require_room(formulas[k], own, rows)
+        require_small_design(formulas[k], own, rows)
         matrix, spec = encoded(ModelSpec(formulas[k]), own, rows)
         columns = _finite(matrix, index)
         kept, aliasing = independent_columns(columns if weights is None else columns[weights > 0])
@@ -206,7 +205,7 @@ def _require_columns(labels: Collection[str], source: Source) -> None:
             raise ValueError(f"`data` has no column {label!r}. It has {source.labels}.")
 
 
-def _require_values(values: Mapping[str, Values], rows: pd.Index) -> None:
+def _require_values(values: Mapping[str, TermValues], rows: pd.Index) -> None:
     for text, found in values.items():
         if text == "Intercept":
             raise ValueError("A column is named 'Intercept'. Drop it: regress adds its own.")
@@ -225,7 +224,7 @@ def _require_values(values: Mapping[str, Values], rows: pd.Index) -> None:
 
 def _response(
     side: SimpleFormula,
-    values: Mapping[str, Values],
+    values: Mapping[str, TermValues],
     rows: pd.Index,
     frame: pd.DataFrame,
     index: pd.Index,
@@ -241,8 +240,7 @@ def _response(
 
 def _weights(column: pd.Series) -> Float[np.ndarray, " m"]:
     weights = as_numeric(column, "`weights`")
-    valid = np.isfinite(weights) & (weights >= 0)
-    require(valid, weights, "`weights` holds {}; each must be finite, and not negative.")
+    require_weights(weights)
     if not weights.any():
         raise ValueError("Every weight is 0. Give some rows a positive one.")
     return weights
@@ -259,7 +257,7 @@ def _finite(matrix: pd.DataFrame, index: pd.Index) -> Float[np.ndarray, "m n"]:
     return array
 
 
-def _doubts(values: Mapping[str, Values], rows: pd.Index) -> tuple[list[str], list[str]]:
+def _doubts(values: Mapping[str, TermValues], rows: pd.Index) -> tuple[list[str], list[str]]:
     warnings, notes = [], []
     for text, found in values.items():
         if found.is_factor and (data := found.data.loc[rows]).ndim == 1:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..storage import stored
-from .evaluation import EvaluationError, Evaluator, Inputs, Memory, NotLearnt, Values, can_widen
+from .evaluation import EvaluationError, Evaluator, Inputs, Memory, NotLearnt, TermValues, can_widen
 from .expressions import Expression
 from .frames import fits_floats, plain
 from .mistypes import hints
@@ -38,7 +38,7 @@ class Environment(NamedTuple):
         labels = {label for k, label in expression.columns.items() if k in expression.needed}
         return self.frame[list(labels)].notna().all(axis=1).to_numpy()
 
-    def learn(self, expression: Expression, rows: pd.Index) -> Values:
+    def learn(self, expression: Expression, rows: pd.Index) -> TermValues:
         """The values in those of `rows` that have its inputs.
 
         Means, knots and the like are those of these rows. But a term that fills gaps, or reads
@@ -57,15 +57,18 @@ class Environment(NamedTuple):
         self.recipes[expression.text] = Recipe(evaluate.memory, evaluate.widened, only_for)
         return values
 
-    def apply(self, expression: Expression, rows: pd.Index) -> Values:
-        """The same for new rows, by what was learnt."""
+    def apply(self, expression: Expression, rows: pd.Index) -> TermValues:
+        """The same for new rows, by what was learnt.
+
+        They are probed too: a gap that the fit's table lacked may be filled from another row.
+        """
         inputs = self._inputs(expression, self.apply)
         rows = _having(expression, inputs, rows)
         memory, widened, only_for = self.recipes[expression.text]
         evaluate = Evaluator(expression, self.context, memory, bool(widened))
         with self._explained(expression), contextlib.suppress(NotLearnt):
             if not len(rows):
-                return Values(pd.Series(np.zeros(0), rows), None)
+                return TermValues(pd.Series(np.zeros(0), rows), None)
             if expression.calls_lag or (only_for is not None and only_for == _digest(inputs)):
                 return self._as_a_whole(evaluate, inputs, rows, learning=False)
             if only_for is None:
@@ -94,7 +97,7 @@ class Environment(NamedTuple):
 
     def _as_a_whole(
         self, evaluate: Evaluator, inputs: Inputs, rows: pd.Index, learning: bool
-    ) -> Values:
+    ) -> TermValues:
         """On every row; or, if the code cannot take gaps, on those that have its inputs."""
         every = self.frame.index
         with contextlib.suppress(EvaluationError):
@@ -133,14 +136,14 @@ def _chosen(
     inputs: Inputs,
     rows: pd.Index,
     memory: Memory | None = None,
-) -> tuple[Evaluator, Values]:
+) -> tuple[Evaluator, TermValues]:
     """Whether to widen the inputs, and the values. With no `memory`, one is learnt.
 
     Floats cannot wrap, so they are used unless only integers can serve: in an index or a bitwise
     operation, to name the levels of a factor, or as identifiers too long for floats.
     """
 
-    def attempt(widened: bool) -> tuple[Evaluator, Values]:
+    def attempt(widened: bool) -> tuple[Evaluator, TermValues]:
         evaluate = Evaluator(expression, context, {} if memory is None else memory, widened)
         return evaluate, evaluate(inputs, rows, learning=memory is None)
 
@@ -167,7 +170,7 @@ def _is_beyond_integers(data: pd.Series | pd.DataFrame) -> bool:
     return bool((numeric.abs() > np.iinfo("int64").max).any(axis=None))
 
 
-def _is_by_row(evaluate: Evaluator, inputs: Inputs, values: Values) -> bool:
+def _is_by_row(evaluate: Evaluator, inputs: Inputs, values: TermValues) -> bool:
     """Whether some of the rows keep their values when they are taken alone, or in another order."""
     rows = values.data.index
     if evaluate.expression.code is None or len(rows) < 2:

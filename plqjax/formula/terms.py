@@ -14,10 +14,11 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor, Term
 from jaxtyping import Bool, Float
 
-from ..core.devices import host_bytes
+from ..runtime.calls import warn
+from ..runtime.devices import host_bytes
 from ..storage import stored
 from .aliasing import is_estimable
-from .evaluation import Values
+from .evaluation import TermValues
 from .expressions import Expression, Scope, expressions
 from .frames import Source
 from .kinds import Kind
@@ -77,11 +78,10 @@ class Terms(NamedTuple):
             columns = encoded(self.spec, values, rows)[0].to_numpy(float)
             A[rows] = columns[:, self.kept]
             if unknown := np.sum(~is_estimable(columns, self.kept, self.aliasing)):
-                warnings.warn(
+                warn(
                     f"The fit does not determine the prediction for {unknown} of these rows: in "
                     f"them, {', '.join(self.aliased)} no longer follows from the other terms. It "
-                    "is ignored.",
-                    stacklevel=4,
+                    "is ignored."
                 )
         return pd.DataFrame(A, given.index, copy=False)
 
@@ -111,7 +111,7 @@ class Terms(NamedTuple):
 
 def evaluated(
     factors: Mapping[str, Expression], environment: Environment, evaluate: Any, usable: Any = True
-) -> tuple[dict[str, Values], pd.Index]:
+) -> tuple[dict[str, TermValues], pd.Index]:
     """Each factor's values, and the rows in which all have one. Only `usable` rows are tried."""
     complete = np.full(len(environment.frame), True) & usable
     for expression in factors.values():
@@ -126,7 +126,7 @@ def evaluated(
 
 
 def encoded(
-    spec: ModelSpec, values: Mapping[str, Values], rows: pd.Index
+    spec: ModelSpec, values: Mapping[str, TermValues], rows: pd.Index
 ) -> tuple[pd.DataFrame, ModelSpec]:
     """The model matrix of those rows, and `spec` with its levels. `spec` itself is not changed."""
     looked_up = lambda x: Factor(x.expr, eval_method="lookup") if x.expr in values else x
@@ -146,7 +146,7 @@ def encoded(
     return pd.DataFrame(matrix), matrix.model_spec.update(formula=spec.formula)
 
 
-def _as_recorded(spec: ModelSpec, text: str, values: Values) -> Values:
+def _as_recorded(spec: ModelSpec, text: str, values: TermValues) -> TermValues:
     """A factor in the levels of `spec`. formulaic would take any other value for the first."""
     kind, state = spec.encoder_state.get(text, (None, {}))
     if kind is Factor.Kind.NUMERICAL and values.is_factor:
@@ -166,10 +166,12 @@ def _as_recorded(spec: ModelSpec, text: str, values: Values) -> Values:
     return values._replace(data=data)
 
 
-def require_room(side: SimpleFormula, values: Mapping[str, Values], rows: pd.Index) -> None:
+def require_small_design(
+    side: SimpleFormula, values: Mapping[str, TermValues], rows: pd.Index
+) -> None:
     """Refuse a design that cannot be fitted in memory, before any of it is made."""
 
-    def width(found: Values) -> int:
+    def width(found: TermValues) -> int:
         data = found.data.loc[rows]
         return data.shape[1] if data.ndim == 2 else data.nunique() if found.is_factor else 1
 

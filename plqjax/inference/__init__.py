@@ -1,1 +1,1 @@
-"""What follows from a fit: its derivatives, standard errors and resampled copies."""
+"""Standard errors, intervals and the bootstrap. Start at `summarise` or `resampling`."""

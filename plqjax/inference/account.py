@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..core.status import Limit
-from ..model.padding import by_row
-from ..model.solution import Solution, as_fitted
+from ..problem.padding import by_row
+from ..problem.solution import Solution, as_fitted
 from .cautions import about_the_fit
 from .sample import Values
 
@@ -103,6 +103,12 @@ def any_of(reasons: dict[str, str], flags: dict[str, Values]) -> Values:
     return found
 
 
+class Text(NamedTuple):
+    noise: str
+    method: str
+    notes: tuple[str, ...]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Account:
@@ -113,28 +119,30 @@ class Account:
     clusters: Values  # or 0
     kind: str = dataclasses.field(metadata={"static": True})
 
-    def text(self, labels: Any = None) -> tuple[str, tuple[str, ...]]:
-        """The title and the notes. For a batch, each note says how many fits it is about."""
+    def text(self, labels: Any = None) -> Text:
+        """For a batch, each note says how many fits it is about."""
         host = jax.device_get(self)
         if not (batch := np.shape(host.rows)):
-            return host._title(), tuple(host._notes(labels))
+            return Text(host._noise(), host._method(), tuple(host._notes(labels)))
         each = (jax.tree.map(lambda x, k=k: x[k], host) for k in np.ndindex(batch))
         counts, total = Counter(note for one in each for note in one._notes(None)), host.rows.size
         notes = (f"In {k} of {total} fits: " * (k < total) + note for note, k in counts.items())
-        return f"A batch of {total} fits\n{self.kind} standard errors", tuple(notes)
+        return Text(f"A batch of {total} fits", f"{self.kind} standard errors", tuple(notes))
 
-    def _title(self) -> str:
+    def _noise(self) -> str:
         sol = as_fitted(self.sol)
-        noise = repr(by_row(sol.penalty, lambda _: None))
-        noise += f", with varying {' and '.join(sol.varying)}" if sol.varying else ""
         if sol.taus is not None:
-            noise = f"Quantiles {', '.join(f'{tau:g}' for tau in sol.taus)}"
+            return f"Quantiles {', '.join(f'{tau:g}' for tau in sol.taus)}"
+        varying = f", with varying {' and '.join(sol.varying)}" if sol.varying else ""
+        return repr(by_row(sol.penalty, lambda _: None)) + varying
+
+    def _method(self) -> str:
         rows = f"{self.rows:.10g} rows"
         rows += f" with sampling weights (worth {self.worth:.0f})" if self.worth else ""
         kind = "model-based" if self.kind == "model" else self.kind
         if self.clusters:
             kind = f"{kind} " * (kind != "sandwich") + f"clustered ({self.clusters:.0f} clusters)"
-        return f"{noise}\n{rows}, {kind} standard errors"
+        return f"{rows}, {kind} standard errors"
 
     def _notes(self, labels: Any) -> list[str]:
         if self.sol.taus is None:

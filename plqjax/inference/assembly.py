@@ -10,16 +10,16 @@ from ..core.labels import column_names
 from ..core.precision import epsilon
 from ..core.status import Limit, Status
 from ..core.tracing import is_traced
-from ..model.padding import by_row
-from ..model.solution import Solution
 from ..penalties import ops
 from ..penalties.domains import Interval
+from ..problem.padding import by_row
+from ..problem.solution import Solution
 from . import scores
 from .account import NO_CRITERIA, NO_ERRORS, NO_PREDICTION, WITHHELD, Account, any_of, first
 from .cautions import cautions
 from .covariance import Covariance, covariance, require_applicable
-from .fitted import Model, located
-from .observed import Data, Observed, misses_objective, placed, spread_of
+from .fitted import FittedLoss, located
+from .observed import Data, Observed, misses_objective, placed
 from .prediction import Forecast, residual_quantiles
 from .report import Summary
 from .sample import Values, may_hold
@@ -55,7 +55,7 @@ def summarised(data: Data, given: Observed, sol: Solution, kind: str) -> tuple[S
     freedom = xp.where(none | ~xp.isfinite(found.freedom), sample.freedom, found.freedom)
     rates = xp.where(model.varies, 1, abs(place.rates[model.owners]))
 
-    total, spread = given.weights.sum(), placed(spread_of(sol), eager)
+    total, spread = given.weights.sum(), placed(sol._spread, eager)
     count = xp.where(given.sampling, sample.count, total)
     deviance = xp.where(any_of(NO_CRITERIA, flags), np.nan, 2 * (count / total) * sol.objective)
     unknowns = n + free.sum() + (0 if spread is None else spread.parameters())
@@ -125,8 +125,8 @@ def written(summary: Summary, given: Observed, sol: Solution) -> Summary:
     """With its text in place of its account, and the cautions that need the data."""
     if summary._account is None or is_traced(summary):
         return summary
-    title, notes = summary._account.text(given.labels)
-    text = title, (*notes, *cautions(given, sol))
+    noise, method, notes = summary._account.text(given.labels)
+    text = noise, method, (*notes, *cautions(given, sol))
     criteria = {"aic": float(summary.aic), "bic": float(summary.bic)}
     return dataclasses.replace(summary, _text=text, _account=None, **criteria)  # type: ignore[arg-type]
 
@@ -173,7 +173,7 @@ class _Entry(NamedTuple):
     domain: Interval
 
 
-def _entries(model: Model, data: Data) -> list[_Entry]:
+def _entries(model: FittedLoss, data: Data) -> list[_Entry]:
     entries, designs = [], iter(model.designs)
     for name, (_, _, domain, value) in ops.named_parameters(model.loss.template).items():
         if value is not None:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from ..core.tracing import is_traced, namespace
-from .sample import Sample, Values, negligible, ordered, pseudo_inverse, quantile, spectrum
+from ..problem.centring import quantiles
+from .sample import Sample, Values, negligible, ordered, pseudo_inverse, spectrum
 
 # The relative variance of true curvatures about their expectation: they differ by about a third.
 _CREDIBLE = 0.1
@@ -80,7 +81,7 @@ def _narrowness(sample: Sample) -> Values:
     The sizes of the residuals are regressed on the columns, and shrunk by James and Stein's rule.
     """
     xp, size, share = sample.xp, abs(sample.residual), sample.mean(sample.leverage)
-    size = xp.minimum(size, quantile(size, sample.weights, _WINSORISED)) + sample.resolution
+    size = xp.minimum(size, quantiles(size, sample.weights, _WINSORISED)) + sample.resolution
     size = size / sample.mean(size) - 1
     fitted = sample.Q @ (sample.weights * size @ sample.Q)
     chance = sample.mean((size - fitted) ** 2) * share / (1 - share)

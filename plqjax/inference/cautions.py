@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..core.status import Limit, Status
-from ..model.solution import Solution, as_posed
 from ..penalties import check_loss, ops
+from ..problem.solution import Solution, is_skewed
 from . import scores
-from .fitted import Model
+from .fitted import FittedLoss
 from .observed import Observed
 from .sample import Sample
 from .unevenness import uneven_coverage
@@ -39,12 +39,11 @@ def about_the_fit(sol: Solution, labels: Any = None) -> list[str]:
             f"{_named(aside, labels, _SET_ASIDE_NAMED)}. Everything here describes the other "
             "rows."
         )
-    record, varies = sol._record, "scale" in (sol.varying or {})
-    if record.uneven and not (record.follows_spread or varies):
+    uneven, varies = sol._record.uneven, _scale_varies(sol)
+    if uneven and not varies:
         notes.append(f"{_UNEVEN}. {_remedy_for_uneven(sol)}")
     tau = np.mean(getattr(sol.penalty, "tau", 0.5))
-    skewed = "tau" in ops.missing(as_posed(sol)) and min(tau, 1 - tau) < _SKEWED
-    if skewed and (record.uneven or varies):
+    if is_skewed(sol) and min(tau, 1 - tau) < _SKEWED and (uneven or varies):
         notes.append(
             "The noise is skewed and its spread is uneven, so the slopes of the mode, the median "
             "and the mean of y differ. These are the mode's. Quantile(0.5) gives the median's, and "
@@ -90,8 +89,7 @@ def _unevenness(given: Observed, sol: Solution) -> list[str]:
     """What is left of it in the rows as they were fitted."""
     if sol.taus is not None:
         return []
-    record, sample = sol._record, given.sample
-    varies = record.follows_spread or "scale" in (sol.varying or {})
+    record, sample, varies = sol._record, given.sample, _scale_varies(sol)
     rows = np.flatnonzero(given.weights > 0)
     rows = rows[:: -(-len(rows) // _ROWS_TESTED)]
     if record.regularized or (record.uneven and not varies) or not np.any(sample.basis):
@@ -106,11 +104,14 @@ def _unevenness(given: Observed, sol: Solution) -> list[str]:
     ]
 
 
+def _scale_varies(sol: Solution) -> bool:
+    return bool(sol._record.follows_spread) or "scale" in (sol.varying or {})
+
+
 def _remedy_for_uneven(sol: Solution) -> str:
-    record = sol._record
-    if record.follows_spread or "scale" in (sol.varying or {}):
+    if _scale_varies(sol):
         return "Give `varying` more terms for the scale, or fit quantiles."
-    if record.auto:  # which fell back, or found no candidate
+    if sol._record.auto:  # which fell back, or found no candidate
         return "Name a loss and say in `varying` what its scale follows, or fit quantiles."
     return (
         'Use varying="auto" with the default loss, or say in `varying` what the scale follows, or '
@@ -144,7 +145,7 @@ def _censoring(y: Float[np.ndarray, " m"], copies: Float[np.ndarray, " m"]) -> l
     return notes
 
 
-def dominant_rows(sample: Sample, sol: Solution, model: Model) -> Int[np.ndarray, " rows"]:
+def dominant_rows(sample: Sample, sol: Solution, model: FittedLoss) -> Int[np.ndarray, " rows"]:
     """The caller's rows that all but set an estimated shape, the worst first.
 
     A row's score in the log scale is r·ρ′(r) − 1, whose standard deviation is about 1 under the

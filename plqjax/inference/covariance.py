@@ -7,13 +7,14 @@ import numpy as np
 
 from ..core.status import ConvergenceWarning, Limit
 from ..core.tracing import namespace
-from ..model.solution import Solution
+from ..likelihood.interface import fit
 from ..penalties import Quantile, check_loss, ops
-from ..regression.fit import fit
+from ..problem.centring import quantiles
+from ..problem.solution import Solution
 from . import bread, meat, scores
-from .fitted import Model, Place, chained
+from .fitted import FittedLoss, Place, chained
 from .observed import Observed
-from .sample import Sample, Values, may_hold, negligible, quantile, spectrum
+from .sample import Sample, Values, may_hold, negligible, spectrum
 from .thin_piece import doubt_in_mode
 
 _FLAT_AT_LIMIT = 0.25  # a curvature in the shape, which a solver leaves on the way to a limit
@@ -86,7 +87,7 @@ def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covar
     return Covariance(root, freedom, errors[:n, :n], unseen, faults)
 
 
-def require_applicable(model: Model, kind: str) -> None:
+def require_applicable(model: FittedLoss, kind: str) -> None:
     if kind == "nid" and not may_hold(_has_level(model)):
         raise ValueError(
             'covariance="nid" is for quantile regression at a given level, as with Quantile(0.5).'
@@ -98,7 +99,7 @@ def require_applicable(model: Model, kind: str) -> None:
         )
 
 
-def _sandwich(given: Observed, rows: scores.Rows, place: Place, kinked: Values) -> _Parts:
+def _sandwich(given: Observed, rows: scores.RowDerivatives, place: Place, kinked: Values) -> _Parts:
     sample, model, xp = given.sample, given.model, given.sample.xp
     n, score = sample.Q.shape[1], rows.scores[:, 0]
     on = kinked & (rows.jump > _ON_KINK * sample.mean(abs(score))) & (sample.weights > 0)
@@ -114,19 +115,13 @@ def _sandwich(given: Observed, rows: scores.Rows, place: Place, kinked: Values) 
     first, trust, noise = bread.credible(sample, first)
 
     design = meat.corrected(sample, score, trust)
-    # The relative variance of a squared score or cluster total, over that for normal noise.
-    variability = 1.0
-    if not ops.is_quadratic(model.loss.penalty):
-        kurtosis = sample.mean((score**2 / sample.mean(score**2)) ** 2)
-        variability += (kurtosis - 3) / 2 * sample.units / sample.observations
+    variability = 1.0 if ops.is_quadratic(model.loss.penalty) else _variability(sample, score)
     in_shape = chained(model.designs, rows.scores[:, 1:]) * xp.sqrt(sample.units / sample.freedom)
     terms = meat.independent(sample, xp.hstack([sample.Q * design.score[:, None], in_shape]))
 
-    doubt, trust = xp.sqrt(noise / sample.count), design.trust
-    noise = noise * (trust / design.rows + (1 - trust) / sample.count)
-    freedom = 1 / xp.maximum(variability / design.freedom + noise, 1 / sample.freedom)
-    curved = sample.mean(secants * score) / sample.mean(secants)
-    bias = curved * (sample.weights * sample.leverage @ sample.Q)
+    doubt, bias = xp.sqrt(noise / sample.count), _bias(sample, secants, score)
+    of_meat, of_bread = variability / design.freedom, _bread_variance(sample, design, noise)
+    freedom = 1 / xp.maximum(of_meat + of_bread, 1 / sample.freedom)
 
     few = tail * sample.observations < _FEWEST_BEYOND
     faults = {
@@ -140,7 +135,24 @@ def _sandwich(given: Observed, rows: scores.Rows, place: Place, kinked: Values) 
     return _Parts(hessians, terms.T @ terms, xp.maximum(freedom, 1), faults, doubt, terms, bias)
 
 
-def _textbook(given: Observed, rows: scores.Rows, kind: str, kinked: Values) -> _Parts:
+def _variability(sample: Sample, score: Values) -> Values:
+    """The relative variance of a squared score or cluster total, over that for normal noise."""
+    kurtosis = sample.mean((score**2 / sample.mean(score**2)) ** 2)
+    return 1 + (kurtosis - 3) / 2 * sample.units / sample.observations
+
+
+def _bread_variance(sample: Sample, design: meat.Corrected, noise: Values) -> Values:
+    """The relative variance of each coefficient's curvature, if one row's is `noise`."""
+    return noise * (design.trust / design.rows + (1 - design.trust) / sample.count)
+
+
+def _bias(sample: Sample, secants: Values, score: Values) -> Values:
+    """That of the summed scores, to first order, under an asymmetric loss."""
+    curved = sample.mean(secants * score) / sample.mean(secants)
+    return curved * (sample.weights * sample.leverage @ sample.Q)
+
+
+def _textbook(given: Observed, rows: scores.RowDerivatives, kind: str, kinked: Values) -> _Parts:
     """HC1 or CR1; or for quantile regression, Hendricks and Koenker's sandwich."""
     sample, model, xp = given.sample, given.model, given.sample.xp
     n, score, hessians = sample.Q.shape[1], rows.scores[:, 0], rows.hessians
@@ -162,7 +174,7 @@ def _textbook(given: Observed, rows: scores.Rows, kind: str, kinked: Values) -> 
     return _Parts(hessians, factor * terms.T @ terms, sample.freedom, faults)
 
 
-def _model_based(sample: Sample, model: Model, sol: Solution) -> _Parts:
+def _model_based(sample: Sample, model: FittedLoss, sol: Solution) -> _Parts:
     """Fisher's information under the fitted density."""
     xp, share = sample.xp, sample.mean(sample.leverage)
     share = xp.where(sample.unequal, share, sample.Q.shape[1] / sample.count)
@@ -187,13 +199,13 @@ def _from_nearby_fits(sample: Sample, tau: Values) -> tuple[Values, Values]:
             for nearby in (tau - reach, tau + reach)
         )
     gap = sample.Q @ (xp.asarray(high.coef) - xp.asarray(low.coef))
-    usual = quantile(gap, sample.weights, 0.5)
+    usual = quantiles(gap, sample.weights, 0.5)
     apart = xp.asarray(low.converged) & xp.asarray(high.converged) & (usual > sample.resolution)
     # Where the two fits all but cross, one row would otherwise seem to carry all information.
     return xp.where(gap > sample.resolution, 2 * reach / xp.maximum(gap, usual / 10), 0), ~apart
 
 
-def _has_level(model: Model) -> Values:
+def _has_level(model: FittedLoss) -> Values:
     """Whether this is quantile regression at a given level."""
     return ~model.estimates("tau") if check_loss.is_check_loss(model.loss.penalty) else np.False_
 
@@ -204,7 +216,7 @@ def _bordered(first: Values, rest: Values) -> Values:
     return xp.concatenate([first[:, None], xp.concatenate([first[:, 1:, None], rest], 2)], 1)
 
 
-def _blocks(sample: Sample, model: Model, rows: Values) -> tuple[Values, Values, Values]:
+def _blocks(sample: Sample, model: FittedLoss, rows: Values) -> tuple[Values, Values, Values]:
     """The sum over rows of matrices in (fitted value, δ), as blocks in (coefficients, θ)."""
     weights, xp = sample.weights, sample.xp
     across = sample.Q.T @ (weights[:, None] * chained(model.designs, rows[:, 0, 1:]))

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.buckets import elementwise
-from ..core.stages import stage
 from ..core.tracing import is_eager, is_traced, namespace
-from ..model.padding import by_row
-from ..model.solution import Solution, as_posed
-from ..model.task import ShapeDesigns
 from ..penalties import Huber, Penalty, ops
 from ..penalties.coordinates import Slot, slots
 from ..penalties.domains import Interval
+from ..problem.padding import by_row
+from ..problem.solution import Solution, as_posed
+from ..problem.task import ShapeDesigns
+from ..runtime.buckets import elementwise
+from ..runtime.stages import stage
 from .sample import Sample, Values
 
 _ON_FACE = 1e-3  # in δ
@@ -66,7 +66,7 @@ class Loss(NamedTuple):
         return elementwise(compute, r, *(np.asarray(p.value) for p in arrays))
 
 
-class Model(NamedTuple):
+class FittedLoss(NamedTuple):
     loss: Loss
     typical: Loss  # with the mean of each parameter that varies
     free: Values  # whether each coordinate of δ was estimated
@@ -81,7 +81,7 @@ class Model(NamedTuple):
         penalty: Penalty,
         sample: Sample,
         varying: ShapeDesigns | None,
-    ) -> "Model":
+    ) -> "FittedLoss":
         xp, record, dtype = sample.xp, sol._record, sample.residual.dtype
         unsure = is_traced(sol._posed) and sol.set_aside is not None
         kappa = xp.where(record.fell_back, record.kappa, 0).astype(dtype) if unsure else None

@@ -14,9 +14,9 @@ import numpy as np
 from ..core.precision import epsilon
 from ..core.status import Status
 from ..core.tracing import is_traced, namespace
-from ..model.solution import Solution
+from ..likelihood.interface import fit
 from ..penalties import Quantile
-from ..regression.fit import fit
+from ..problem.solution import Solution
 from .assembly import summarised, written
 from .observed import Data, checked, misses_objective, observed, placed
 from .report import Summary

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.precision import epsilon
 from ..linalg.design import Design
-from ..model.task import Task
+from ..problem.task import Task
 
 # Past this many columns of a sparse matrix or an operator, no n×n matrix is formed, and only a
 # column that has become zero is found.
@@ -39,36 +39,36 @@ class Reference(eqx.Module):
     root: Float[Array, "n n"] | None  # R, with RᵀR the Gram matrix per unit of weight
     inverse: Float[Array, "n n"] | None
     norms: Float[Array, " n"]  # the root mean square of each column
-    anchored: Bool[Array, " n"]  # a regularizer determines these, whatever the rows
+    regularized: Bool[Array, " n"]  # a regularizer determines these, whatever the rows
 
     @classmethod
     def of(cls, task: Task) -> "Reference":
         A, n = task.A, task.A.shape[1]
         weight = task.row_weights() / jnp.sum(task.row_weights())
-        anchored = task.restrictions.regularized(n)
+        regularized = task.restrictions.regularized(n)
         if isinstance(A, Design):
             norms = jnp.sqrt(A.gram_diagonal(weight))
         else:
             A = jnp.where(weight[:, None] > 0, A, 0)
             norms = jnp.sqrt(weight @ A**2)
         norms = jnp.where(norms > 0, norms, 1)
-        anchors = jnp.where(anchored, norms, 0)
+        ridge = jnp.where(regularized, norms, 0)
         if not isinstance(A, Design):
-            rows = jnp.concatenate([A * jnp.sqrt(weight)[:, None], jnp.diag(anchors)])
+            rows = jnp.concatenate([A * jnp.sqrt(weight)[:, None], jnp.diag(ridge)])
             root = jnp.linalg.qr(rows, mode="r")
         elif n <= _MOST_COLUMNS:
-            root = jnp.linalg.cholesky(A.gram(weight) + jnp.diag(anchors**2), upper=True)
+            root = jnp.linalg.cholesky(A.gram(weight) + jnp.diag(ridge**2), upper=True)
         else:
-            return cls(A, None, None, norms, anchored)
+            return cls(A, None, None, norms, regularized)
         inverse = jax.scipy.linalg.solve_triangular(root, jnp.eye(n, dtype=root.dtype))
-        return cls(A if isinstance(A, Design) else A @ inverse, root, inverse, norms, anchored)
+        return cls(A if isinstance(A, Design) else A @ inverse, root, inverse, norms, regularized)
 
     def loss(self, weights: Float[Array, " m"]) -> Lost:
         """What is lost under `weights`. If that is everything, the fit is left to refuse them."""
         design, weight, eps = self.design, weights / jnp.sum(weights), epsilon(weights.dtype)
         if self.root is None or self.inverse is None:
             assert isinstance(design, Design)
-            zero = (design.gram_diagonal(weight) == 0) & ~self.anchored
+            zero = (design.gram_diagonal(weight) == 0) & ~self.regularized
             zero &= ~zero.all()
             return Lost(self.norms, zero, zero)
         scaled = self.inverse * self.norms[:, None]
@@ -79,7 +79,7 @@ class Reference(eqx.Module):
             tolerance = jnp.minimum(tolerance * jnp.max(jnp.sum(scaled**2, axis=1)), eps**0.5)
         else:
             gram = (design.T * weight[None]) @ design
-        gram += jnp.where(self.anchored[None], scaled.T, 0) @ scaled
+        gram += jnp.where(self.regularized[None], scaled.T, 0) @ scaled
         values, vectors = jnp.linalg.eigh(gram)
         free = values <= tolerance * jnp.maximum(values[-1], 1)
         free &= ~free.all()

@@ -12,16 +12,17 @@ from ..core.precision import cast, edge, epsilon
 from ..core.tables import row_labels
 from ..core.tracing import is_eager, is_traced, namespace
 from ..linalg.design import dense
-from ..model.covariates import as_designs, label
-from ..model.diagnosis import check_values
-from ..model.inputs import as_task, densified
-from ..model.padding import by_row
-from ..model.solution import Solution
-from ..model.spread import Spread
-from ..model.task import ShapeDesigns, Task
 from ..penalties import Penalty, Quadratic, ops
-from .fitted import Model, template_of
-from .sample import Sample, Values, cluster_numbers, may_hold, quantile
+from ..problem.centring import quantiles
+from ..problem.covariates import as_designs, label
+from ..problem.diagnosis import check_values
+from ..problem.inputs import as_task, densified
+from ..problem.padding import by_row
+from ..problem.solution import Solution
+from ..problem.task import ShapeDesigns, Task
+from ..problem.weighting import effective_weights
+from .fitted import FittedLoss, template_of
+from .sample import Sample, Values, cluster_numbers, may_hold
 
 _ROUNDINGS = 8  # in a residual, relative to its terms
 _USUAL = 0.75  # the quantile of the residuals that is their usual size, even if half of them are 0
@@ -42,7 +43,7 @@ class Observed(NamedTuple):
     """The rows, each divided by its relative scale."""
 
     sample: Sample
-    model: Model
+    model: FittedLoss
     y: Values  # as it was given
     weights: Values  # as the fit had them, but 1 for a precision
     log_scales: Values  # what dividing the rows took from the objective
@@ -52,10 +53,6 @@ class Observed(NamedTuple):
     indicators: Values  # the columns whose entries are 0 or of one size
     foreign: Values  # whether, under a trace, the arguments are seen not to be the fit's
     labels: Any  # of the rows, if they have an index
-
-
-def spread_of(sol: Solution) -> Spread | None:
-    return sol._spread
 
 
 def placed(tree: Any, eager: bool) -> Any:
@@ -89,7 +86,7 @@ def observed(data: Data, sol: Solution) -> Observed:
     template = template_of(sol)
     task = checked(data, sol, template, _designs(data, sol))
     xp, foreign = namespace(task.y), _foreign(data, sol, task.varying)
-    given: Any = (ops.converted(sol.penalty), template, sol.coef, spread_of(sol))
+    given: Any = (ops.converted(sol.penalty), template, sol.coef, sol._spread)
     penalty, template, coef, spread = placed(given, xp is np)
     weights = xp.where(False if sol.set_aside is None else sol.set_aside, 0, task.weights)
     live = weights > 0
@@ -108,8 +105,8 @@ def observed(data: Data, sol: Solution) -> Observed:
 
     r, coarsest = y - A @ coef, max(sol.coef.dtype, y.dtype, key=epsilon)
     rounding = _ROUNDINGS * epsilon(coarsest) * (abs(A) @ abs(coef) + abs(y))
-    usual = quantile(abs(r), weights, _USUAL)
-    resolution = edge(coarsest) * usual + quantile(rounding, weights, _USUAL)
+    usual = quantiles(abs(r), weights, _USUAL)
+    resolution = edge(coarsest) * usual + quantiles(rounding, weights, _USUAL)
     clusters, sampling = data.clusters, xp.asarray(data.weighting == "sampling")
     if clusters is not None:
         # Neither a fraction of a row nor a row that is a cluster by itself can be a frequency.
@@ -128,15 +125,9 @@ def observed(data: Data, sol: Solution) -> Observed:
     sample = Sample(A, basis, r, copies, factor, clusters, resolution)
     labels = row_labels(data.A) if row_labels(data.y) is None else row_labels(data.y)
     return Observed(
-        sample, Model.of(sol, template, penalty, sample, task.varying), task.y, weights,
+        sample, FittedLoss.of(sol, template, penalty, sample, task.varying), task.y, weights,
         weights @ xp.log(scale), rounding, usual, sampling, indicators, foreign, labels,
     )  # fmt: skip
-
-
-def effective_weights(weights: Values) -> Values:
-    """Sampling weights in the units that make their sum Kish's effective number of rows."""
-    relative = weights / weights.max()
-    return relative * (relative.sum() / (relative @ relative))
 
 
 def misses_objective(sol: Solution, objective: Values, slack: Values) -> Values:

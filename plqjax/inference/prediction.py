@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.stages import stage
 from ..core.tracing import is_traced, namespace
-from ..model.covariates import as_designs, penalty_at
-from ..model.links import ShapeCoefficients
-from ..model.spread import Spread
 from ..penalties import Penalty, density, ops
+from ..problem.covariates import as_designs, penalty_at
+from ..problem.links import ShapeCoefficients
+from ..problem.spread import Spread
+from ..runtime.stages import stage
 from .fitted import Loss, chained
 from .sample import Sample, Values, may_hold, ordered
 from .student import critical
@@ -24,7 +24,7 @@ _WIDTH = 0.05  # the share of the noise on each side of the range that measures 
 _LEAST_TAIL = 1e-7  # that float32 can tell from 0, beside 1
 
 
-class Rows(NamedTuple):
+class NewRows(NamedTuple):
     """New ones."""
 
     A: Values
@@ -55,7 +55,7 @@ class Forecast:
     columns: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     refusal: str | None = dataclasses.field(default=None, metadata={"static": True})
 
-    def rows(self, A: Values, varying: Mapping[str, Any] | None) -> Rows:
+    def rows(self, A: Values, varying: Mapping[str, Any] | None) -> NewRows:
         xp, coef = namespace(A), self.varying or {}
         penalty = penalty_at(self.penalty, coef, varying or {})
         given = {name: xp.asarray(Z, A.dtype) for name, Z in as_designs(varying or {}).items()}
@@ -67,12 +67,12 @@ class Forecast:
         free = {k: p for k, p in ops.named_parameters(loss.template).items() if p.value is None}
         designs = [given.get(name) for name, p in free.items() for _ in range(p.domain.size)]
         if self.spread is None:
-            return Rows(A, loss, designs, xp.ones_like(A[:, 0]), xp.zeros_like(A[:, 0]))
-        return Rows(
+            return NewRows(A, loss, designs, xp.ones_like(A[:, 0]), xp.zeros_like(A[:, 0]))
+        return NewRows(
             A, loss, designs, self.spread.relative_scale(A), self.spread.log_scale_variance(A)
         )
 
-    def reach(self, rows: Rows, level: float, rough: bool) -> Values:
+    def reach(self, rows: NewRows, level: float, rough: bool) -> Values:
         """Half of the confidence interval of each prediction.
 
         One that needs a withheld figure is NaN, unless it may be `rough`.
@@ -93,7 +93,7 @@ class Forecast:
         lacking = xp.any((A != 0) & self.withheld, axis=1)
         return xp.where(lacking, other, stderr) * critical(level, freedom)
 
-    def limits(self, rows: Rows, level: float) -> Values:
+    def limits(self, rows: NewRows, level: float) -> Values:
         """Those of a new y, less the fitted line.
 
         The noise's quantiles are taken at Φ(±t) and not at Φ(±z), for the error in its scale.

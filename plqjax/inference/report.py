@@ -13,13 +13,14 @@ from ..core.arrays import require_finite
 from ..core.labels import column_names
 from ..core.tracing import is_eager, is_traced, namespace
 from ..linalg.design import Design, as_dense, dense
-from ..model.inputs import as_matrix
-from ..model.links import ShapeCoefficients
 from ..penalties import Penalty
 from ..penalties.domains import Interval
-from .account import Account
+from ..problem.inputs import as_matrix
+from ..problem.links import ShapeCoefficients
+from ..problem.spread import is_auto
+from .account import Account, Text
 from .observed import placed
-from .prediction import Forecast, Rows
+from .prediction import Forecast, NewRows
 from .sample import Values
 from .student import check_level, critical
 
@@ -82,8 +83,8 @@ class Summary:
     _freedom: Values
     _cubed: Values  # whether a lower limit is found on the scale of the parameter's cube
     _forecast: Forecast
-    # The title and the notes; or after a trace, what they are worked out from.
-    _text: tuple[str, tuple[str, ...]] | None = dataclasses.field(metadata=_STATIC)
+    # The fields of its `Text`; or after a trace, what they are worked out from.
+    _text: tuple[str, str, tuple[str, ...]] | None = dataclasses.field(metadata=_STATIC)
     _account: Account | None = None
 
     @property
@@ -105,7 +106,7 @@ class Summary:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self._written()[1]
+        return self._written().notes
 
     def conf_int(self, level: float = 0.95) -> Values:
         """Lower and upper confidence limits for each coefficient, with coverage `level`."""
@@ -155,7 +156,9 @@ class Summary:
         sides = np.array([-1, 1], np.float32)
         return self._at(A, varying, lambda own, _, x: own.reach(x, level, False)[:, None] * sides)
 
-    def _at(self, A: Any, varying: Any, compute: Callable[[Forecast, Values, Rows], Any]) -> Values:
+    def _at(
+        self, A: Any, varying: Any, compute: Callable[[Forecast, Values, NewRows], Any]
+    ) -> Values:
         if np.ndim(self.coef) > 1:
             return jax.vmap(lambda one: one._at(A, varying, compute))(self)
         names, columns, A = column_names(A), self._forecast.columns, as_matrix(A)
@@ -167,7 +170,7 @@ class Summary:
         if not is_traced(A):
             require_finite(A := dense(A), "`A`", names)
         A = as_dense(A, np.dtype(self.cov.dtype)).columns.T if isinstance(A, Design) else A
-        varying = None if isinstance(varying, str) and varying == "auto" else varying
+        varying = None if is_auto(varying) else varying
         with computing(eager := is_eager((self, A, varying))):
             own, coef, A = placed((self._forecast, self.coef, 1.0 * A), eager)
             return compute(own, coef, own.rows(A, varying))
@@ -186,14 +189,9 @@ class Summary:
     def _shape_degrees(self) -> Values:
         return self._of_shape(self._freedom)
 
-    @property
-    def _title(self) -> str:
-        """Two lines: the noise, and the method."""
-        return self._written()[0]
-
-    def _written(self) -> tuple[str, tuple[str, ...]]:
+    def _written(self) -> Text:
         if self._text is not None:
-            return self._text
+            return Text(*self._text)
         if self._account is None or is_traced(self._account):
             raise ValueError("`notes` are text, so read them outside jit and vmap.")
         return self._account.text()
@@ -201,7 +199,9 @@ class Summary:
     def __getstate__(self) -> dict[str, Any]:
         if is_traced(self):
             return vars(self)
-        return vars(jax.device_get(dataclasses.replace(self, _text=self._written(), _account=None)))
+        noise, method, notes = self._written()
+        written = dataclasses.replace(self, _text=(noise, method, notes), _account=None)
+        return vars(jax.device_get(written))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_upgraded(state) if "_predictor" in state else state)
@@ -209,9 +209,10 @@ class Summary:
     def __repr__(self) -> str:
         if is_traced(self):
             return f"Summary({', '.join(self.names)})"
+        noise, method, notes = self._written()
         if np.ndim(self.coef) > 1:
             pick = "Pick one with jax.tree.map(lambda x: x[i], table)."
-            return "\n".join([self._title, pick, *(textwrap.fill(x, 88) for x in self.notes)])
+            return "\n".join([noise, method, pick, *(textwrap.fill(x, 88) for x in notes)])
         text = lambda value: "-" if np.isnan(value) else f"{value:.6g}"
         groups = [
             zip(self.names, self.coef, self.stderr, *self.conf_int().T, strict=True),
@@ -226,14 +227,14 @@ class Summary:
         width = max(map(len, self.names + self.shape_names))
         line = lambda name, cells: name.ljust(width) + "".join(cell.rjust(14) for cell in cells)
         header = line("", ("estimate", "std. error", "2.5%", "97.5%"))
-        lines = [self._title, header]
+        lines = [noise, method, header]
         if (spread := self._forecast.spread) is not None and spread.uneven:
-            lines.insert(1, f"The spread {jax.device_get(spread).described(self.names)}")
+            lines.insert(2, f"The spread {jax.device_get(spread).described(self.names)}")
         for group in groups:
             rows = [line(name, map(text, values)) for name, *values in group]
             lines += ["-" * len(header), *rows] if rows else []
         lines += ["-" * len(header), f"AIC {text(self.aic)}, BIC {text(self.bic)}"]
-        return "\n".join(lines + [textwrap.fill(note, 88) for note in self.notes])
+        return "\n".join(lines + [textwrap.fill(note, 88) for note in notes])
 
 
 def _within(domain: Interval, value: Values, change: Values) -> Values:
@@ -268,6 +269,6 @@ def _upgraded(old: dict[str, Any]) -> dict[str, Any]:
         "_freedom": own("_shape_freedom", p),
         "_cubed": np.array(old["_cubed"], bool),
         "_forecast": forecast,
-        "_text": (old["_title"], old["notes"]),
+        "_text": (*old["_title"].split("\n", 1), old["notes"]),
         "_account": None,
     }

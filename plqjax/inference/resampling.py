@@ -10,25 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core import entry
 from ..core.arrays import is_count, require
-from ..core.devices import on_any_mesh, on_one_cpu
 from ..core.labels import column_names, require_same_rows
-from ..core.progress import mapped
-from ..core.stages import stage
-from ..core.status import REFUSED, Status
 from ..core.tracing import is_eager, is_traced
-from ..model.diagnosis import check_values, refuse
-from ..model.inputs import as_task, with_weighting
-from ..model.padding import with_rows
-from ..model.record import Record
-from ..model.solution import Solution, as_posed
-from ..model.task import Task
+from ..likelihood.interface import DEFAULT_PENALTY
+from ..likelihood.method import as_solver, maximised
 from ..penalties import Penalty
-from ..regression.fit import DEFAULT_PENALTY, as_solver
-from ..regression.robust import as_robust, is_auto
-from ..regression.robust_solve import Method, solve_robust
-from ..regression.solve import solve
+from ..problem.calls import run_fit
+from ..problem.diagnosis import check_values
+from ..problem.inputs import as_task
+from ..problem.padding import with_rows
+from ..problem.record import Record
+from ..problem.solution import Solution, as_posed
+from ..problem.spread import is_auto
+from ..problem.task import Start, Task
+from ..problem.weighting import Weighting, with_weighting
+from ..robust.interface import as_robust
+from ..robust.method import RobustMethod, solve_robust
+from ..runtime.calls import execute
+from ..runtime.devices import on_one_cpu
+from ..runtime.progress import mapped
+from ..runtime.stages import stage
 from ..solvers.protocol import Solver
 from .lost_levels import Reference, pinned
 from .sample import cluster_numbers
@@ -46,7 +48,7 @@ def bootstrap(
     clusters: Any = None,
     solver: Solver | None = None,
     weights: Any = None,
-    weighting: Literal["frequency", "sampling", "precision"] = "frequency",
+    weighting: Weighting = "frequency",
     varying: Mapping[str, Any] | None = None,
     regularizer: Penalty | None = None,
     bounds: tuple[Any, Any] | None = None,
@@ -108,7 +110,7 @@ def bootstrap(
     task = task.replace(marginal=bool(task.marginal or posed.marginal))
     if (posed.regularized or posed.constrained) and not task.restrictions:
         raise ValueError("Pass the `regularizer`, `bounds` and `constraints` of that fit again.")
-    method: Solver | Method
+    method: Solver | RobustMethod
     if not posed.robust:
         method = as_solver(solver, task, tol, max_steps, progress=False)
     elif task.restrictions or solver is not None:
@@ -117,42 +119,51 @@ def bootstrap(
         )
     else:
         task = as_robust(task)
-        method = Method.of(task, tol, max_steps, progress=False, auto=auto)
+        method = RobustMethod.of(task, tol, max_steps, progress=False, auto=auto)
     if clusters is not None:
         clusters = cluster_numbers(clusters, len(task.y))
         if not clusters.any():
             raise ValueError("`clusters` has only one label, so there is nothing to resample.")
     groups = None if clusters is None else int(clusters.max()) + 1
 
-    def compute(dtype: np.dtype) -> Solution:
-        typed, keys = task.astype(dtype), jax.random.split(key, int(replicates))
+    def solve(task: Task, _: Start) -> Solution:
+        keys = jax.random.split(key, int(replicates))
         pin = _may_lose_levels(task) and (
-            not is_eager((task, key)) or bool(on_any_mesh(_lose_any, typed, keys, clusters, groups))
+            not is_eager((task, key)) or bool(execute(_lose_any, task, keys, clusters, groups))
         )
-        return on_any_mesh(_refit, typed, method, keys, clusters, groups, pin, bool(progress))
+        return execute(_refit, task, method, keys, clusters, groups, pin, bool(progress))
 
     def check() -> None:
-        check_values(task, column_names(A))
+        check_values(task, column_names(A))  # at any size, since a resample may miss a bad row
         if task.weights is not None and clusters is None:
-            complaint = (
-                "`weights` holds {}, and only whole numbers can be resampled as frequencies. For "
-                'other weights pass weighting="sampling" or "precision". Those draw each row along '
-                "with its weight, as clusters=np.arange(len(y)) does."
-            )
-            require(np.asarray(task.weights) % 1 == 0, task.weights, complaint)
+            _require_frequencies(np.asarray(task.weights))
 
-    def review(solutions: Solution, dtype: np.dtype) -> str | None:
-        status = np.asarray(solutions.status)
-        if np.isin(status, REFUSED).all():
-            refuse(task, dtype, Status(status[0]), column_names(A))
-        if not len(failed := np.flatnonzero(status != Status.CONVERGED)):
-            return None
-        return (
-            f"{len(failed)} of {replicates} replicates failed; select the others by `converged`. "
-            f"The first: {solutions.message[failed[0]]}"
-        )
+    return run_fit(
+        solve,
+        task,
+        column_names(A),
+        also_reads=key,
+        check=check,
+        least_columns=None,
+        complaint=_complaint,
+        refused_if=np.all,
+    )
 
-    return entry.run(compute, (task, key), task.data(), review, check)
+
+def _require_frequencies(weights: np.ndarray) -> None:
+    complaint = (
+        "`weights` holds {}, and only whole numbers can be resampled as frequencies. For other "
+        'weights pass weighting="sampling" or "precision". Those draw each row along with its '
+        "weight, as clusters=np.arange(len(y)) does."
+    )
+    require(weights % 1 == 0, weights, complaint)
+
+
+def _complaint(fits: Solution, failed: np.ndarray) -> str:
+    return (
+        f"{len(failed)} of {len(fits.status)} replicates failed; select the others by `converged`. "
+        f"The first: {fits.message[failed[0]]}"
+    )
 
 
 def _to_repeat(solution: Solution) -> tuple[Penalty, Record]:
@@ -182,7 +193,7 @@ def _lose_any(task: Task, keys: Array, clusters: Array | None, groups: int | Non
 @stage
 def _refit(
     task: Task,
-    method: Solver | Method,
+    method: Solver | RobustMethod,
     keys: Array,
     clusters: Array | None,
     groups: int | None,
@@ -192,7 +203,11 @@ def _refit(
     reference = Reference.of(task) if pin else None
 
     def solved(task: Task) -> Solution:
-        found = solve_robust(task, method) if isinstance(method, Method) else solve(task, method)
+        found = (
+            solve_robust(task, method)
+            if isinstance(method, RobustMethod)
+            else maximised(task, method)
+        )
         return dataclasses.replace(found, _designs=None)
 
     def one(key: Array) -> Solution:

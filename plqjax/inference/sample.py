@@ -106,11 +106,6 @@ def ordered(values: Values, weights: Values) -> tuple[Values, Values]:
     return values[order], xp.cumsum(weights[order])
 
 
-def quantile(values: Values, weights: Values, level: Values) -> Values:
-    values, below = ordered(values, weights)
-    return values[(below[:-1] < level * below[-1]).sum()]
-
-
 def spectrum(matrix: Values) -> tuple[Values, Values]:
     """`eigh`, which takes what is not finite for 0 rather than raise."""
     xp = namespace(matrix)

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.stages import stage
+from ..core.tracing import is_traced
 from ..linalg.interpolation import interpolated
 from ..penalties import Penalty, density, ops
 from ..penalties.broadcasting import in_batches
 from ..penalties.density import Integrator
 from ..penalties.taylor import taylor
-from .fitted import Loss, Model
+from ..runtime.stages import stage
+from .fitted import FittedLoss, Loss
 from .sample import Sample, Values, pseudo_inverse
 
 
-class Rows(NamedTuple):
+class RowDerivatives(NamedTuple):
     scores: Values  # m × (1 + p)
     hessians: Values  # m × (1 + p) × (1 + p), as observed, so with nothing for a kink
     drift: Values  # m × p: how the nearest kink moves with δ
@@ -27,7 +28,7 @@ class Rows(NamedTuple):
     lean: Values  # the mean of those places, or 0 if no row is on a kink
 
 
-def observe(sample: Sample, model: Model, marginal: Values, priors: Values) -> Rows:
+def observe(sample: Sample, model: FittedLoss, marginal: Values, priors: Values) -> RowDerivatives:
     """`marginal` and `priors` are each row's shares in those terms of the criterion."""
     xp, loss, r = sample.xp, model.loss, sample.residual
     # A row on a kink gets the mean of the two sides, whichever side rounding left it on.
@@ -47,21 +48,21 @@ def observe(sample: Sample, model: Model, marginal: Values, priors: Values) -> R
     moves = xp.concatenate([xp.ones(1, bool), model.free])
     scores = xp.where(moves, xp.column_stack([score, shape]), 0)
     hessians = xp.where(moves & moves[:, None], hessians, 0)
-    return Rows(scores, hessians, xp.where(model.free, drift, 0), jump, place, lean)
+    return RowDerivatives(scores, hessians, xp.where(model.free, drift, 0), jump, place, lean)
 
 
-def slopes(model: Model, r: Values) -> Values:
+def slopes(model: FittedLoss, r: Values) -> Values:
     return model.loss.on_rows(_value_and_slope, r)[1]
 
 
-def objective(sample: Sample, model: Model, rounding: Values) -> tuple[Values, Values]:
+def objective(sample: Sample, model: FittedLoss, rounding: Values) -> tuple[Values, Values]:
     """Each row's term, and how far rounding in its residual can move that."""
     loss, r = model.loss, sample.residual
     value, *sides = (loss.on_rows(_value_and_slope, r + k * rounding)[0] for k in (0, -1, 1))
     return value + _per_shape(_normalizer, loss, r), sum(abs(side - value) for side in sides)
 
 
-def information(sample: Sample, model: Model, share: Values) -> tuple[Values, Values]:
+def information(sample: Sample, model: FittedLoss, share: Values) -> tuple[Values, Values]:
     """Each row's information, and its mean curvature over the range of a fitted value's error.
 
     The two agree for a Gaussian. At a kink the curvature is less, by an amount of order √(n/m).
@@ -73,7 +74,7 @@ def information(sample: Sample, model: Model, share: Values) -> tuple[Values, Va
     return xp.broadcast_to(fisher, (m, *fisher.shape[1:])), xp.broadcast_to(secant, (m,))
 
 
-def has_density(model: Model) -> Values:
+def has_density(model: FittedLoss) -> Values:
     known = ops.is_coercive(model.typical.penalty)
     found = density.has_density(model.typical.penalty) if known is None else known
     return _as_array(found)
@@ -106,7 +107,7 @@ def _per_shape(function: Callable[..., Any], loss: Loss, r: Values, *shared: Val
 
 
 def _as_array(x: Values) -> Values:
-    return x if isinstance(x, jax.core.Tracer) else np.asarray(x)
+    return x if is_traced(x) else np.asarray(x)
 
 
 @stage

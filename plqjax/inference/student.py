@@ -1,6 +1,5 @@
 """Quantiles of Student's t, for concrete or traced degrees of freedom."""
 
-import warnings
 from statistics import NormalDist
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from jax.scipy.special import betainc, betaln
 
 from ..core.tracing import is_traced
+from ..runtime.calls import warn
 from .sample import Values
 
 _LEAST_LEVEL = 0.5  # people ask for 50% intervals, but a level below that is most likely an alpha
@@ -23,10 +23,9 @@ def check_level(level: float) -> None:
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie in (0, 1), such as 0.95, but is {level}.")
     if level < _LEAST_LEVEL:
-        warnings.warn(
+        warn(
             f"`level` is the interval's coverage, not statsmodels' alpha, so this is a "
-            f"{100 * level:g}% interval. For a {100 * (1 - level):g}% one, pass {1 - level:g}.",
-            stacklevel=3,
+            f"{100 * level:g}% interval. For a {100 * (1 - level):g}% one, pass {1 - level:g}."
         )
 
 

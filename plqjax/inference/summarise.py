@@ -6,16 +6,18 @@ from typing import Any, Literal, get_args
 import jax
 import numpy as np
 
+from ..core.arrays import require_one_of
 from ..core.labels import require_same_rows
 from ..core.tracing import is_eager, is_traced
-from ..model.solution import Solution, as_fitted
+from ..problem.solution import Solution, as_fitted
+from ..problem.spread import is_auto
+from ..problem.weighting import Weighting
 from .assembly import summarised, written
 from .joint_levels import summarise_levels
 from .observed import Data, observed
 from .report import Summary, computing
 
-Covariance = Literal["sandwich", "model", "HC1", "CR1", "nid"]
-Weighting = Literal["frequency", "sampling", "precision"]
+CovarianceKind = Literal["sandwich", "model", "HC1", "CR1", "nid"]
 
 
 def summary(
@@ -25,7 +27,7 @@ def summary(
     *,
     weights: Any = None,
     varying: Mapping[str, Any] | Literal["auto"] | None = None,
-    covariance: Covariance = "sandwich",
+    covariance: CovarianceKind = "sandwich",
     clusters: Any = None,
     weighting: Weighting = "frequency",
 ) -> Summary:
@@ -60,10 +62,9 @@ def summary(
     if not (is_traced(sol.coef) or np.isfinite(np.asarray(sol.coef)).all()):
         raise ValueError(f"`sol` holds no fit. {sol.message}")
     require_same_rows(A=A, y=y, weights=weights, clusters=clusters)
+    varying = None if is_auto(varying) else varying
     if isinstance(varying, str):
-        if varying != "auto":
-            raise ValueError(f'`varying` must be "auto" or a mapping, not {varying!r}.')
-        varying = None
+        raise ValueError(f'`varying` must be "auto" or a mapping, not {varying!r}.')
     if varying is not None and len(varying) and sol.varying is None:
         raise ValueError("`varying` is given, but no parameter of this fit varies.")
     sol = sol._with_spread()
@@ -78,13 +79,8 @@ def summary(
 
 
 def check_options(covariance: Any, weighting: Any, clusters: Any) -> None:
-    for name, value, known in (
-        ("covariance", covariance, get_args(Covariance)),
-        ("weighting", weighting, get_args(Weighting)),
-    ):
-        if not isinstance(value, str) or value not in known:
-            listed = ", ".join(f'"{x}"' for x in known)
-            raise ValueError(f"`{name}` must be one of {listed}, not {value!r}.")
+    require_one_of(covariance, get_args(CovarianceKind), "`covariance`")
+    require_one_of(weighting, get_args(Weighting), "`weighting`")
     if clusters is not None and covariance not in ("sandwich", "CR1"):
         raise ValueError(
             f'`clusters` needs covariance="sandwich" or "CR1": "{covariance}" has independent rows.'

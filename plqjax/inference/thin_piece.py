@@ -12,18 +12,18 @@ the fitted line, which follows the mode, lies (½ − τ)w from there.
 import numpy as np
 
 from ..penalties import check_loss
-from .fitted import Model
+from .fitted import FittedLoss
 from .sample import Sample, Values
 
 
-def may_vanish(model: Model) -> Values:
+def may_vanish(model: FittedLoss) -> Values:
     """Whether enough was estimated for the quadratic piece to go."""
     if not check_loss.has_laplace_limit(model.loss.template):
         return np.False_
     return model.estimates("kappa") & model.estimates("scale")
 
 
-def doubt_in_mode(sample: Sample, model: Model) -> Values:
+def doubt_in_mode(sample: Sample, model: FittedLoss) -> Values:
     """A standard error for the shift of the line over the widths that the data allow.
 
     It fades out between ν = 2 and 4, past which the curvature at the estimate accounts for it.

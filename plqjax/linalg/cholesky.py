@@ -22,6 +22,11 @@ def solve_factored(lower: Square, rhs: Array) -> Array:
     )
 
 
+def triangular_inverse(lower: Square) -> Square:
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
 def gram_rounding(gram: Square) -> float:
     """A shift of a Gram matrix's unit diagonal that outweighs its rounding errors."""
     return 16 * epsilon(gram.dtype) * (len(gram) + 4)

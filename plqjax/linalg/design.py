@@ -12,8 +12,8 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
 
 from ..core.arrays import fresh
-from ..core.devices import on_one_cpu
 from ..core.precision import cast
+from ..runtime.devices import on_one_cpu
 from .cholesky import with_diagonal
 from .rows import Cut, in_blocks, sum_in_blocks
 
@@ -104,12 +104,15 @@ class Dense(Explicit):
         return Dense(self.columns * factor[None])
 
     def row_norms(self) -> Array:
+        return jnp.sqrt(self.squared_row_norms())
+
+    def squared_row_norms(self) -> Array:
         m, n = self.shape
         if not in_blocks(m, gram_rows(n)):
-            return jnp.sqrt(jnp.sum(self.columns**2, axis=0))
+            return jnp.sum(self.columns**2, axis=0)
         # A plain sum would first square the whole matrix.
         add = lambda j, total: total + self.columns[j] ** 2
-        return jnp.sqrt(jax.lax.fori_loop(0, n, add, jnp.zeros(m, self.columns.dtype)))
+        return jax.lax.fori_loop(0, n, add, jnp.zeros(m, self.columns.dtype))
 
     def take(self, rows: Array) -> "Dense":
         return Dense(self.columns[:, rows])
@@ -273,16 +276,16 @@ def as_dense(design: Design, dtype: np.dtype) -> Dense:
 
 
 def dense(A: Predictors) -> Float[np.ndarray, "m n"]:
-    """`on_host`, unless that would be too large."""
+    """`as_numpy`, unless that would be too large."""
     if isinstance(A, Design) and A.shape[0] * A.shape[1] > _MOST_ENTRIES:
         raise ValueError(
             f"This needs `A` as a dense matrix, and shape {A.shape} is too large for that. "
             "plq.fit keeps it as it is, and so does plq.bootstrap, for standard errors."
         )
-    return on_host(A)
+    return as_numpy(A)
 
 
-def on_host(A: Predictors) -> Float[np.ndarray, "m n"]:
+def as_numpy(A: Predictors) -> Float[np.ndarray, "m n"]:
     """A concrete `A` as a dense matrix, in float64."""
     if not isinstance(A, Design):
         return np.asarray(A, np.float64)

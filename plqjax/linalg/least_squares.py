@@ -1,11 +1,17 @@
 """Weighted least squares on columns that are roughly orthonormal."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.precision import TINY
-from .cholesky import Square, factor, gram_rounding, solve_factored, with_diagonal
+from .cholesky import (
+    Square,
+    factor,
+    gram_rounding,
+    solve_factored,
+    triangular_inverse,
+    with_diagonal,
+)
 from .design import Dense, Design
 
 
@@ -23,10 +29,8 @@ def least_squares(design: Design, weight: Float[Array, " m"], r: Float[Array, " 
 
 def whitener(design: Design, weight: Float[Array, " m"]) -> Square:
     """W for which |W q|² is the leverage of a row q of weight 1, against these rows."""
-    lower = _factored(design, weight)
-    identity = jnp.eye(len(lower), dtype=lower.dtype)
-    return jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    return triangular_inverse(_factored(design, weight))
 
 
 def leverages(design: Dense, whitening: Square) -> Float[Array, " m"]:
-    return Dense(whitening @ design.columns).row_norms() ** 2
+    return Dense(whitening @ design.columns).squared_row_norms()

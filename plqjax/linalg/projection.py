@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.control import Flag, repeat
 from ..core.precision import epsilon
+from ..runtime.control import Flag, repeat
 from .cholesky import factor, solve_factored, with_diagonal
 
 _ROUNDINGS = 4  # keep active faces that depend on each other from making the system singular

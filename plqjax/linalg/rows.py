@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.devices import on_one_cpu
+from ..runtime.devices import on_one_cpu
 
 Tree = TypeVar("Tree")
 

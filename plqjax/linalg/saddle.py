@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
-from ..core.precision import epsilon, root_epsilon
+from ..core.precision import ByRow, epsilon, root_epsilon
 from .cholesky import factor, solve_factored, with_diagonal
 from .design import Design
 from .scaled import row_gram
@@ -16,25 +16,24 @@ _CG_STEPS = 1000
 _SHIFT = 16  # roundings, relative to the diagonal: it keeps a singular Gram matrix definite
 
 Columns = Float[Array, " n"]
-Rows = Float[Array, " m"]
 
 
 def saddle_solver(
-    A: Design, p: Columns, q: Rows
-) -> Callable[[Columns, Rows], tuple[Columns, Rows]]:
+    A: Design, p: Columns, q: ByRow
+) -> Callable[[Columns, ByRow], tuple[Columns, ByRow]]:
     """(a, b) ↦ the (x, u) with x/p − Aᵀu = a and A x + u/q = b. Where p or q is 0, x or u is."""
     m, n = A.shape
     if n <= m:
         solve = _inverse(p, lambda x: A.rmv(q * A.mv(x)), lambda: A.gram(q, signed=True))
 
-        def by_columns(a: Columns, b: Rows) -> tuple[Columns, Rows]:
+        def by_columns(a: Columns, b: ByRow) -> tuple[Columns, ByRow]:
             x = solve(a + A.rmv(q * b))
             return x, q * (b - A.mv(x))
 
         return by_columns
     solve = _inverse(q, lambda u: A.mv(p * A.rmv(u)), lambda: row_gram(A, p))
 
-    def by_rows(a: Columns, b: Rows) -> tuple[Columns, Rows]:
+    def by_rows(a: Columns, b: ByRow) -> tuple[Columns, ByRow]:
         u = solve(b - A.mv(p * a))
         return p * (a + A.rmv(u)), u
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.devices import on_one_cpu
+from ..runtime.devices import on_one_cpu
 from .cholesky import factor, solve_factored, with_relative_shift
 from .design import Dense, Design, Explicit
 

@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.control import Flag
-from ..core.devices import on_one_cpu
 from ..core.precision import edge, resolution
+from ..runtime.control import Flag
+from ..runtime.devices import on_one_cpu
 from .cholesky import Square, factor, gram_rounding, with_relative_shift
 from .design import Dense, Design, Diagonal, Explicit, Predictors, Product, as_design, gram_rows
 from .rows import Cut, in_blocks, sum_in_blocks
 
 _MOST_PASSES = 6
-# An anchored column gets a row of its own, which keeps the condition number this far inside what
+# A regularized column gets a row of its own, which keeps the condition number this far inside what
 # counts as singular. It stands for the curvature of the regularizer.
-_ANCHOR = 300
+_RIDGE_MARGIN = 300
 # Up to this many columns, BLAS's threads cost more than they give: they spin, and starve XLA's.
 _SERIAL_COLUMNS = 128
 _UNAVOIDABLE = 20  # times the shift: the error that is left in the best of passes
@@ -52,8 +52,8 @@ def scale_columns(A: Predictors, weight: Array) -> Whitened:
     return Whitened(Product(matrix, basis), basis, norms, jnp.array(False))
 
 
-def whiten(A: Predictors, weight: Array, anchored: Bool[Array, " n"] | None) -> Whitened:
-    """Orthonormal columns under `weight`. Columns `anchored` by a regularizer may be dependent."""
+def whiten(A: Predictors, weight: Array, regularized: Bool[Array, " n"] | None) -> Whitened:
+    """Orthonormal columns under `weight`. Those that are `regularized` may be dependent."""
     (m, n), dtype = A.shape, weight.dtype
     # Dividing by the largest entry keeps squares from overflowing.
     size = jnp.ones(n, dtype) if isinstance(A, Design) else jnp.max(abs(A), axis=0)
@@ -62,8 +62,11 @@ def whiten(A: Predictors, weight: Array, anchored: Bool[Array, " n"] | None) -> 
     def improved(last: _Pass, gram: Square, from_start: bool) -> _Pass:
         norms = jnp.where(last.number == 0, jnp.sqrt(jnp.diag(gram)) * size, last.norms)
         unit = jnp.where(norms > 0, norms, 1)
-        if anchored is not None:
-            rows = last.basis * jnp.where(anchored, _ANCHOR * resolution(dtype) * unit, 0)[None]
+        if regularized is not None:
+            rows = (
+                last.basis
+                * jnp.where(regularized, _RIDGE_MARGIN * resolution(dtype) * unit, 0)[None]
+            )
             gram += rows @ rows.T
         change, rough = _inverse_factor(gram)
         basis = change @ last.basis

@@ -11,9 +11,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..core.devices import on_one_cpu
 from ..core.precision import Scalar, epsilon
 from ..linalg.rows import fused
+from ..runtime.devices import on_one_cpu
 
 Matrix = Float[Array, "m n"]
 Left = Float[Array, "m k"]

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.control import select, when
 from ..core.precision import Scalar
 from ..penalties import ops
+from ..runtime.control import select, when
 from .dense import Left, Right, orthonormal, outer_rows, product, solve, typical, whitener
-from .observed import Observed
+from .observed import ObservedMatrix
 
 _ROUNDS = 6
 _SPARE = 4  # extra directions, which speed up the subspace iteration
@@ -21,7 +21,7 @@ _LONGEST_STRIDE = 1.5  # makes up for missing entries, short of overshooting
 _REWEIGHTINGS = 6
 
 
-def initial_factors(problem: Observed, rank: int) -> tuple[Left, Right]:
+def initial_factors(problem: ObservedMatrix, rank: int) -> tuple[Left, Right]:
     """U, and V with orthonormal rows."""
     (m, n), dtype = problem.Y.shape, problem.Y.dtype
     width = min(rank + _SPARE, m, n)
@@ -54,7 +54,7 @@ def initial_factors(problem: Observed, rank: int) -> tuple[Left, Right]:
     return U, directions[:rank]
 
 
-def initial_coefficients(problem: Observed, V: Right) -> Left:
+def initial_coefficients(problem: ObservedMatrix, V: Right) -> Left:
     """U for a fixed V, by reweighted least squares from 0."""
     m, k = len(problem.Y), len(V)
 

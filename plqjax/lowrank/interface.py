@@ -1,35 +1,27 @@
-"""The entry points of robust PCA: check the input, choose the precision, and warn or raise."""
+"""`rpca`: a low-rank matrix and gross errors."""
 
 import dataclasses
-import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, PyTree
 
-from ..core import entry
-from ..core.arrays import as_numeric, as_parameter, fresh, is_count, require
-from ..core.devices import device_bytes, handed_over
+from ..core.arrays import as_numeric, as_parameter, is_count
 from ..core.labels import column_names
-from ..core.precision import cast, convert
-from ..core.status import Status
 from ..core.tracing import is_traced
 from ..penalties import Huber, Penalty, as_penalty, ops
 from ..solvers.driver import Options, plain
 from ..solvers.first_order import PALM
-from .observed import finest_tolerance
-from .pipeline import Method, decompose, factored, nuclear, projected
+from .calls import decomposed, require_affordable
+from .pipeline import factored, nuclear
 from .result import Decomposition
 
 _HUBER = Huber()
-_FACTORED_STEPS, _NUCLEAR_STEPS, _PROJECTED_STEPS = 500, 5000, 200
+_FACTORED_STEPS, _NUCLEAR_STEPS = 500, 5000
 # In entries; past that, the last digits are not worth their time.
 _LARGE, _LARGE_TOLERANCE = 10**6, 1e-4
-# Live at once: copies of Y; n×n matrices of the nuclear-norm form; k×k blocks for a row or column.
-_COPIES, _SQUARES, _BLOCKS = 10, 8, 6
 
 
 class RPCA(Options):
@@ -69,7 +61,7 @@ def rpca(
     """
     penalty, rank = as_penalty(penalty, "penalty"), plain(rank)
     _check_model(rank, penalty, strength, solver)
-    _check_size(Y, rank)
+    require_affordable(Y, rank)
     names, Y = column_names(Y), as_numeric(Y, "Y")
     if Y.ndim != 2 or not Y.size:
         raise ValueError(
@@ -97,51 +89,14 @@ def rpca(
         options = dataclasses.replace(options, tol=_LARGE_TOLERANCE)
 
     if rank is not None:
-        return _run(factored, Y, names, penalty, int(rank), options)
-    result = _run(nuclear, Y, names, penalty, weight, options)
+        return decomposed(Decomposition, factored, Y, names, penalty, int(rank), options)
+    result = decomposed(Decomposition, nuclear, Y, names, penalty, weight, options)
     if is_traced(result):
         return result
     found = max(int(np.count_nonzero(np.any(np.asarray(result.scores), axis=1))), 1)
     with jax.enable_x64(result.scores.dtype == np.float64):
         trimmed = result.basis[:, :found], result.scores[:found]
     return eqx.tree_at(lambda r: (r.basis, r.scores), result, trimmed)
-
-
-def project(
-    fitted: Decomposition, Y: Any, tol: float | None, max_steps: int | None
-) -> Decomposition:
-    """See `Decomposition.project`."""
-    basis, penalty = fresh((fitted.basis, fitted.penalty))
-    if basis.ndim != 2:
-        raise ValueError("This is a batch of fits. Use jax.vmap to project on each.")
-    _check_size(Y, basis.shape[1])
-    names, Y = column_names(Y), as_numeric(Y, "Y")
-    if Y.ndim not in (1, 2) or len(Y) != len(basis) or not Y.size:
-        raise ValueError(
-            f"Y must be one or more columns of {len(basis)} rows, as in the fit, but has shape "
-            f"{Y.shape}."
-        )
-    options = RPCA(tol=tol, max_steps=_PROJECTED_STEPS if max_steps is None else max_steps)
-    return _run(projected, Y, names, penalty, basis, options, depth=3)
-
-
-def _run(
-    method: Method,
-    Y: Array,
-    names: list[str] | None,
-    penalty: Penalty,
-    detail: PyTree,
-    options: Options,
-    depth: int = 2,
-) -> Decomposition:
-    def compute(dtype: np.dtype) -> Decomposition:
-        tol = finest_tolerance(dtype) if options.tol is None else options.tol
-        posed = handed_over(convert(Y, dtype)), *cast((penalty, detail), dtype)
-        return decompose(method, *posed, dataclasses.replace(options, tol=tol))
-
-    review = lambda result, _: _review(result, Y, names, penalty)
-    data = [Y, detail] if method is projected else [Y]
-    return entry.run(compute, (Y, penalty, detail), data, review, depth=depth)
 
 
 def _check_model(rank: Any, penalty: Penalty, strength: Any, solver: Any) -> None:
@@ -174,40 +129,3 @@ def _check_values(penalty: Penalty, strength: Any) -> None:
         return
     if np.ndim(strength) or not (is_traced(strength) or 0 < float(strength) < np.inf):
         raise ValueError(f"`strength` must be one positive, finite number, but is {strength}.")
-
-
-def _check_size(Y: Any, rank: int | None) -> None:
-    """Refuse what cannot fit in memory, before anything is copied."""
-    shape: tuple[int, ...] = getattr(Y, "shape", ())
-    if len(shape) != 2:
-        return
-    (m, n), narrow = shape, getattr(Y, "dtype", None) in (np.float16, np.float32)
-    blocks = (
-        _SQUARES * min(m, n) ** 2 if rank is None else _BLOCKS * (m + n) * min(int(rank), m, n) ** 2
-    )
-    needed = (_COPIES * math.prod(shape) + blocks) * (4 if narrow else 8)
-    memory = device_bytes() * jax.device_count()
-    if needed > memory:
-        raise ValueError(
-            f"Y of shape {shape} at rank {rank} needs about {needed / 1e9:.3g} GB of memory, and "
-            f"there is {memory / 1e9:.3g} GB. Use float32 or another rank, or fit some of the "
-            "columns and apply the result's `project` to the rest."
-        )
-
-
-def _review(
-    result: Decomposition, Y: Array, names: list[str] | None, penalty: Penalty
-) -> str | None:
-    """Raise for input that was refused, and say if the result has not converged."""
-    status = Status(int(result.status))
-    if status == Status.NONFINITE_INPUT:
-        complaint = "Y has an infinite value: {}. Use NaN to mark an entry as missing."
-        require(~np.isinf(np.asarray(Y)), Y, complaint, names)
-    if status == Status.INVALID_INPUT:
-        if np.isnan(np.asarray(Y)).all():
-            raise ValueError("Every entry of Y is missing.")
-        raise ValueError(
-            f"`penalty` is {penalty!r}, which has no density: it is not coercive, or a parameter "
-            "is outside its domain. Use one that grows on both sides, such as plq.Huber()."
-        )
-    return None if status == Status.CONVERGED else result.message

@@ -18,7 +18,7 @@ from ..penalties.density import Integrator
 from ..solvers.driver import Options, iterate
 from . import smoothing, tuning
 from .dense import Matrix, ratio, totals, typical
-from .observed import Ending, Observed, Sizes, pair, sizes
+from .observed import Ending, ObservedMatrix, Sizes, pair, sizes
 
 _WAIT = 20  # steps before θ is first tuned
 _RELAXATION = 1.6  # the customary over-relaxation
@@ -46,7 +46,7 @@ class Splitting(NamedTuple):
         return jnp.maximum(self.unsettled, self.untuned)
 
 
-def default_strength(problem: Observed, penalty: Penalty) -> Scalar:
+def default_strength(problem: ObservedMatrix, penalty: Penalty) -> Scalar:
     """√(p·I)·(√max(m, n) + q·√min(m, n)).
 
     p is the share of Y observed, I the density's mean squared slope, and q the probability that it
@@ -80,7 +80,7 @@ def _shrink(X: Matrix, V: Array, threshold: Scalar) -> tuple[Matrix, Array, Arra
     return B @ ((turn.T * ratio(kept, values)[None]) @ V), V, kept
 
 
-def _move(problem: Observed, state: Splitting) -> Splitting:
+def _move(problem: ObservedMatrix, state: Splitting) -> Splitting:
     penalty, dual = problem.family.penalty(state.theta), state.strength * state.Z
     gamma = ratio(state.reach, jnp.where(state.size.slope > 0, state.size.slope, state.strength))
     if ops.is_smooth(penalty) and not ops.is_plq(penalty):
@@ -93,7 +93,7 @@ def _move(problem: Observed, state: Splitting) -> Splitting:
     return state._replace(L=L, Z=(X - L) / threshold, V=V, values=values)
 
 
-def _measure(problem: Observed, state: Splitting) -> Splitting:
+def _measure(problem: ObservedMatrix, state: Splitting) -> Splitting:
     penalty, dual = problem.family.penalty(state.theta), state.strength * state.Z
     R = problem.observed(problem.Y - state.L)
     size = sizes(problem, lambda: R, penalty, state.size.residual)
@@ -111,7 +111,7 @@ def _measure(problem: Observed, state: Splitting) -> Splitting:
 
 
 def run_nuclear(
-    problem: Observed, strength: Scalar | None, status: Array, options: Options
+    problem: ObservedMatrix, strength: Scalar | None, status: Array, options: Options
 ) -> tuple[Splitting, Ending]:
     """With no `strength`, λ follows the shape as `default_strength` has it."""
     family, dtype, n = problem.family, problem.Y.dtype, problem.Y.shape[1]

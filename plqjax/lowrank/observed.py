@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from ..core.control import when
 from ..core.precision import Scalar, epsilon, is_double, resolution
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family
+from ..runtime.control import when
 from ..solvers.driver import Run
 from . import smoothing
 from .dense import CAP, Left, Matrix, Right, across, orthonormal, product, ratio, smaller, totals
@@ -41,7 +41,7 @@ class Ending(NamedTuple):
     run: Run
 
 
-class Observed(eqx.Module):
+class ObservedMatrix(eqx.Module):
     """Y in units of its typical entry, with NaN where it is missing, and the penalty's family."""
 
     Y: Matrix
@@ -49,7 +49,7 @@ class Observed(eqx.Module):
     count: Scalar  # of the observed entries
 
     @classmethod
-    def of(cls, Y: Matrix, family: Family) -> "Observed":
+    def of(cls, Y: Matrix, family: Family) -> "ObservedMatrix":
         (count,) = totals([(~jnp.isnan(Y)).astype(Y.dtype)])
         return cls(Y, family, jnp.maximum(count, 1))
 
@@ -60,14 +60,14 @@ class Observed(eqx.Module):
     def residual(self, U: Left, V: Right) -> Matrix:
         return self.observed(self.Y - product(U, V))
 
-    def afresh(self, U: Left, V: Right, tag: Scalar | float) -> tuple["Observed", Matrix]:
+    def afresh(self, U: Left, V: Right, tag: Scalar | float) -> tuple["ObservedMatrix", Matrix]:
         """This problem and its residuals, for a pass that shares no work with those of other tags.
 
         XLA would store what two passes have in common, and memory is slower than arithmetic. A tag
         that changes in a loop also keeps it from storing the residuals before the loop.
         """
         Y, U, V, tag = jax.lax.optimization_barrier((self.Y, U, V, jnp.asarray(tag, V.dtype)))
-        problem = Observed(Y, self.family, self.count)
+        problem = ObservedMatrix(Y, self.family, self.count)
         return problem, problem.residual(U, V + 0 * tag)  # an unused tag would be dropped
 
     def means(self, *terms: Matrix) -> Float[Array, " terms"]:
@@ -104,7 +104,7 @@ class Sizes(NamedTuple):
 
 
 def sizes(
-    problem: Observed, residuals: Callable[[], Matrix], penalty: Penalty, before: Scalar
+    problem: ObservedMatrix, residuals: Callable[[], Matrix], penalty: Penalty, before: Scalar
 ) -> Sizes:
     """`before` is an earlier typical size, which one pass brings up to date."""
     knots, R = ops.knots(penalty), residuals()
@@ -133,7 +133,9 @@ class Pairing(NamedTuple):
     gap: Scalar  # the mean distance between the two, over the residuals' size
 
 
-def pair(problem: Observed, R: Matrix, penalty: Penalty, dual: Matrix, size: Sizes) -> Pairing:
+def pair(
+    problem: ObservedMatrix, R: Matrix, penalty: Penalty, dual: Matrix, size: Sizes
+) -> Pairing:
     move, dual = smoothing.onto_graph(penalty, R, dual, size.gamma)
     gap, slope = problem.means(abs(move), abs(dual))
     return Pairing(problem.observed(dual), slope, gap / size.yardstick)

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.control import Flag, when
-from ..core.devices import on_one_cpu
 from ..core.precision import Scalar
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates, Family
 from ..penalties.taylor import Expansion, Tangent
+from ..runtime.control import Flag, when
+from ..runtime.devices import on_one_cpu
 from ..solvers.first_order import PALM
 from . import smoothing, tuning
 from .dense import Left, Right, across, ratio, typical
-from .observed import Ending, Observed, factor_imbalance
+from .observed import Ending, ObservedMatrix, factor_imbalance
 
 _NESTEROV = 3  # the momentum after k steps is k/(k + 3)
 _SAMPLE = 40_000  # entries: enough to tell the curvature in the shape to some percent
@@ -37,7 +37,7 @@ class Factors(NamedTuple):
 
 
 class FactorBlock(NamedTuple):
-    problem: Observed
+    problem: ObservedMatrix
     accelerate: bool
 
     @property
@@ -77,7 +77,7 @@ class FactorBlock(NamedTuple):
         """Its Hessian is that of some of the rows, unless slicing them could gather shards."""
         Y = self.problem.Y
         stride = Y.size // _SAMPLE | 1 if on_one_cpu() else 1  # odd, unlike most pictures' widths
-        sample = Observed.of(Y[::stride], self.family)
+        sample = ObservedMatrix.of(Y[::stride], self.family)
         entries = tuning.plain_loss(self.family, sample.residual(moved.U[::stride], moved.V))
         found = tuning.expansion(sample, entries, theta)
         return found if stride == 1 else Expansion(*self.tangent(moved, theta), found.hessian)
@@ -93,7 +93,7 @@ class FactorBlock(NamedTuple):
 
 
 def run_palm(
-    problem: Observed, U: Left, V: Right, status: Array, solver: PALM
+    problem: ObservedMatrix, U: Left, V: Right, status: Array, solver: PALM
 ) -> tuple[Left, Right, Ending]:
     theta = tuning.usual(problem.family, typical(problem.residual(U, V)))
     # Sharing each singular value between the factors conditions the two steps alike.

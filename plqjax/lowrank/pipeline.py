@@ -9,32 +9,32 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..core.devices import mapped_on_cpu, on_any_mesh
 from ..core.precision import Scalar, resolution
-from ..core.stages import stage
 from ..core.status import RUNNING, Limit, Status
-from ..model.solution import History, Result
+from ..core.unstable import explicit_sharding
 from ..penalties import Penalty, check_loss, density, ops
+from ..problem.solution import History, Result, is_refused
+from ..runtime.devices import mapped_on_cpu, on_any_mesh
+from ..runtime.stages import stage
 from ..solvers.driver import Options
 from ..solvers.first_order import PALM
 from . import tuning
 from .dense import CAP, Left, Matrix, Right, orthonormal, principal, product, typical
 from .initial import initial_coefficients, initial_factors
 from .nuclear import run_nuclear
-from .observed import Ending, Observed
+from .observed import Ending, ObservedMatrix
 from .palm import run_palm
-from .result import Decomposition
 from .reweighting import run_reweighting
 
 # The result, the basis, the scores, and the strength of a nuclear norm.
 Parts = tuple[Result, Left, Right, Scalar | None]
-Method = Callable[[Matrix, Penalty, PyTree, Options], Parts]
+Decomposer = Callable[[Matrix, Penalty, PyTree, Options], Parts]
 
 # A quadratic piece that is this share of the mean residual is not at the Laplace limit.
 _THICK = 0.1
 
 
-def _pose(Y: Matrix, penalty: Penalty) -> tuple[Observed, Scalar, Int[Array, ""]]:
+def _pose(Y: Matrix, penalty: Penalty) -> tuple[ObservedMatrix, Scalar, Int[Array, ""]]:
     """The problem in units of Y's typical entry, that unit, and whether it can be solved."""
     infinite = jnp.isinf(Y)
     Y = jnp.where(infinite, 0, Y)
@@ -44,10 +44,12 @@ def _pose(Y: Matrix, penalty: Penalty) -> tuple[Observed, Scalar, Int[Array, ""]
     valid = ~jnp.isnan(Y).all() & ops.in_domain(penalty) & family.has_density()
     status = jnp.where(valid, RUNNING, Status.INVALID_INPUT)
     status = jnp.where(infinite.any(), Status.NONFINITE_INPUT, status).astype("int32")
-    return Observed.of(Y / unit, family), unit, status
+    return ObservedMatrix.of(Y / unit, family), unit, status
 
 
-def _report(problem: Observed, given: Penalty, unit: Scalar, ending: Ending, R: Matrix) -> Result:
+def _report(
+    problem: ObservedMatrix, given: Penalty, unit: Scalar, ending: Ending, R: Matrix
+) -> Result:
     family, (theta, objective, optimality, (status, steps, history)) = problem.family, ending
     collapsed = problem.fits(R) & family.has_free_scale
     least = tuning.usual(family, jnp.zeros_like(unit))
@@ -139,39 +141,36 @@ def projected(Y: Matrix, penalty: Penalty, basis: Left, options: Options) -> Par
     return worst, basis, scores, None
 
 
-def _assemble(Y: Matrix, parts: Parts) -> Decomposition:
+def _assemble(Y: Matrix, parts: Parts) -> dict[str, PyTree]:
     result, basis, scores, strength = parts
-    refused = (result.status == Status.NONFINITE_INPUT) | (result.status == Status.INVALID_INPUT)
+    refused = is_refused(result.status)
     scores = jnp.where(refused, np.nan, scores)
-    if (sharding := jax.typeof(Y).sharding).mesh.explicit_axes:
+    if (sharding := explicit_sharding(Y)) is not None:
         rows, columns = sharding.spec
         basis = jax.sharding.reshard(basis, sharding.update(spec=PartitionSpec(rows, None)))
         scores = jax.sharding.reshard(scores, sharding.update(spec=PartitionSpec(None, columns)))
     low_rank = product(basis, scores)
-    fields: dict[str, PyTree] = vars(result) | {
+    return vars(result) | {
         "objective": jnp.where(refused, np.nan, result.objective),
         "limit": jnp.where(refused, Limit.NONE, result.limit).astype("int32"),
+        "low_rank": low_rank,
+        "sparse": Y - low_rank,
+        "basis": basis,
+        "scores": scores,
+        "strength": strength,
     }
-    return Decomposition(
-        **fields,
-        low_rank=low_rank,
-        sparse=Y - low_rank,
-        basis=basis,
-        scores=scores,
-        strength=strength,
-    )
 
 
 @stage
 def decompose(
-    method: Method, Y: Matrix, penalty: Penalty, detail: PyTree, options: Options
-) -> Decomposition:
-    """`detail` is the method's rank, strength or basis. `Y` may be a single column."""
+    method: Decomposer, Y: Matrix, penalty: Penalty, detail: PyTree, options: Options
+) -> dict[str, PyTree]:
+    """The fields of a `Decomposition`. `Y` may be a single column.
+
+    `detail` is the method's rank, strength or basis.
+    """
     matrix = Y.reshape(len(Y), -1)
-    run = lambda *args: mapped_on_cpu(method, *args)
-    result = _assemble(matrix, on_any_mesh(run, matrix, penalty, detail, options))
+    fields = _assemble(matrix, on_any_mesh(mapped_on_cpu, method, matrix, penalty, detail, options))
     if Y.ndim == 2:
-        return result
-    return eqx.tree_at(
-        lambda r: (r.low_rank, r.sparse, r.scores), result, replace_fn=lambda x: x[:, 0]
-    )
+        return fields
+    return fields | {name: fields[name][:, 0] for name in ("low_rank", "sparse", "scores")}

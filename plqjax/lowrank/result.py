@@ -5,10 +5,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import show
+from ..core.arrays import as_numeric, fresh, show
+from ..core.labels import column_names
 from ..core.status import Status, describe
-from ..model.solution import Result
+from ..problem.solution import Result
+from ..solvers.driver import Options
+from .calls import decomposed, require_affordable
+from .pipeline import projected
 
+_PROJECTED_STEPS = 200
 _REMEDIES = {
     Status.MAX_STEPS: (
         "Not converged: the step limit was reached. Raise `max_steps`, loosen `tol`, or lower the "
@@ -53,9 +58,18 @@ class Decomposition(Result):
             tol: The optimality residual that counts as converged: 1e-6, or 1e-4 in float32.
             max_steps: The most steps for a column; 200 by default.
         """
-        from .interface import project
-
-        return project(self, Y, tol, max_steps)
+        basis, penalty = fresh((self.basis, self.penalty))
+        if basis.ndim != 2:
+            raise ValueError("This is a batch of fits. Use jax.vmap to project on each.")
+        require_affordable(Y, basis.shape[1])
+        names, Y = column_names(Y), as_numeric(Y, "Y")
+        if Y.ndim not in (1, 2) or len(Y) != len(basis) or not Y.size:
+            raise ValueError(
+                f"Y must be one or more columns of {len(basis)} rows, as in the fit, but has shape "
+                f"{Y.shape}."
+            )
+        options = Options(tol=tol, max_steps=_PROJECTED_STEPS if max_steps is None else max_steps)
+        return decomposed(Decomposition, projected, Y, names, penalty, basis, options)
 
     @property
     def message(self) -> Any:

@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.control import select
 from ..core.precision import Scalar, epsilon
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
+from ..runtime.control import select
 from ..solvers.driver import Options, iterate
 from ..solvers.line_search import backtrack
 from . import smoothing, tuning
 from .dense import Left, Matrix, Right, larger, principal, product, ratio, typical
 from .direction import Direction, newton_direction
-from .observed import Ending, Observed, Sizes, factor_imbalance, imbalance, pair, sizes
+from .observed import Ending, ObservedMatrix, Sizes, factor_imbalance, imbalance, pair, sizes
 
 # The rounding's first width, over a typical residual; its factor; and its last, over `tol` of one.
 _FIRST_WIDTH, _NARROWING, _FINEST_WIDTH = 0.3, 0.2, 0.01
@@ -74,7 +74,7 @@ def _weights(penalty: Penalty, state: Reweighted, R: Matrix) -> Matrix:
 
 
 def _search(
-    problem: Observed, penalty: Penalty, state: Reweighted, way: Direction, G: Matrix
+    problem: ObservedMatrix, penalty: Penalty, state: Reweighted, way: Direction, G: Matrix
 ) -> tuple[Left, Right, Scalar]:
     """Backtrack along dV, each row taking the better of two lengths for its own part of the step.
 
@@ -111,7 +111,7 @@ def _search(
     return *select(length > 0, moved, (U, V)), length
 
 
-def _move(problem: Observed, state: Reweighted, move_V: bool) -> Reweighted:
+def _move(problem: ObservedMatrix, state: Reweighted, move_V: bool) -> Reweighted:
     penalty, size = problem.family.penalty(state.theta), state.size
     here, R = problem.afresh(state.U, state.V, 0)
     G = here.observed(smoothing.rounded_slope(penalty, R, state.width))
@@ -133,7 +133,7 @@ def _move(problem: Observed, state: Reweighted, move_V: bool) -> Reweighted:
     )
 
 
-def _measure(problem: Observed, state: Reweighted, tol: float, move_V: bool) -> Reweighted:
+def _measure(problem: ObservedMatrix, state: Reweighted, tol: float, move_V: bool) -> Reweighted:
     """Test optimality, and narrow the rounding if it is what keeps the test from passing."""
     family, U, V = problem.family, state.U, state.V
     penalty = family.penalty(state.theta)
@@ -160,7 +160,7 @@ def _measure(problem: Observed, state: Reweighted, tol: float, move_V: bool) -> 
     )
 
 
-def _reshape(problem: Observed, state: Reweighted, tol: float) -> Reweighted:
+def _reshape(problem: ObservedMatrix, state: Reweighted, tol: float) -> Reweighted:
     """Hold the usual shape while the factors are rough, and then tune it whenever it lags them."""
     family, before = problem.family, problem.family.penalty(state.theta)
 
@@ -188,7 +188,7 @@ def _reshape(problem: Observed, state: Reweighted, tol: float) -> Reweighted:
 
 
 def run_reweighting(
-    problem: Observed, U: Left, V: Right, status: Array, options: Options, move_V: bool = True
+    problem: ObservedMatrix, U: Left, V: Right, status: Array, options: Options, move_V: bool = True
 ) -> tuple[Left, Right, Ending]:
     family, dtype = problem.family, U.dtype
     tol = options.tolerance(dtype)

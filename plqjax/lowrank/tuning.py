@@ -8,19 +8,19 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..core.control import Flag, when
 from ..core.precision import Scalar, edge, epsilon, resolution
-from ..model.problem import shape_cost
 from ..penalties import Penalty, check_loss, ops
 from ..penalties.coordinates import Coordinates, Family, family_of
 from ..penalties.taylor import Expansion, Jet, assembled, pairs
+from ..problem.problem import shape_cost
+from ..runtime.control import Flag, when
 from ..solvers.optimality import shape_residual
 from ..solvers.shape_step import minimise_shape
 from . import smoothing
 from .dense import Matrix, ratio
-from .observed import Observed, Sizes
+from .observed import ObservedMatrix, Sizes
 
-Loss = Callable[[Coordinates], Matrix]
+ShapeLoss = Callable[[Coordinates], Matrix]
 
 # A Huber loss whose quadratic piece is narrower than this, in z, is close to a check loss.
 _NARROW = 1.0
@@ -49,11 +49,11 @@ def cost(family: Family, theta: Coordinates) -> Expansion:
     return shape_cost(Jet.at(family, theta), None)
 
 
-def plain_loss(family: Family, R: Matrix) -> Loss:
+def plain_loss(family: Family, R: Matrix) -> ShapeLoss:
     return lambda theta: ops.value(family.penalty(theta), R)
 
 
-def paired_loss(family: Family, R: Matrix, dual: Matrix, size: Sizes) -> Loss:
+def paired_loss(family: Family, R: Matrix, dual: Matrix, size: Sizes) -> ShapeLoss:
     """A loss whose gradient in θ agrees with `dual` for the residuals that sit on a moving kink."""
     if ops.is_smooth(family.template):
         return plain_loss(family, R)
@@ -61,15 +61,15 @@ def paired_loss(family: Family, R: Matrix, dual: Matrix, size: Sizes) -> Loss:
     return lambda theta: smoothing.envelope(family.penalty(theta), R + gamma * dual, gamma)
 
 
-def _along(loss: Loss, axis: int) -> Loss:
+def _along(loss: ShapeLoss, axis: int) -> ShapeLoss:
     return lambda theta: jax.jvp(loss, (theta,), (np.eye(len(theta), dtype=theta.dtype)[axis],))[1]
 
 
-def slopes(loss: Loss, theta: Coordinates) -> list[Matrix]:
+def slopes(loss: ShapeLoss, theta: Coordinates) -> list[Matrix]:
     return [_along(loss, axis)(theta) for axis in range(len(theta))]
 
 
-def expansion(problem: Observed, loss: Loss, theta: Coordinates) -> Expansion:
+def expansion(problem: ObservedMatrix, loss: ShapeLoss, theta: Coordinates) -> Expansion:
     """The mean loss and its derivatives, summed in one pass that stores none of them."""
     p = len(theta)
     second = [_along(_along(loss, i), j)(theta) for i, j in zip(*pairs(p), strict=True)]
@@ -86,7 +86,9 @@ def usual(family: Family, level: Scalar) -> Coordinates:
     return family.usual()[0] + jnp.log(jnp.maximum(level, resolution(level.dtype))) * family.scales
 
 
-def _best(problem: Observed, loss: Loss, thetas: Float[Array, "options p"]) -> Coordinates:
+def _best(
+    problem: ObservedMatrix, loss: ShapeLoss, thetas: Float[Array, "options p"]
+) -> Coordinates:
     """The first θ whose objective is within rounding of the least."""
     objective = lambda theta: problem.means(loss(theta))[0] + cost(problem.family, theta).value
     values = jax.lax.map(objective, thetas)
@@ -95,7 +97,9 @@ def _best(problem: Observed, loss: Loss, thetas: Float[Array, "options p"]) -> C
     return thetas[jnp.argmax(values <= values.min() + slack)]
 
 
-def _hop(problem: Observed, loss: Loss, theta: Coordinates, level: Scalar) -> Coordinates:
+def _hop(
+    problem: ObservedMatrix, loss: ShapeLoss, theta: Coordinates, level: Scalar
+) -> Coordinates:
     """Near a limit, the best of staying, of backing off, and of going to the Laplace limit.
 
     Newton's steps only creep towards a limit, and at it the gradient cannot tell whether to leave.
@@ -121,7 +125,7 @@ def collapsed(family: Family, size: Sizes) -> Flag:
 
 
 def assess(
-    problem: Observed, R: Matrix, dual: Matrix, theta: Coordinates, size: Sizes
+    problem: ObservedMatrix, R: Matrix, dual: Matrix, theta: Coordinates, size: Sizes
 ) -> tuple[Scalar, Scalar]:
     """The objective per entry, and the optimality residual in θ."""
     family, of_cost = problem.family, cost(problem.family, theta)
@@ -138,7 +142,7 @@ def is_due(family: Family, size: Sizes, untuned: Scalar, unsettled: Scalar, tol:
 
 
 def tune(
-    problem: Observed,
+    problem: ObservedMatrix,
     R: Matrix,
     dual: Matrix,
     theta: Coordinates,

@@ -1,5 +1,6 @@
 """Penalties, their densities, and the families that leaving parameters out makes of them."""
 
+from . import algebra as algebra  # which gives `Penalty` its operators
 from .admission import as_penalty
 from .base import Penalty
 from .families import (

@@ -20,7 +20,7 @@ from ..core.arrays import as_parameter, show
 from ..core.labels import Labels, last_labels, require_same_columns
 from ..core.tracing import is_traced
 from . import ops
-from .base import Penalty
+from .base import COMBINATIONS, Penalty
 from .conjugate import ConjugateForm
 
 
@@ -185,3 +185,6 @@ def extended(regularizer: Penalty, n: int, extra: int) -> Penalty:
             inner = inner.affine(longer(gain, 1.0), longer(shift, 0.0))
         terms.append(inner * longer(strength, 0.0))
     return functools.reduce(operator.add, terms)
+
+
+COMBINATIONS.update(Affine=Affine, Multiple=Multiple, Sum=Sum)

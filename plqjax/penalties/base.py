@@ -13,13 +13,13 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.arrays import as_numeric, as_operand, as_parameter, show
-from ..core.buckets import elementwise
-from ..core.devices import on_any_mesh
 from ..core.labels import Labels, last_labels, require_same_columns, require_same_rows
 from ..core.precision import convert, epsilon
-from ..core.stages import can_stage
 from ..core.status import Limit
 from ..core.tracing import is_traced
+from ..runtime.buckets import elementwise
+from ..runtime.devices import on_any_mesh
+from ..runtime.stages import can_stage
 from . import density, ops, prox
 from .broadcasting import batch_shape
 from .conjugate import ConjugateForm
@@ -28,6 +28,9 @@ from .limits import Evidence
 
 # The minimiser is found by bisection, to within this many roundings, or this near to 0.
 _MODE_ROUNDINGS, _MODE_NEAR_ZERO = 1e3, 1e-14
+
+# What a penalty's operators build. Those classes derive from it, so `algebra` enters them here.
+COMBINATIONS: dict[str, Callable[..., "Penalty"]] = {}
 
 
 class Penalty(eqx.Module):
@@ -131,21 +134,17 @@ class Penalty(eqx.Module):
 
     def affine(self, gain: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> "Penalty":
         """The penalty r ↦ p(`gain`·r + `shift`). Its `inner` is this one."""
-        from .algebra import Affine
-
-        return Affine(self, gain, shift)
+        return COMBINATIONS["Affine"](self, gain, shift)
 
     def __add__(self, other: "Penalty") -> "Penalty":
         """`p + other` is the sum of two penalties, which are its `left` and `right`."""
-        from .algebra import Sum
-
-        return Sum(self, other) if isinstance(other, Penalty) else NotImplemented
+        return COMBINATIONS["Sum"](self, other) if isinstance(other, Penalty) else NotImplemented
 
     def __mul__(self, strength: ArrayLike) -> "Penalty":
         """`strength * p` is a multiple. In a regularizer, `strength` may be a vector."""
-        from .algebra import Multiple
-
-        return NotImplemented if isinstance(strength, Penalty) else Multiple(self, strength)
+        if isinstance(strength, Penalty):
+            return NotImplemented
+        return COMBINATIONS["Multiple"](self, strength)
 
     __rmul__ = __mul__
 

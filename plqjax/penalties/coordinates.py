@@ -12,9 +12,9 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.control import Flag
 from ..core.precision import Scalar, edge, least_scale
 from ..core.status import Limit
+from ..runtime.control import Flag
 from . import density, ops
 from .base import Penalty
 from .domains import Domain, Interval

@@ -15,9 +15,9 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
-from ..core.control import Flag
 from ..core.precision import Scalar
-from ..core.stages import stage
+from ..runtime.control import Flag
+from ..runtime.stages import stage
 from . import ops
 from .broadcasting import for_each_shape, in_batches, without_scale
 from .quadrature import PANELS, Layout, Panels, Rule, lay_out, unit_rule

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from ..core.control import Flag
 from ..core.precision import Scalar
 from ..core.status import Limit
+from ..runtime.control import Flag
 from .domains import CLOSED_REACH
 
 _NO_ROWS = 0.05  # a region of the density that expects fewer residuals than this is empty

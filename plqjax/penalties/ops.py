@@ -19,11 +19,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from ..core.arrays import as_parameter, fresh
-from ..core.buckets import elementwise
-from ..core.control import Flag
 from ..core.labels import Labels
 from ..core.precision import cast
-from ..core.stages import stage
+from ..runtime.buckets import elementwise
+from ..runtime.control import Flag
+from ..runtime.stages import stage
 from .conjugate import ConjugateForm
 from .domains import Domain
 

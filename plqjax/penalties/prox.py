@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from ..core.precision import epsilon
-from ..core.stages import stage
+from ..runtime.stages import stage
 from . import ops
 from .ops import Elementwise, derivative
 

@@ -20,9 +20,9 @@ from jax.lax import stop_gradient
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from ..core.control import Flag, together
 from ..core.precision import epsilon, is_double
 from ..linalg.rows import fused
+from ..runtime.control import Flag, together
 
 NODES = 32
 _NEGLIGIBLE = 42.0  # a segment ends once the mass beyond it is below exp(-42)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..core.control import together
 from ..core.precision import Scalar
 from ..linalg.rows import Cut
+from ..runtime.control import together
 from .base import Penalty
 from .coordinates import Coordinates, Family
 from .varying import RowCoordinates, VaryingFamily

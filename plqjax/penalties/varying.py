@@ -51,7 +51,7 @@ class Link(NamedTuple):
         return self._replace(design=Dense(cut(self.design.columns, 1)), offset=cut(self.offset))
 
 
-class Guard(NamedTuple):
+class LinkPrior(NamedTuple):
     """A quadratic cost on one link's coefficients, which keeps it from collapsing."""
 
     gradient: Float[Array, " k"]  # at 0
@@ -65,7 +65,7 @@ class VaryingFamily(Family):
 
     row: Family  # of η
     links: tuple[Link | None, ...]  # one for each coordinate of η
-    guards: tuple[Guard | None, ...]  # what the criterion adds for each link
+    priors: tuple[LinkPrior | None, ...]  # what the criterion adds for each link
     weight: Float[Array, " m"]
     means: tuple[Float[Array, "p P"], Coordinates]  # the mean of η is the first @ θ plus the second
 
@@ -88,7 +88,7 @@ class VaryingFamily(Family):
         joined = jax.scipy.linalg.block_diag(*faces), jnp.concatenate(bounds)
         return cls(
             row.template, row.floor, row.nearest, *joined, row.linked,
-            row=row, links=tuple(each), guards=(None,) * len(each), weight=weight,
+            row=row, links=tuple(each), priors=(None,) * len(each), weight=weight,
             means=_means(each, weight),
         )  # fmt: skip
 
@@ -144,7 +144,7 @@ class VaryingFamily(Family):
         other = VaryingFamily.of(
             family_of(template, self.dtype), {0: self.of_factor[0]}, self.weight
         )
-        return dataclasses.replace(other, guards=(self.guards[self.factor],))
+        return dataclasses.replace(other, priors=(self.priors[self.factor],))
 
     # Between θ and η.
 
@@ -174,10 +174,10 @@ class VaryingFamily(Family):
         """θ, moved so that `eta` is typical."""
         return theta + self.everywhere(eta - self.typical(theta))
 
-    def guard_cost(self, theta: Coordinates) -> tuple[Scalar, Coordinates, Float[Array, "p p"]]:
-        """That of all the `guards`, and its two derivatives."""
-        none = lambda k: Guard(np.zeros(k, self.dtype), np.zeros((k, k), self.dtype))  # type: ignore[arg-type]
-        pairs = zip(self.guards, self.places, strict=True)
+    def prior_cost(self, theta: Coordinates) -> tuple[Scalar, Coordinates, Float[Array, "p p"]]:
+        """That of all the `priors`, and its two derivatives."""
+        none = lambda k: LinkPrior(np.zeros(k, self.dtype), np.zeros((k, k), self.dtype))  # type: ignore[arg-type]
+        pairs = zip(self.priors, self.places, strict=True)
         gradients, hessians = zip(*(x or none(at.stop - at.start) for x, at in pairs), strict=True)
         gradient, hessian = jnp.concatenate(gradients), jax.scipy.linalg.block_diag(*hessians)
         return (gradient + hessian @ theta / 2) @ theta, gradient + hessian @ theta, hessian

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..model.solution import Solution
+from ..problem.solution import Solution
 from .canvas import labelled_axes
 
 _NAMED = 10  # coefficients that get a colour and a label: as many as matplotlib has colours

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..core.arrays import as_numeric
-from ..model.solution import Result
+from ..problem.solution import Result
 from .canvas import labelled_axes
 
 

@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 from ..core.arrays import as_numeric, require, require_finite
 from ..core.labels import require_same_rows
 from ..core.tables import is_a
-from ..model.inputs import as_vector, require_same_coefficients
 from ..penalties import Penalty, QuantileHuber, ops
+from ..problem.inputs import as_vector, require_same_coefficients
 from ..solvers.protocol import Solver
 
 

@@ -12,9 +12,9 @@ from sklearn.base import (
 )
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from ..core.buckets import COLUMNS, ROWS, bucket, padded
 from ..lowrank import rpca
 from ..penalties import Huber, Penalty
+from ..runtime.buckets import COLUMNS, ROWS, bucket, padded
 from .base import Estimator, as_numbers
 
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from ..core.status import Limit
-from ..model.inputs import as_regularizer
+from ..likelihood.interface import fit
 from ..penalties import Penalty
 from ..penalties.algebra import extended
-from ..regression.fit import fit
+from ..problem.inputs import as_regularizer
 from ..solvers.protocol import Solver
 from .base import Regressor
 

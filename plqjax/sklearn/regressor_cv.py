@@ -15,19 +15,13 @@ from sklearn.utils.metadata_routing import (
 )
 
 from ..core.labels import require_same_rows
-from ..core.progress import on_host
-from ..model.inputs import as_regularizer, as_task
+from ..lasso.cross_validation import Fold, cross_validate, default_strengths, fits_at, tuned_loss
+from ..lasso.interface import as_strengths, require_penalised
+from ..lasso.wide import is_wide
 from ..penalties import L1, Penalty
 from ..penalties.algebra import extended
-from ..regression.cross_validation import (
-    Fold,
-    cross_validate,
-    default_strengths,
-    fits_at,
-    tuned_loss,
-)
-from ..regression.path import as_strengths, require_penalised
-from ..strategies.default import is_wide
+from ..problem.inputs import as_regularizer, as_task
+from ..runtime.progress import host_bar
 from .base import Regressor
 
 # A sparse matrix this small is made dense, and then shares the programs of other small data.
@@ -102,7 +96,7 @@ class PLQRegressorCV(Regressor):
             task = task.replace(penalty=tuned_loss(task))
             batches = default_strengths(task) if given is None else [np.asarray(given, float)]
             total = len(folds) * sum(map(len, batches))
-            with on_host("PLQRegressorCV", total, "fit", self.progress) as advance:
+            with host_bar("PLQRegressorCV", total, "fit", self.progress) as advance:
                 curve = cross_validate(task, A.dot, folds, batches, advance)
             final = fits_at(task, curve.strengths[[curve.best]])
         coef = np.array(final.coef[0])

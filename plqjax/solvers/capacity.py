@@ -1,8 +1,8 @@
 """What fits in memory, decided from shapes before anything is allocated."""
 
-from ..core.devices import device_bytes
 from ..linalg.design import Design
-from ..model.task import Task
+from ..problem.task import Task
+from ..runtime.devices import device_bytes
 
 # Live at once: the Gram matrix, its factor, the basis, T₂ and their work space.
 _SQUARE_COPIES = 8

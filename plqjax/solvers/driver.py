@@ -11,12 +11,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Int
 
-from ..core import progress
-from ..core.control import Flag
 from ..core.precision import Scalar, default_tolerance, epsilon
 from ..core.status import RUNNING, Status
 from ..core.tracing import is_traced
-from ..model.solution import History
+from ..problem.solution import History
+from ..runtime import progress
+from ..runtime.control import Flag
 
 _FINEST_TOLERANCE = 16  # roundings
 

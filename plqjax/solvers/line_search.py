@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array
 
-from ..core.control import Flag, do_while
 from ..core.precision import Scalar
+from ..runtime.control import Flag, do_while
 
 Found = TypeVar("Found")
 

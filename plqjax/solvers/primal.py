@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.control import Flag, when
 from ..core.precision import TINY, Scalar, epsilon
 from ..linalg.cholesky import Square, factor, gram_rounding, solve_factored, with_diagonal
 from ..linalg.design import Dense, gram_rows
 from ..linalg.rows import BLOCK, Cut, over_rows, sum_in_blocks
-from ..model.problem import Problem
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
 from ..penalties.taylor import Expansion, Jet, RowJet
 from ..penalties.varying import VaryingFamily
+from ..problem.problem import Problem
+from ..runtime.control import Flag, when
 from .driver import Options, iterate, stopped
 from .newton import NewtonState, newton_step, unmeasured
 from .optimality import Moments, shape_residual

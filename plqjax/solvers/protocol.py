@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.control import Flag, select
 from ..core.precision import Scalar
-from ..core.stages import stage
 from ..core.status import RUNNING, Status
-from ..model.problem import Problem
-from ..model.task import Task, Vector
 from ..penalties import ops
 from ..penalties.coordinates import Coordinates
+from ..problem.problem import Problem
+from ..problem.task import Task, Vector
+from ..runtime.control import Flag, select
+from ..runtime.stages import stage
 from .driver import Options, Run, stopped
 from .starts import Point, best_start
 
@@ -66,22 +66,20 @@ def better(first: Outcome, second: Outcome, margin: float = 0.0) -> Outcome:
     return select(wins, second, first)
 
 
-def is_plq(task: Task) -> bool:
-    """Whether the interior point method can take the task."""
+def suits_interior_point(task: Task) -> bool:
     regularizer = task.restrictions.regularizer
     return ops.is_plq(task.penalty) and (regularizer is None or ops.is_plq(regularizer))
 
 
-def is_smooth(task: Task) -> bool:
-    """Whether the first-order solvers can take the task."""
+def suits_first_order(task: Task) -> bool:
     return ops.is_smooth(task.penalty) and task.restrictions.constraints is None
 
 
 def remedy(task: Task) -> str:
     """What to do about a solver that cannot take the task."""
-    if is_plq(task):
+    if suits_interior_point(task):
         return "Use solver=plq.InteriorPoint()."
-    if is_smooth(task):
+    if suits_first_order(task):
         return "Use solver=plq.PALM(), which takes any smooth penalty."
     role = "regularizer" if ops.is_plq(task.penalty) else "penalty"
     obstacle = "`constraints`" if ops.is_smooth(task.penalty) else "a kink in the penalty"

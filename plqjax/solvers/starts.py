@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.control import select
 from ..core.precision import Scalar
-from ..core.stages import stage
-from ..model.problem import Problem
-from ..model.task import Vector
 from ..penalties import Penalty, ops
 from ..penalties.coordinates import Coordinates
 from ..penalties.prox import bisect
 from ..penalties.taylor import Jet
 from ..penalties.varying import VaryingFamily
+from ..problem.problem import Problem
+from ..problem.task import Vector
+from ..runtime.control import select
+from ..runtime.stages import stage
 
 # A scale is sought from e times its floor to e⁵ times the largest residual, to a few parts in 1000.
 _ABOVE_FLOOR, _ABOVE_LARGEST, _HALVINGS = 1, 5, 14

@@ -8,12 +8,13 @@ import re
 import struct
 import subprocess
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+
+from ..runtime.calls import warn
 
 _ORIENTATION, _SUBFILE_TYPE, _BITS_PER_SAMPLE = 274, 254, 258  # EXIF and TIFF tags
 _PLAIN_MODES = ("1", "L", "LA", "RGB", "RGBA", "F", "I")
@@ -89,7 +90,7 @@ def _deep_pixels(page: Any, path: Path) -> np.ndarray:
             copy.write_bytes(data)
             (pixels,) = video_frames(copy, "-noautorotate")
     except Unreadable:
-        warnings.warn(f"{str(path)!r} is read at 8 bits a channel. Save it as PNG.", stacklevel=2)
+        warn(f"{str(path)!r} is read at 8 bits a channel. Save it as PNG.")
         return _pixels(page)
     orientation = page.getexif().get(_ORIENTATION, 1)
     pixels = pixels.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else pixels
@@ -122,10 +123,9 @@ def video_frames(path: Path, *input_options: str) -> Iterator[np.ndarray]:
     if not count:
         raise Unreadable(reason or "it holds no frames")
     if reason or process.returncode:
-        warnings.warn(
+        warn(
             f"{str(path)!r} is truncated or damaged ({reason or 'ffmpeg stopped early'}). Using "
-            f"the {count} frames that could be read.",
-            stacklevel=2,
+            f"the {count} frames that could be read."
         )
 
 

@@ -18,7 +18,7 @@ from .gaussians import (
     outer,
     reweighted,
 )
-from .noise import GLITCH, WINDOW, Mixture, Noise, Palette
+from .noise import GLITCH, WINDOW, Palette, PixelMixture, PixelNoise
 from .regions import most_probable
 from .sensor import LEAST_NOISE
 
@@ -66,7 +66,7 @@ class _Survey(NamedTuple):
     visits: Float[np.ndarray, "h w"]  # how often an object arrives in a borrowed colour
 
 
-def _survey(noise: Noise, residuals: Pixels, background: Pixels, seen: Mask) -> _Survey:
+def _survey(noise: PixelNoise, residuals: Pixels, background: Pixels, seen: Mask) -> _Survey:
     objects, borrowed, clear = np.empty_like(seen), np.empty_like(seen), seen.copy()
     usual = chi_squared_quantile(_BORROWED, residuals.shape[1])
     counts = np.zeros((2, *seen.shape[1:]), "f4")
@@ -83,19 +83,21 @@ def _survey(noise: Noise, residuals: Pixels, background: Pixels, seen: Mask) -> 
     return _Survey(clear, shares, window_mean(arrivals, 1))
 
 
-def learn(residuals: Pixels, background: Pixels, seen: Mask) -> Noise:
+def learn(residuals: Pixels, background: Pixels, seen: Mask) -> PixelNoise:
     picture, scales = background.mean(axis=0), (residuals, window_mean(residuals, WINDOW))
     identity = np.eye(len(picture), dtype="f4")[..., None, None]
     least = _COLOUR_FLOOR if len(picture) > 1 else LEAST_NOISE
     flicker = outer(_FLICKER * picture)
     floors = least**2 * identity, max(least, _COARSE_FLOOR) ** 2 * identity + flicker
 
-    def first(residuals: Pixels, picture: Colours, floor: Covariances) -> Mixture:
+    def first(residuals: Pixels, picture: Colours, floor: Covariances) -> PixelMixture:
         own = concentrated(residuals, seen, floor)
-        return Mixture(own, _neighbours(picture, own), np.full(seen.shape[1:], _FIRST_SWAY, "f4"))
+        return PixelMixture(
+            own, _neighbours(picture, own), np.full(seen.shape[1:], _FIRST_SWAY, "f4")
+        )
 
-    def joined(fine: Mixture, coarse: Mixture) -> Noise:
-        return Noise(fine, coarse, Palette.of(picture, fine.own))
+    def joined(fine: PixelMixture, coarse: PixelMixture) -> PixelNoise:
+        return PixelNoise(fine, coarse, Palette.of(picture, fine.own))
 
     mixtures = list(map(first, scales, (picture, window_mean(picture, WINDOW)), floors))
     restless = np.zeros(seen.shape[1:], "f4")
@@ -106,7 +108,7 @@ def learn(residuals: Pixels, background: Pixels, seen: Mask) -> Noise:
         restless = np.maximum(restless, np.interp(visits, _VISITS, (_LEAST_SWAY, _MOST_SWAY)))
         sways = np.clip(shares, restless, _MOST_SWAY).astype("f4")
         mixtures = [
-            Mixture(reweighted(old.own, r, clear, floor), old.neighbours, sway)
+            PixelMixture(reweighted(old.own, r, clear, floor), old.neighbours, sway)
             for old, r, floor, sway in zip(mixtures, scales, floors, sways, strict=True)
         ]
     return joined(*mixtures)

@@ -9,7 +9,7 @@ from .filters import batches
 from .frames import Pixels
 from .gaussians import Mask
 from .learning import learn
-from .noise import Evidence, Noise
+from .noise import Distances, PixelNoise
 from .sensor import Sensor
 
 _INFLATION = 1.75  # part of a region must stand out even if the noise is this much wider
@@ -18,7 +18,7 @@ _SHADOW = -3.0  # the log odds of an object, at a pixel that seems relit
 
 class Detector(NamedTuple):
     sensor: Sensor
-    noise: Noise
+    noise: PixelNoise
 
     @classmethod
     def trained(cls, sensor: Sensor, pixels: Pixels, background: Pixels) -> "Detector":
@@ -37,7 +37,7 @@ class Detector(NamedTuple):
         return found
 
 
-def _objects(evidence: Evidence, residuals: Pixels, background: Pixels) -> Mask:
+def _objects(evidence: Distances, residuals: Pixels, background: Pixels) -> Mask:
     certain = regions.most_probable(evidence.log_odds(_INFLATION))
     if not certain.any():
         return certain

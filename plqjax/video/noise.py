@@ -25,22 +25,22 @@ _GREY_SHARE, _NEARLY_GREY = 0.1, 0.02  # of objects; and their spread about the 
 _QUIET, _PROBE_STRIDE, _NOISIEST = 0.3, 7, 4
 _UNDERFLOW = 40  # exponents beyond this count as it
 
-Pair = tuple[Frames, Frames]  # for a pixel's own noise, and for its neighbours' colours
+OwnAndNeighbours = tuple[Frames, Frames]  # for a pixel's own noise, and for its neighbours' colours
 
 
 def _exp(x: Frames) -> Frames:
     return np.exp(np.clip(x, -_UNDERFLOW, _UNDERFLOW))
 
 
-class Mixture(NamedTuple):
+class PixelMixture(NamedTuple):
     own: Gaussians
     neighbours: Gaussians
     sway: Float[np.ndarray, "h w"]  # the neighbours' weight
 
-    def distances(self, residuals: Pixels) -> Pair:
+    def distances(self, residuals: Pixels) -> OwnAndNeighbours:
         return self.own.distance(residuals), self.neighbours.distance(residuals)
 
-    def densities(self, distances: Pair, inflation: float = 1.0) -> Pair:
+    def densities(self, distances: OwnAndNeighbours, inflation: float = 1.0) -> OwnAndNeighbours:
         """Of each component with its weight, if distances count for 1 / `inflation` of theirs."""
         boost, rate = np.maximum(_LEAST_LOG_PEAK - self.own.log_peak, 0), inflation**-2 / 2
         return (
@@ -75,12 +75,12 @@ class Palette(NamedTuple):
         return 1 - _GREY_SHARE + peak * _exp(-across / (2 * self.variance))
 
 
-class Evidence(NamedTuple):
+class Distances(NamedTuple):
     """How far some frames are from the background."""
 
-    noise: "Noise"
-    fine: Pair  # squared distances
-    coarse: Pair
+    noise: "PixelNoise"
+    fine: OwnAndNeighbours  # squared distances
+    coarse: OwnAndNeighbours
     match: Frames  # the log odds that a pixel is off by its window's mean, rather than by 0
     objects: Frames | float  # the density of its colour, if it is an object's
 
@@ -93,15 +93,15 @@ class Evidence(NamedTuple):
         return np.log((1 + _CAMOUFLAGE * ratio) / (ratio + GLITCH))
 
 
-class Noise(NamedTuple):
-    fine: Mixture
-    coarse: Mixture
+class PixelNoise(NamedTuple):
+    fine: PixelMixture
+    coarse: PixelMixture
     palette: Palette
 
-    def evidence(self, residuals: Pixels, background: Pixels) -> Evidence:
+    def evidence(self, residuals: Pixels, background: Pixels) -> Distances:
         own, means = self.fine.own, window_mean(residuals, WINDOW)
         z, shift = own.whitened(residuals - own.mean), own.whitened(means - own.mean)
-        return Evidence(
+        return Distances(
             self,
             fine=(dot(z, z), self.fine.neighbours.distance(residuals)),
             coarse=self.coarse.distances(means),

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..core.progress import on_host
 from ..lowrank.result import Decomposition
 from ..penalties import Penalty
+from ..runtime.progress import host_bar
 from .background import Channel, as_columns, fitted, is_dark, projected, replaced
 from .filters import batches
 from .frames import Clip, Frames, Pixels, luma
@@ -134,11 +134,11 @@ def separated(
     on_disk = is_large(clip.shape, clip.dtype)
     fields = stacks(clip.shape, (clip.dtype, clip.dtype, bool), on_disk)
     chosen = _spread(count, fit_frames or max(_FITTED // math.prod(size), _ENOUGH_FRAMES))
-    with on_host("Fitting", clip.channels + 2, "stage", progress) as advance:
+    with host_bar("Fitting", clip.channels + 2, "stage", progress) as advance:
         model = _model(clip.read(chosen), rank, penalty, advance)
 
     whole, runs, mixes = len(chosen) == count, [], []
-    with on_host("Separating", count, "frame", progress) as advance:
+    with host_bar("Separating", count, "frame", progress) as advance:
         for run in batches(clip.shape, min(_RUN, math.prod(clip.shape))):
             pixels = clip.read(range(count)[run])
             planes = pixels if len(model.channels) > 1 else luma(pixels)[:, None]

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.control import Flag, when
 from ...core.precision import Scalar, epsilon
-from ...model.problem import Problem
-from ...model.task import Task
 from ...penalties import Penalty, ops
 from ...penalties.coordinates import Coordinates, Family
 from ...penalties.taylor import Expansion, Tangent
+from ...problem.problem import Problem
+from ...problem.task import Task
+from ...runtime.control import Flag, when
 from ..capacity import can_whiten
 from ..driver import Run, iterate, plain, stopped
 from ..protocol import Outcome, Solver, remedy

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.control import Flag, select
 from ...core.precision import Scalar
-from ...model.problem import Problem
 from ...penalties import Penalty
 from ...penalties.coordinates import Coordinates, Family
 from ...penalties.taylor import Expansion, Jet, Tangent
+from ...problem.problem import Problem
+from ...runtime.control import Flag, select
 from ..starts import Point
 from . import faces
 from .preconditioner import precondition

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...core.control import Flag, select
 from ...core.precision import Scalar, root_epsilon
 from ...linalg.cholesky import factor, with_diagonal
 from ...linalg.design import Dense
-from ...model.task import Vector
 from ...penalties import Penalty, ops
+from ...problem.task import Vector
+from ...runtime.control import Flag, select
 from ..line_search import backtrack
 from ..optimality import Moments
 from .preconditioner import Preconditioner

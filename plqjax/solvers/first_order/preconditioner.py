@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ...core.control import select
 from ...core.precision import TINY, Scalar, edge, epsilon, resolution
 from ...linalg.design import Dense, Design, Diagonal, Product
-from ...model.problem import Problem
-from ...model.task import Vector
 from ...penalties import ops
 from ...penalties.prox import prox
+from ...problem.problem import Problem
+from ...problem.task import Vector
+from ...runtime.control import select
 from ..optimality import forgiving
 
 _ASIDE = 4  # roundings: how far to either side of a kink its slopes are read

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...core.control import Flag, select, when
 from ...core.precision import TINY, Scalar, epsilon
-from ...model.task import Vector
 from ...penalties import Penalty, ops
+from ...problem.task import Vector
+from ...runtime.control import Flag, select, when
 from ..line_search import ARMIJO, backtrack
 from ..optimality import Moments
 from .preconditioner import Preconditioner

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core.control import Flag, select
 from ...core.precision import Scalar, epsilon
 from ...penalties.coordinates import Coordinates, Family
 from ...penalties.taylor import Expansion, Tangent
+from ...runtime.control import Flag, select
 from ..line_search import backtrack
 from ..shape_step import Objective, ShapeEstimate, minimise_shape
 

@@ -5,16 +5,16 @@ from typing import Literal
 import equinox as eqx
 
 from ...linalg.design import Design
-from ...model.problem import Problem
-from ...model.task import Task
 from ...penalties import ops
+from ...problem.problem import Problem
+from ...problem.task import Task
 from ..capacity import can_whiten, require_room
 from ..driver import plain
 from ..protocol import Outcome, Solver, remedy
 from ..starts import Point
 from .conjugate_gradient import conjugate_gradient
 from .kkt import LinearSolver, cholesky
-from .method import Method
+from .method import PrimalDualMethod
 
 
 def linear_solver_for(problem: Problem) -> LinearSolver:
@@ -65,4 +65,4 @@ class InteriorPoint(Solver):
     def descend(self, problem: Problem, start: Point, warm: bool) -> Outcome:
         named = {"cholesky": cholesky, "cg": conjugate_gradient, None: linear_solver_for(problem)}
         tol = self.tolerance(problem.dtype)
-        return Method(problem, start, tol, named[self.linear_solver]).solve(self, warm)
+        return PrimalDualMethod(problem, start, tol, named[self.linear_solver]).solve(self, warm)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from ...core.precision import epsilon
 from ...linalg.cholesky import solve_factored
-from ...model.terms import Term
+from ...problem.terms import Term
 from .kkt import factored
 
 _LARGEST_FACTOR = 6000

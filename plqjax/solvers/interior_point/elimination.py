@@ -24,25 +24,25 @@ from jaxtyping import Array, PyTree
 from ...penalties.conjugate import ConjugateForm
 
 Entries = list[Array]
-Table = list[Entries]
+EntryMatrix = list[Entries]
 
 
-class Form(NamedTuple):
+class RowForm(NamedTuple):
     """A conjugate form as lists. Each entry is a scalar, or an array over the rows."""
 
     B: Entries
     b: Entries
-    M: Table
-    C: Table
+    M: EntryMatrix
+    C: EntryMatrix
     c: Entries
 
 
 class FormJet(NamedTuple):
     """A form with its derivatives in each coordinate of θ, and in each pair, if it has any."""
 
-    form: Form
-    first: list[Form]
-    second: list[list[Form]]
+    form: RowForm
+    first: list[RowForm]
+    second: list[list[RowForm]]
 
 
 class Duals(NamedTuple):
@@ -69,16 +69,16 @@ def dot(a: Sequence[Array], b: Sequence[Array], start: Array | int = 0) -> Array
     return sum((x * y for x, y in zip(a, b, strict=True)), start)  # type: ignore[return-value]
 
 
-def unpack(form: ConjugateForm) -> Form:
+def unpack(form: ConjugateForm) -> RowForm:
     B, b, M, C, c = form
-    return Form(list(B), list(b), [list(x) for x in M], [list(x) for x in C], list(c))
+    return RowForm(list(B), list(b), [list(x) for x in M], [list(x) for x in C], list(c))
 
 
-def slacks(form: Form, u: Entries) -> Entries:
+def slacks(form: RowForm, u: Entries) -> Entries:
     return [c - dot([row[j] for row in form.C], u) for j, c in enumerate(form.c)]
 
 
-def conditions(form: Form, rates: list[Form], duals: Duals, r: Array) -> Conditions:
+def conditions(form: RowForm, rates: list[RowForm], duals: Duals, r: Array) -> Conditions:
     """The conditions at μ = 0. `rates` holds the form's derivative in each coordinate of θ."""
     u, d, q = duals
     stationarity = [
@@ -86,7 +86,7 @@ def conditions(form: Form, rates: list[Form], duals: Duals, r: Array) -> Conditi
     ]
     feasibility = [slack - dj for slack, dj in zip(slacks(form, u), d, strict=True)]
 
-    def lagrangian(f: Form) -> Array:
+    def lagrangian(f: RowForm) -> Array:
         inner = [f.B[i] * r - f.b[i] - dot(f.M[i], u) / 2 for i in range(len(u))]
         return dot(u, inner) + dot(q, f.c)
 
@@ -100,7 +100,7 @@ class Linearised(NamedTuple):
     """The Jacobian of the conditions, row by row, with T₁ factored."""
 
     jacobian: PyTree  # `Conditions`: each entry is the `Variables` of its partial derivatives
-    lower: Table  # T₁ = lower · diag(1/pivots) · lowerᵀ
+    lower: EntryMatrix  # T₁ = lower · diag(1/pivots) · lowerᵀ
     pivots: Entries
     inverse_d: Entries
 
@@ -167,7 +167,7 @@ def _moved(value: Array, row: Variables, dr: Array | float | None, dtheta: Entri
 def linearise(forms: FormJet, duals: Duals, r: Array) -> Linearised:
     def one_row(forms: FormJet, duals: Duals, r: Array) -> Conditions:
         def at(variables: Variables) -> Conditions:
-            def moved(base: Form, changes: list[Form]) -> Form:
+            def moved(base: RowForm, changes: list[RowForm]) -> RowForm:
                 shift = lambda x, *dx: dot(dx, variables.theta, x)
                 return jax.tree.map(shift, base, *changes)._replace(C=base.C)
 
@@ -182,9 +182,9 @@ def linearise(forms: FormJet, duals: Duals, r: Array) -> Linearised:
 
     inverse_d = [1 / row.duals.q[j] for j, row in enumerate(J.complementarity)]
     ratio = [row.duals.d[j] * inverse_d[j] for j, row in enumerate(J.complementarity)]
-    lower: Table = []
+    lower: EntryMatrix = []
     pivots: Entries = []
-    scaled: Table = []  # lower, times the diagonal
+    scaled: EntryMatrix = []  # lower, times the diagonal
     for i, row in enumerate(J.stationarity):
         weighted = [x * y for x, y in zip(row.duals.q, ratio, strict=True)]
         t1 = [

@@ -16,11 +16,11 @@ from jaxtyping import Array, Float
 
 from ...core.precision import Scalar
 from ...linalg.cholesky import Square, factor, solve_factored, with_relative_shift
-from ...model.problem import Problem
-from ...model.task import Vector
-from ...model.terms import Term
 from ...penalties import ops
 from ...penalties.coordinates import Coordinates, Family
+from ...problem.problem import Problem
+from ...problem.task import Vector
+from ...problem.terms import Term
 from .elimination import Conditions, Duals, FormJet, Linearised, conditions, linearise, unpack
 
 # (terms, weighted curvature of each, relative diagonal shift, residual to reach) ↦ (g ↦ T₂⁻¹g)

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.control import Flag, select, when
 from ...core.precision import TINY, Scalar, epsilon, resolution, sliver
 from ...core.status import Status
 from ...linalg.rows import over_rows
-from ...model.certificate import OUTLIER
-from ...model.problem import Problem
-from ...model.task import Vector
 from ...penalties import ops
 from ...penalties.coordinates import Coordinates
 from ...penalties.taylor import Jet
+from ...problem.certificate import OUTLIER
+from ...problem.problem import Problem
+from ...problem.task import Vector
+from ...runtime.control import Flag, select, when
 from ..driver import Options, iterate, stopped
 from ..optimality import shape_residual
 from ..protocol import Outcome
 from ..starts import Point
-from .elimination import Duals, Form, dot, slacks
+from .elimination import Duals, RowForm, dot, slacks
 from .kkt import Iterate, LinearSolver, errors_at, factorize_kkt, forms_at
 from .predictor_corrector import Progress, moved, search_direction
 from .residuals import dual_residual, proves_infeasible, row_residuals, shortfalls
@@ -62,7 +62,7 @@ class PrimalDual(NamedTuple):
     safeguards: Safeguards
 
 
-class Method:
+class PrimalDualMethod:
     """One solve. `linear` promises a fixed shape with M = 0 in every term: a linear program."""
 
     def __init__(
@@ -216,7 +216,7 @@ def _capped(beta: Vector, r: Array) -> Array:
     return jnp.clip(r, -cap, cap)
 
 
-def _centred(form: Form, r: Array, mu: Scalar, most: Scalar, slope: Scalar) -> Duals:
+def _centred(form: RowForm, r: Array, mu: Scalar, most: Scalar, slope: Scalar) -> Duals:
     """Slacks and multipliers that suit the residuals, with d∘q between `mu` and `most`.
 
     A wide range leaves u at 0 for all but outliers. `slope` is a typical ρ′.

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from ...core.precision import TINY, Scalar
 from ...linalg.rows import over_rows
-from ...model.problem import Problem
 from ...penalties.coordinates import Coordinates
+from ...problem.problem import Problem
 from ..shape_step import Spectrum, shape_step
 from .elimination import Conditions, Duals, conditions, dot
 from .kkt import Iterate, System, errors_at, forms_at

@@ -6,12 +6,12 @@ from functools import reduce
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...core.control import Flag
 from ...core.precision import TINY, Scalar, epsilon
 from ...linalg.design import Explicit
-from ...model.terms import Term
 from ...penalties import Penalty, ops
-from .elimination import Conditions, Duals, Form, dot
+from ...problem.terms import Term
+from ...runtime.control import Flag
+from .elimination import Conditions, Duals, RowForm, dot
 
 _ROUNDINGS = 16  # in a residual, relative to its terms
 # Multipliers prove infeasibility if no point within ε^−0.3 times the start's violation is feasible.
@@ -35,7 +35,13 @@ def dual_residual(
 
 
 def row_residuals(
-    term: Term, form: Form, error: Conditions, duals: Duals, r: Array, slope: Scalar, reach: Scalar
+    term: Term,
+    form: RowForm,
+    error: Conditions,
+    duals: Duals,
+    r: Array,
+    slope: Scalar,
+    reach: Scalar,
 ) -> Array:
     """Each row's violation of its own linear conditions."""
     size = 1 + abs(r) + abs(term.offset) + (0 if term.hard else reach)
@@ -50,7 +56,7 @@ def row_residuals(
 
 
 def shortfalls(
-    term: Term, penalty: Penalty, form: Form, u: list[Array], r: Array, reach: Scalar
+    term: Term, penalty: Penalty, form: RowForm, u: list[Array], r: Array, reach: Scalar
 ) -> Array:
     """How far each row's dual variables fall short of the penalty itself, beyond rounding in r.
 

@@ -1,0 +1,211 @@
+"""Every interface of JAX that it does not promise to keep.
+
+Each is looked up when it is used. Without it plqjax gives the same answers, under plain `jit`.
+"""
+
+import contextlib
+import functools
+import importlib
+import os
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jaxtyping import Array, PyTree
+
+Output = TypeVar("Output")
+Axes = frozenset[Hashable]
+
+# What is looked up, and where.
+MODULES = {
+    "Tracer": "jax.core",
+    "get_opaque_trace_state": "jax.extend.core",
+    "serialize": "jax.experimental.serialize_executable",
+    "deserialize_and_load": "jax.experimental.serialize_executable",
+    "register_event_listener": "jax.monitoring",
+    "unregister_event_listener": "jax.monitoring",
+    "sequential_vmap": "jax.custom_batching",
+    "io_callback": "jax.experimental",
+    "get_abstract_mesh": "jax.sharding",
+    "use_abstract_mesh": "jax.sharding",
+    "auto_axes": "jax.sharding",
+    "Primitive": "jax.extend.core",
+    "register_lowering": "jax.interpreters.mlir",
+    "deflinear2": "jax.interpreters.ad",
+    "defvectorized": "jax.interpreters.batching",
+    "pcast": "jax.lax",
+}
+_FROM_JAX_CACHE = "/jax/compilation_cache/cache_hits"
+_WIDEST_VECTOR = 512  # bits
+
+
+def _found(name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(MODULES[name]), name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def _all_found(*names: str) -> bool:
+    return all(_found(name) is not None for name in names)
+
+
+# Tracing
+
+
+def trace_state() -> Any:
+    """What differs between levels of jit, vmap and grad; or None if that cannot be told."""
+    return (_found("get_opaque_trace_state") or (lambda: None))()
+
+
+def any_tracer(leaves: Sequence[Any]) -> bool:
+    if (tracer := _found("Tracer")) is None:
+        return any(kind.__name__ == "Tracer" for x in leaves for kind in type(x).__mro__)
+    return any(isinstance(x, tracer) for x in leaves)
+
+
+def settings(names: Sequence[str]) -> tuple[Hashable, ...]:
+    """The values of those of JAX's options, with None for any that it lacks."""
+    values = getattr(jax.config, "values", {})
+    return tuple(
+        values[name] if name in values else getattr(jax.config, name, None) for name in names
+    )
+
+
+def sequential_vmap(function: Callable[[PyTree], Output]) -> Callable[[PyTree], Output]:
+    """`function`, which `vmap` turns into a loop."""
+    return (_found("sequential_vmap") or (lambda f: f))(function)
+
+
+def called_on_host(function: Callable[[], Any], like: jax.ShapeDtypeStruct) -> Array:
+    """`function()`, anew in each run of the program."""
+    return (_found("io_callback") or jax.pure_callback)(function, like)
+
+
+# Compiled programs
+
+
+def compiled(traced: Any, small: bool) -> tuple[jax.stages.Compiled, bool]:
+    """An executable for a CPU, and whether it can be stored.
+
+    A callback, as for a progress bar, is into this process. An executable that came from JAX's own
+    cache is serialised without its kernels, and fails only when it is run.
+    """
+    lowered = traced.lower()
+    with _events() as events:
+        try:
+            executable = lowered.compile(_compiler_options(small))
+        except jax.errors.JaxRuntimeError:  # as for an option that this XLA does not know
+            executable = lowered.compile()
+    effects = getattr(traced.jaxpr, "effects", True)
+    return executable, not effects and events is not None and _FROM_JAX_CACHE not in events
+
+
+def _compiler_options(small: bool) -> dict[str, int | bool]:
+    """Small problems run as fast from a compilation that takes half as long.
+
+    Large ones use the widest vector registers that the processor has, which XLA would leave idle.
+    """
+    options: dict[str, int | bool] = {"xla_cpu_prefer_vector_width": _WIDEST_VECTOR}
+    if small:
+        options = {"xla_backend_optimization_level": 1}
+        if jax.__version_info__[:2] == (0, 10):
+            options["xla_cpu_use_fusion_emitters"] = False
+    chosen = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in chosen}
+
+
+@contextlib.contextmanager
+def _events() -> Iterator[list[str] | None]:
+    if not _all_found("register_event_listener", "unregister_event_listener"):
+        yield None
+        return
+    events: list[str] = []
+    note = lambda event, **_: events.append(event)
+    _found("register_event_listener")(note)
+    try:
+        yield events
+    finally:
+        _found("unregister_event_listener")(note)
+
+
+def serialized(executable: jax.stages.Compiled) -> Any:
+    """What pickles, and `deserialized` takes. Both may raise anything."""
+    return _found("serialize")(executable)
+
+
+def deserialized(stored: Any) -> jax.stages.Compiled:
+    return _found("deserialize_and_load")(*stored)
+
+
+# Meshes
+
+
+def in_mesh() -> bool:
+    """Whether the caller has set a mesh."""
+    return (current := _found("get_abstract_mesh")) is not None and not current().empty
+
+
+def explicit_sharding(x: Array) -> Any:
+    """That in its type, if that is over explicit axes; and otherwise None."""
+    with contextlib.suppress(AttributeError):
+        if (sharding := jax.typeof(x).sharding).mesh.explicit_axes:
+            return sharding
+    return None
+
+
+def on_automatic_axes(
+    run: Callable[[PyTree], Output], arrays: PyTree, mesh: Any, spec: Any
+) -> Output:
+    """`run(arrays)`, with the sharding of all but its outputs left to the compiler."""
+    if not _all_found("use_abstract_mesh", "auto_axes"):
+        return run(arrays)
+    with _found("use_abstract_mesh")(mesh):
+        return _found("auto_axes")(run, out_sharding=spec)(arrays)
+
+
+def varying_axes(x: Array) -> Axes:
+    """Inside `jax.shard_map`, the axes along which the shards differ in `x`."""
+    with contextlib.suppress(AttributeError):
+        return jax.typeof(x).manual_axis_type.varying
+    return frozenset()
+
+
+def on_each_shard(run: Callable[[PyTree], Output], arrays: PyTree, axes: Axes) -> Output:
+    """`run(arrays)`, with every output marked as varying over `axes`.
+
+    A loop may not turn a constant into a value that varies, and all of ours do. But nothing in them
+    crosses shards, so the marks can be dropped on the way in and put back on the way out.
+    """
+    if not _all_found("Primitive", "register_lowering", "deflinear2", "defvectorized", "pcast"):
+        return run(arrays)  # which then needs shard_map's check_vma=False
+    retype = _retyping().bind
+
+    def enter(x: Array) -> Array:
+        # The derivative in a value that shards share is then summed over them, as it must be.
+        shared = tuple(axes - varying_axes(x))
+        x = _found("pcast")(x, shared, to="varying") if shared else x
+        return retype(x, before=axes, after=frozenset())
+
+    def whole(arrays: PyTree) -> Output:
+        outputs = run(jax.tree.map(enter, arrays))
+        return jax.tree.map(lambda x: retype(x, before=frozenset(), after=axes), outputs)
+
+    # An unmarked value must not get out, or one shard's would be taken for all. So this is a single
+    # program, and reverse mode recomputes it rather than keep anything from it.
+    return jax.jit(jax.checkpoint(whole))(arrays)
+
+
+@functools.cache
+def _retyping() -> Any:
+    """The identity, between types that vary over the mesh axes `before` and `after`."""
+    retype = _found("Primitive")("plqjax_retype")
+    retype.def_impl(lambda x, before, after: x)
+    retype.def_abstract_eval(
+        lambda x, before, after: x.update(manual_axis_type=x.manual_axis_type.update(varying=after))
+    )
+    _found("register_lowering")(retype, lambda _, x, before, after: [x])
+    transposed = lambda x, _, before, after: [retype.bind(x, before=after, after=before)]
+    _found("deflinear2")(retype, transposed)
+    _found("defvectorized")(retype)
+    return retype

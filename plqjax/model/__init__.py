@@ -1,1 +1,0 @@
-"""What is minimised: the task as posed, its standard form and terms, and the way back."""

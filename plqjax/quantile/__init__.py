@@ -1,0 +1,1 @@
+"""`fit_quantiles`. Start at `interface`; then `levels` and `noncrossing`."""

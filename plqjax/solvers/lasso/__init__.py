@@ -1,1 +1,0 @@
-"""Methods for a `Lasso` at a given shape, whose linear systems have min(m, n) unknowns."""
