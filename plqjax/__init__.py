@@ -2,6 +2,7 @@
 
 from .adaptive import AdaptiveLoss
 from .core.status import ConvergenceWarning, Limit, Status
+from .curves.interface import fit_curve
 from .formula import regress
 from .inference.report import Summary
 from .inference.resampling import bootstrap
@@ -56,6 +57,7 @@ __all__ = [
     "bootstrap",
     "summary",
     "fit",
+    "fit_curve",
     "fit_path",
     "fit_robust",
     "fit_quantiles",

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
 Output = TypeVar("Output")
@@ -24,7 +25,9 @@ MODULES = {
     "deserialize_and_load": "jax.experimental.serialize_executable",
     "register_event_listener": "jax.monitoring",
     "unregister_event_listener": "jax.monitoring",
+    "eval_jaxpr": "jax.core",
     "sequential_vmap": "jax.custom_batching",
+    "custom_vmap": "jax.custom_batching",
     "io_callback": "jax.experimental",
     "get_abstract_mesh": "jax.sharding",
     "use_abstract_mesh": "jax.sharding",
@@ -75,6 +78,61 @@ def settings(names: Sequence[str]) -> tuple[Hashable, ...]:
 def sequential_vmap(function: Callable[[PyTree], Output]) -> Callable[[PyTree], Output]:
     """`function`, which `vmap` turns into a loop."""
     return (_found("sequential_vmap") or (lambda f: f))(function)
+
+
+def chunked_vmap(function: Callable[[PyTree], Output], size: int) -> Callable[[PyTree], Output]:
+    """`function`, which `vmap` turns into a loop over vectorised chunks of at most that size."""
+    if (custom_vmap := _found("custom_vmap")) is None:
+        return function
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(count: int, batched: list[PyTree], arrays: PyTree) -> tuple[Output, PyTree]:
+        # The last chunk is filled with repeats, so that one program serves them all.
+        chunks = max(-(-count // size), 1)
+        places = np.resize(np.arange(count), (chunks, -(-count // chunks)))
+        one = lambda k: function(jax.tree.map(lambda b, x: x[k] if b else x, batched[0], arrays))
+        outputs = jax.lax.map(jax.vmap(one), places)
+        joined = jax.tree.map(lambda x: x.reshape(places.size, *x.shape[2:])[:count], outputs)
+        return joined, jax.tree.map(lambda _: True, joined)
+
+    return wrapped
+
+
+def opened(function: Callable[..., Any], *args: PyTree) -> tuple[Callable, list[Array], Hashable]:
+    """A new `function` that takes the arrays that it closed over, and then its flattened `args`.
+
+    Also those arrays; and a key that is the same only for functions that do the same to them.
+    """
+    structure = jax.tree.structure(args)
+    flat = lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+    closed = jax.make_jaxpr(flat)(*jax.tree.leaves(args))
+    if (evaluate := _found("eval_jaxpr")) is not None:
+        with contextlib.suppress(AttributeError, TypeError):
+            program = closed.jaxpr
+            return functools.partial(evaluate, program), list(closed.consts), _outline(program)
+    return (lambda _, *leaves: flat(*leaves)), [], object()
+
+
+def _outline(part: Any) -> Hashable:
+    """A jaxpr, or a part of one, by its contents. What cannot be read stands for itself."""
+    if isinstance(part, tuple | list):
+        return tuple(map(_outline, part))
+    if isinstance(part, np.ndarray | np.generic | jax.Array | float):
+        return np.shape(part), np.asarray(part).dtype, np.asarray(part).tobytes()
+    if not hasattr(part, "eqns"):
+        hash(part)
+        return part
+    program = getattr(part, "jaxpr", part)
+    numbers: dict[Any, int] = {}
+    name = lambda x: _outline(x.val) if hasattr(x, "val") else numbers.setdefault(x, len(numbers))
+    names = lambda *variables: tuple((name(x), x.aval) for x in variables)
+    inputs = names(*program.constvars, *program.invars)
+    steps = tuple(
+        (step.primitive, names(*step.invars, *step.outvars), _outline([*step.params.items()]))
+        for step in program.eqns
+    )
+    return inputs, steps, names(*program.outvars), _outline(getattr(part, "consts", ()))
 
 
 def called_on_host(function: Callable[[], Any], like: jax.ShapeDtypeStruct) -> Array:

@@ -25,13 +25,15 @@ _LEAST_TAIL = 1e-7  # that float32 can tell from 0, beside 1
 
 
 class NewRows(NamedTuple):
-    """New ones."""
-
     A: Values
     loss: Loss
     designs: list[Values | None]
     relative: Values  # the scale of each, over the penalty's
     doubt: Values  # the variance of the logarithm of that
+
+    def following(self, spread: Spread, X: Values) -> "NewRows":
+        """`X` has the variables that the spread chose among."""
+        return self._replace(relative=spread.relative_scale(X), doubt=spread.log_scale_variance(X))
 
 
 @jax.tree_util.register_dataclass
@@ -66,24 +68,28 @@ class Forecast:
         loss = Loss(penalty if self.template is None else self.template, penalty)
         free = {k: p for k, p in ops.named_parameters(loss.template).items() if p.value is None}
         designs = [given.get(name) for name, p in free.items() for _ in range(p.domain.size)]
-        if self.spread is None:
-            return NewRows(A, loss, designs, xp.ones_like(A[:, 0]), xp.zeros_like(A[:, 0]))
-        return NewRows(
-            A, loss, designs, self.spread.relative_scale(A), self.spread.log_scale_variance(A)
-        )
+        rows = NewRows(A, loss, designs, xp.ones_like(A[:, 0]), xp.zeros_like(A[:, 0]))
+        return rows if self.spread is None else rows.following(self.spread, A)
 
     def reach(self, rows: NewRows, level: float, rough: bool) -> Values:
         """Half of the confidence interval of each prediction.
 
         One that needs a withheld figure is NaN, unless it may be `rough`.
         """
-        A, xp, n = rows.A, namespace(rows.A), rows.A.shape[1]
-        error, added = A @ self.root[:n], 0.0
+        xp, n, error, added = namespace(rows.A), rows.A.shape[1], 0.0, 0.0
         if rows.loss.size and may_hold(self.skewed & ~self.unfit):
             median, rates = (x[:, 0] for x in rows.loss.on_rows(_median_and_width, rows.relative))
             on = xp.asarray(self.skewed & ~self.unfit)
-            error += xp.where(on, chained(rows.designs, rates), 0) @ self.root[n:]
+            error = xp.where(on, chained(rows.designs, rates), 0) @ self.root[n:]
             added = xp.where(on, median**2 * rows.doubt, 0)
+        return self.margin(rows.A, level, rough, error, added)
+
+    def margin(
+        self, A: Values, level: float, rough: bool, error: Values = 0.0, added: Values = 0.0
+    ) -> Values:
+        """The same for the fitted line, with any further `error` and any `added` variance."""
+        xp, n = namespace(A), A.shape[1]
+        error = error + A @ self.root[:n]
         # A row has the degrees of freedom of the coefficients that its error comes from.
         parts = A**2 * xp.sum(self.root[:n] ** 2, axis=1)
         total = parts.sum(axis=1)

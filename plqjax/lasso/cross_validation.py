@@ -35,7 +35,7 @@ class Fold(NamedTuple):
     test: ByRowOnHost
 
 
-class Curve(NamedTuple):
+class HeldOutLosses(NamedTuple):
     strengths: HostStrengths
     losses: Float[np.ndarray, "strengths folds"]  # the mean over each fold's held-out rows
     best: int
@@ -72,7 +72,7 @@ def cross_validate(
     folds: Sequence[Fold],
     batches: Sequence[HostStrengths],
     tick: Callable[[int], object],
-) -> Curve:
+) -> HeldOutLosses:
     """`predict` multiplies by A on the host, and `tick` is told of each batch of fits.
 
     The loss is a sum over the rows, so a fold's strengths shrink with its share of the weight.
@@ -92,4 +92,4 @@ def cross_validate(
         best = int(np.argmin(losses @ sizes))
         if best < len(losses) - _AT_A_TIME // 2 and entered > _SATURATED * rows:
             break
-    return Curve(np.concatenate(batches)[: len(losses)], losses, best)
+    return HeldOutLosses(np.concatenate(batches)[: len(losses)], losses, best)

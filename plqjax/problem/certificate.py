@@ -86,9 +86,7 @@ class Certificate(NamedTuple):
     def _rounding(self, coef: Vector) -> Float[Array, " m"]:
         A = self.task.A
         sizes = self.form.norms[None] if isinstance(A, Design) else abs(A)
-        # A product is quicker for a batch of coefficients, but would store a copy of A.
-        terms = sizes @ abs(coef) if sizes.size <= SMALL else jnp.sum(sizes * abs(coef)[None], 1)
-        return _LAST_PLACES * epsilon(coef.dtype) * (terms + abs(self.task.y))
+        return _LAST_PLACES * epsilon(coef.dtype) * (sizes @ abs(coef) + abs(self.task.y))
 
     def _infeasibility(self, coef: Vector) -> Scalar | float:
         """The worst constraint's violation, relative to its terms."""

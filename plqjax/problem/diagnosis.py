@@ -82,10 +82,9 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
     if status == Status.SINGULAR:
         plain = not (task.robust or ops.array_parameters(task.penalty))  # so the call is `fit`
         matrix, other = "`A`", ", or give a `regularizer`" * plain
-        for name, shape in _shape_tasks(task).items():
-            if _singular_values(shape)[1].min() < resolution(dtype) * _CLEARLY:
-                task, names, matrix, other = shape, None, label(name), ""
-        found = [repr(names[j]) if names else str(j) for j in _dependent_columns(task, dtype)]
+        if (name := singular_design(task, dtype)) is not None:
+            task, names, matrix, other = _shape_tasks(task)[name], None, label(name), ""
+        found = [repr(names[j]) if names else str(j) for j in dependent_columns(task, dtype)]
         what = f"Column {found[0]} of {matrix} is zero" if len(found) == 1 else (
             f"Columns {', '.join(found)} of {matrix} are linearly dependent"
         )  # fmt: skip
@@ -111,6 +110,12 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
     raise ValueError(describe(status, Limit.NONE))
 
 
+def singular_design(task: Task, dtype: DTypeLike) -> str | None:
+    """The name of a parameter that varies with dependent columns, if there is one."""
+    singular = lambda x: _singular_values(x)[1].min() < resolution(dtype) * _CLEARLY
+    return next((name for name, x in reversed(_shape_tasks(task).items()) if singular(x)), None)
+
+
 def _shape_tasks(task: Task) -> dict[str, Task]:
     """For each parameter that varies, a task with its design in the place of `A`."""
     free = task.replace(restrictions=Restrictions(None, None, None))
@@ -134,7 +139,7 @@ def _singular_values(task: Task) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return free, np.pad(values, (0, len(free) - len(values))), vectors
 
 
-def _dependent_columns(task: Task, dtype: DTypeLike) -> np.ndarray:
+def dependent_columns(task: Task, dtype: DTypeLike) -> np.ndarray:
     if isinstance(task.A, Design):
         weights, free = _free_rows_and_columns(task)
         with jax.enable_x64(True):

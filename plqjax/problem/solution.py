@@ -133,12 +133,7 @@ class Solution(Result):
 
     def __getitem__(self, index: Any) -> "Solution":
         """One fit of a batch, a path or a bootstrap; or several, for a slice or a mask."""
-        if not np.ndim(self.status):
-            raise TypeError("This is one fit, not a batch, so it cannot be indexed.")
-        if not is_traced(index):
-            np.empty(np.shape(self.status), bool)[index]  # JAX would clamp what NumPy refuses
-        pick = lambda x: jnp.asarray(x)[index] if is_traced(index) else x[index]
-        return jax.tree.map(pick, self)
+        return picked(self, index)
 
     def penalty_at(self, varying: Any) -> Penalty:
         """The penalty of new rows.
@@ -186,6 +181,15 @@ class Solution(Result):
         if isinstance(self.set_aside, jax.Array | np.ndarray) and not is_traced(self.set_aside):
             rows["set_aside"] = f"<{show(np.sum(np.asarray(self.set_aside), axis=-1))} rows>"
         return rows
+
+
+def picked(batch: Any, index: Any) -> Any:
+    """`batch[index]`, for a pytree of fits that has a `status` for each."""
+    if not np.ndim(batch.status):
+        raise TypeError("This is one fit, not a batch, so it cannot be indexed.")
+    if not is_traced(index):
+        np.empty(np.shape(batch.status), bool)[index]  # JAX would clamp what NumPy refuses
+    return jax.tree.map(lambda x: jnp.asarray(x)[index] if is_traced(index) else x[index], batch)
 
 
 def _names(kind: type[Status] | type[Limit], codes: Array) -> str:

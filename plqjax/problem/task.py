@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -94,6 +95,9 @@ class Task:
     robust: bool = dataclasses.field(default=False, metadata={"static": True})
     varying: ShapeDesigns | None = None
     weighting: GivenWeights | None = None  # None for frequencies
+    # If A is the Jacobian of a curve at its solution, what the curve adds to A @ coef. Only
+    # derivatives see it: solvers take linear tasks.
+    remainder: Callable[[Vector], Float[Array, " m"]] | None = None
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -131,7 +135,8 @@ class Task:
         return jnp.ones_like(self.y) if self.weights is None else self.weights
 
     def predict(self, coef: Vector) -> Float[Array, " m"]:
-        return self.A.mv(coef) if isinstance(self.A, Design) else self.A @ coef
+        linear = self.A.mv(coef) if isinstance(self.A, Design) else self.A @ coef
+        return linear if self.remainder is None else linear + self.remainder(coef)
 
     def transposed(self, u: Float[Array, " m"]) -> Vector:
         """Aᵀu."""

@@ -32,7 +32,7 @@ _REACH = 10  # no row is judged by more than this times the widest scale of the 
 _MARKED = 0.5
 _MOST_TURNS = 3
 _MOST_TYPOS = 0.25  # of the rows: half of what the S-estimate resists. More are a second group
-_EXACT = 10  # times the least scale
+EXACT = 10  # times the least scale
 
 
 class Detection(NamedTuple):
@@ -129,7 +129,7 @@ def _resistantly(
     )
     tied = jnp.where(coded, ties.many_more, ties.many)
     omitted, kept = on & (coded | (ties.spike & tied)), on & ties.many & ~coded
-    exact = ~tied & (resistant.scale < _EXACT * least)
+    exact = ~tied & (resistant.scale < EXACT * least)
     verdict = _TiedRows(
         coded, tied, exact, ~(tied | exact), omitted, on & coded, kept, ties.resolution
     )

@@ -100,13 +100,18 @@ class Dispersion(NamedTuple):
 
 
 def fitted_dispersion(
-    problem: Problem, columns: Float[Array, "k m"], start: SEstimate, floor: Scalar
+    problem: Problem,
+    columns: Float[Array, "k m"],
+    start: SEstimate,
+    floor: Scalar,
+    tol: Scalar | float | None = None,
 ) -> tuple[Dispersion, Covariates]:
     """By reweighted least squares and scoring in turn. No residual counts as less than `floor`."""
     design, covariates = problem.design, Covariates.of(columns, problem)
     assert isinstance(design, Dense)
     real = jnp.arange(design.shape[1], dtype=problem.dtype) < problem.extent[1]
-    reach, tol = _FURTHEST * start.scale, _LOOSER * default_tolerance(problem.dtype)
+    reach = _FURTHEST * start.scale
+    tol = _LOOSER * default_tolerance(problem.dtype) if tol is None else tol
 
     def advance(last: Dispersion) -> Dispersion:
         r = jnp.clip(problem.residual(last.beta), -reach, reach)

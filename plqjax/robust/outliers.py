@@ -145,26 +145,36 @@ def _round(judged: TailSample, tails: Tails, out: RowMask, number: Array, going:
     return _Round(tails, out, kept, start, number, going)
 
 
-@stage
-def _first_round(judged: TailSample) -> _Round:
+def first_tails(judged: TailSample) -> Tails:
     (beta, scale, *_), template = judged.initial, judged.problem.family.template
     nu, tau = (jnp.full_like(scale, x) for x in (jnp.where(judged.held, _HELD_NU, _FIRST_NU), 0.5))
-    penalty = ops.replaced(cast(SkewT, template), nu=nu, tau=tau, scale=scale)
-    tails = Tails(beta, penalty, scale)
-    return _round(judged, tails, judged.diagnostics.suspect, jnp.int32(1), jnp.array(True))
+    return Tails(beta, ops.replaced(cast(SkewT, template), nu=nu, tau=tau, scale=scale), scale)
+
+
+@stage
+def _first_round(judged: TailSample) -> _Round:
+    suspects = judged.diagnostics.suspect
+    return _round(judged, first_tails(judged), suspects, jnp.int32(1), jnp.array(True))
 
 
 @stage
 def _next_round(judged: TailSample, last: _Round, found: Point) -> _Round:
-    problem, diagnostics = judged.problem, judged.diagnostics
-    penalty = cast(SkewT, problem.family.penalty(found.theta))
+    penalty = cast(SkewT, judged.problem.family.penalty(found.theta))
     tails = last.tails._replace(beta=found.beta, penalty=penalty)
-    doubted = jnp.where(last.out & ~diagnostics.bad_leverage, problem.weight, 0)
+    tails, out, going = readmitted(judged, tails, last.out, last.number)
+    return _round(judged, tails, out, last.number + 1, going)
+
+
+def readmitted(
+    judged: TailSample, tails: Tails, out: RowMask, rounds: Array
+) -> tuple[Tails, RowMask, Flag]:
+    """`tails` with their cut, the rows that stay `out`, and whether another round is due."""
+    problem, diagnostics = judged.problem, judged.diagnostics
+    doubted = jnp.where(out & ~diagnostics.bad_leverage, problem.weight, 0)
     cut = _cut(tails.penalty.nu, tails.distance(problem, diagnostics), doubted, judged.observations)
     tails = tails._replace(cut=cut)
-    out = last.out & tails.outliers(problem, diagnostics)
-    going = jnp.any((out != last.out) & (problem.weight > 0))
-    return _round(judged, tails, out, last.number + 1, going & (last.number < _MOST_ROUNDS))
+    still = out & tails.outliers(problem, diagnostics)
+    return tails, still, jnp.any((still != out) & (problem.weight > 0)) & (rounds < _MOST_ROUNDS)
 
 
 def _cut(nu: Scalar, z: Float[Array, " m"], weight: Float[Array, " m"], count: Scalar) -> Scalar:

@@ -43,6 +43,9 @@ class Pilot(NamedTuple):
     floor: Scalar
     unit: Scalar
     rows: Array | None  # of a sample
+    tol: Scalar | None = None  # of those fits
+    # For a curve, X is not the design: X times this is the fitted value, and the only variable.
+    direction: Vector | None = None
 
 
 class FittedSpread(NamedTuple):
@@ -95,9 +98,9 @@ def even_spread(pilot: Pilot, resistant: SEstimate) -> FittedSpread:
 @stage
 def refitted(pilot: Pilot, spread: Spread, start: FittedSpread) -> FittedSpread:
     """That kind of `spread`, fitted to the pilot's rows along with the coefficients."""
-    problem, X, floor, unit, _ = pilot
+    problem, X, floor, unit, *_ = pilot
     first = SEstimate(problem.coordinates(start.coef), start.typical / unit)
-    found, covariates = fitted_dispersion(problem, spread.design(X)[1:], first, floor)
+    found, covariates = fitted_dispersion(problem, spread.design(X)[1:], first, floor, pilot.tol)
     eta = found.log_scale.at(covariates)
     inflation, slope = overdispersion(problem, found, eta)
     to_design = jnp.column_stack([-covariates.whitening @ covariates.means, covariates.whitening])
@@ -135,12 +138,13 @@ def _best(
     pilot: Pilot, last: FittedSpread, constant: FittedSpread, factors: FactorNumbers
 ) -> tuple[_Offer, Flag]:
     """The best candidate with the residuals held, and whether it beats an even spread there."""
-    (problem, X, _, unit, _), fit = pilot, select(last.uneven, last, constant)
+    (problem, X, _, unit, *_), fit = pilot, select(last.uneven, last, constant)
     n, dtype, live = X.shape[1], X.dtype, problem.weight > 0
     cost = functools.partial(screened, problem, fit.squares, jnp.log(fit.typical / unit))
     like = functools.partial(dataclasses.replace, constant.spread)
     charge, one = jnp.log(problem.total_weight) / 2, jnp.ones((), dtype)
-    coef = jnp.where(problem.mean(X @ fit.coef) < 0, -fit.coef, fit.coef)  # it may have a logarithm
+    coef = fit.coef if pilot.direction is None else pilot.direction
+    coef = jnp.where(problem.mean(X @ coef) < 0, -coef, coef)  # it may then have a logarithm
 
     def variable(k: Array) -> _Offer:
         direction = jnp.where(k == 0, coef, (jnp.arange(n, dtype="int32") == k - 1).astype(dtype))
@@ -161,7 +165,7 @@ def _best(
         return _Offer(spread, cost(X.T * levels[:, None]) + own, own, one)
 
     best = _Offer(constant.spread, one * np.inf, charge, one * TINY)
-    variables = problem.extent[1].astype("int32") + 1
+    variables = problem.extent[1].astype("int32") + 1 if pilot.direction is None else 1
     best = jax.lax.fori_loop(0, variables, functools.partial(_better, variable), best)
     best = jax.lax.fori_loop(1, jnp.max(factors) + 1, functools.partial(_better, factor), best)
     return best, best.cost < cost(jnp.zeros_like(X.T[:1]))

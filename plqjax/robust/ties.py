@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.precision import TINY, Scalar, sliver
+from ..core.precision import TINY, ByRow, Scalar, sliver
 from ..linalg.least_squares import least_squares
 from ..problem.centring import median, typical
 from ..problem.problem import Problem
@@ -41,9 +41,9 @@ class Ties(NamedTuple):
     resolution: Scalar  # the least scale by which the rows can be judged
 
     @classmethod
-    def of(cls, y: Float[Array, " m"], weights: Float[Array, " m"], columns: Scalar) -> "Ties":
-        """`weights` are frequencies."""
-        seen = y[spread_rows(weights, _LOOKED_AT)]
+    def of(cls, y: ByRow, weights: ByRow, columns: Scalar, most: int = _LOOKED_AT) -> "Ties":
+        """`weights` are frequencies. The commonest value is sought among at `most` so many."""
+        seen = y[spread_rows(weights, size := min(most, _LOOKED_AT))]
         counts = jnp.sum(seen[:, None] == seen[None], axis=1)
         first = seen[jnp.argmax(counts)]
         second = seen[jnp.argmax(jnp.where(seen == first, -1, counts))]
@@ -59,8 +59,8 @@ class Ties(NamedTuple):
         below, above = (jnp.any(live & side).astype(y.dtype) for side in (y < first, y > first))
         many = share >= jnp.where(below != above, _TIED_AT_END, _TIED)
 
-        rest = ((seen != first) & (seen != second)).astype(y.dtype) / _LOOKED_AT
-        spread = typical(seen - median(seen, rest, _LOOKED_AT), rest, _LOOKED_AT)
+        rest = ((seen != first) & (seen != second)).astype(y.dtype) / size
+        spread = typical(seen - median(seen, rest, size), rest, size)
         # The gap round a code says nothing of the noise.
         coded = (share <= _MOST_CODED) & (spike | ((spread > 0) & (gap > _APART * spread)))
         resolution = jnp.where(many & ~coded, gap, 0)

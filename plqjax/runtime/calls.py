@@ -77,11 +77,14 @@ def _in_one_program(compute: Callable[..., Output], bar: Bar | None, *args: PyTr
     return run() if bar is None else progress.shown(run, *bar)
 
 
-def per_problem(compute: Callable[..., Output], *args: PyTree, tiny: bool = False) -> Output:
-    """`compute(*args)`, with no derivatives. On one CPU `vmap` loops over it, unless `tiny`."""
+def per_problem(compute: Callable[..., Output], *args: PyTree, chunk: int | None = 1) -> Output:
+    """`compute(*args)`, with no derivatives.
+
+    On one CPU `vmap` loops over it, a `chunk` of problems at a time. None takes them all at once.
+    """
     if at_top_level():
         return compute(*args)
     arrays, rest = eqx.partition(args, eqx.is_array)
     # If the caller's jit closes over the data, XLA would spend seconds folding them.
     args = eqx.combine(jax.lax.optimization_barrier(jax.lax.stop_gradient(arrays)), rest)
-    return compute(*args) if tiny else mapped_on_cpu(compute, *args)
+    return compute(*args) if chunk is None else mapped_on_cpu(compute, *args, chunk=chunk)

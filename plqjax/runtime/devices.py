@@ -82,12 +82,16 @@ def on_any_mesh(compute: Callable[..., Output], *args: PyTree, like: Array | Non
     return unstable.on_automatic_axes(run, arrays, explicit[0].mesh, spec)
 
 
-def mapped_on_cpu(compute: Callable[..., Output], *args: PyTree) -> Output:
+def mapped_on_cpu(compute: Callable[..., Output], *args: PyTree, chunk: int = 1) -> Output:
     """`compute(*args)`, which vmap turns into a loop on one CPU. Its outputs must be arrays.
 
-    Batching there spills the cache, and runs each problem for as long as the slowest.
+    Batching there spills the cache, and runs each problem for as long as the slowest. So only a
+    `chunk` of the problems is batched at a time.
     """
     if not on_one_cpu():
         return compute(*args)
     arrays, rest = eqx.partition(args, eqx.is_array)
-    return unstable.sequential_vmap(lambda arrays: compute(*eqx.combine(arrays, rest)))(arrays)
+    run = lambda arrays: compute(*eqx.combine(arrays, rest))
+    if chunk == 1:
+        return unstable.sequential_vmap(run)(arrays)
+    return unstable.chunked_vmap(run, chunk)(arrays)

@@ -95,7 +95,7 @@ def primal_newton(
         jet = RowJet(family, entries) if varies else Jet(family, entries)  # type: ignore[arg-type]
 
         def means(cut: Cut, weight: Array) -> tuple[list[Array], Coordinates]:
-            slope, curvature, reweighting = _derivatives(jet.on(cut).penalty, cut(r))
+            slope, curvature, reweighting = row_derivatives(jet.on(cut).penalty, cut(r))
             rows = curvature, reweighting, *Moments.rows(cut(r), slope, curvature)
             mixed = _mixed(jet, cut(r)) @ weight if lagged and not varies else 0 * theta
             return over_rows([weight * x for x in rows]), mixed
@@ -158,7 +158,7 @@ def primal_newton(
     return Outcome(beta, theta, slope, state.objective, state.optimality, run), state.memory.monitor  # type: ignore[return-value]
 
 
-def _derivatives(penalty: Penalty, r: Array) -> tuple[Array, Array, Array]:
+def row_derivatives(penalty: Penalty, r: Array) -> tuple[Array, Array, Array]:
     """ρ′, ρ″, and the reweighting term, which raises that to ρ′/r."""
     slope, curvature = ops.slope_and_curvature(penalty, r)
     return slope, curvature, jnp.maximum(abs(slope) / (abs(r) + epsilon(r.dtype)) - curvature, 0)
@@ -199,7 +199,7 @@ def _hessian(
     level: Scalar,
     shared: Array | float,
 ) -> Hessian:
-    _, curvature, reweighting = _derivatives(jet.penalty, r)
+    _, curvature, reweighting = row_derivatives(jet.penalty, r)
     damped = problem.weight * (curvature + damping * reweighting) / level
 
     gram = problem.design.gram

@@ -23,7 +23,7 @@ from ..runtime.control import Flag, repeat
 from .subsampling import subsample
 
 # The bisquare with this cut-off has a mean of 1/2 under standard Gaussian noise.
-_CUT = 1.54764
+CUT = 1.54764
 _QUARTILE = 0.6745  # of a standard Gaussian
 _SCALE_STEPS = 3  # of Newton's method in the logarithm, from the last scale
 _FIRST_STEPS, _FINALISTS, _MOST_STEPS = 2, 6, 500
@@ -33,7 +33,7 @@ _FEWEST_ROWS, _ROWS_PER_COLUMN = 400, 20  # in the sample that the starts are tr
 # 128 nearly always include a clean one up to 10 columns. Past that, projections have to do.
 _MOST_SUBSETS, _OPERATIONS, _SUBSET_ROWS = 128, 2e7, 1.25
 _POWER_STEPS = 4
-_KNEE, _SETTLED, _MOST_HUBER_STEPS = 0.5, 0.98, 60
+KNEE, _SETTLED, _MOST_HUBER_STEPS = 0.5, 0.98, 60
 
 
 class SEstimate(NamedTuple):
@@ -103,7 +103,13 @@ def _scale_step(r: Array, weight: Array, fitted_share: Scalar, scale: Scalar) ->
 def m_scale(problem: Problem, r: Float[Array, " m"], scale: Scalar, floor: Scalar) -> Scalar:
     """A few steps from `scale`."""
     share = problem.extent[1] / problem.total_weight
-    change = lambda scale: jnp.clip(_scale_step(r, problem.weight, share, scale), -1, 1)
+    return rescaled_m_scale(r, problem.weight, share, scale, floor)
+
+
+def rescaled_m_scale(
+    r: Array, weight: Array, fitted_share: Scalar, scale: Scalar, floor: Scalar
+) -> Scalar:
+    change = lambda scale: jnp.clip(_scale_step(r, weight, fitted_share, scale), -1, 1)
     step = lambda _, scale: jnp.maximum(scale * jnp.exp(change(scale)), floor)
     return jax.lax.fori_loop(0, _SCALE_STEPS, step, scale)
 
@@ -120,12 +126,12 @@ def following_scale(task: Task, found: SEstimate) -> Scalar:
 
 def _inside(r: Array, scale: Scalar) -> Array:
     """1 − (r/cut)², or 0."""
-    return 1 - jnp.minimum(abs(r) / (_CUT * scale), 1) ** 2
+    return 1 - jnp.minimum(abs(r) / (CUT * scale), 1) ** 2
 
 
 def _step(problem: Problem, last: SEstimate, floor: Scalar) -> SEstimate:
     """One of reweighted least squares."""
-    r, cut = problem.residual(last.beta), _CUT * last.scale
+    r, cut = problem.residual(last.beta), CUT * last.scale
     # What the rows within the cut leave open, the others settle, as a median would.
     weight = _inside(r, last.scale) ** 2 + _faint(problem) * cut / jnp.maximum(abs(r), cut)
     beta = last.beta + least_squares(problem.design, problem.weight * weight, r)
@@ -153,7 +159,7 @@ def _monotone_fit(problem: Problem, floor: Scalar) -> Vector:
     def step(carry: tuple[Vector, Scalar, Scalar, Array]) -> tuple[Vector, Scalar, Scalar, Array]:
         beta, _, last, steps = carry
         r = problem.residual(beta)
-        knee = jnp.maximum(_KNEE * typical(r, problem.weight, problem.extent[0]), floor)
+        knee = jnp.maximum(KNEE * typical(r, problem.weight, problem.extent[0]), floor)
         weight = problem.weight * knee / jnp.maximum(abs(r), knee)
         size = jnp.exp(problem.mean(jnp.log(jnp.maximum(abs(r), knee))))
         return beta + least_squares(problem.design, weight, r), last, size, steps + 1

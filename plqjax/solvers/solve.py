@@ -63,8 +63,8 @@ def solve(
 def _differentiable(
     task: Task, solver: Solver, start: Start, form: StandardForm | None
 ) -> Solution:
-    tiny = _is_tiny(task) and not solver.progress
-    return with_derivatives(task, *per_problem(_solve, task, solver, start, form, tiny=tiny))
+    chunk = None if _is_tiny(task) and not solver.progress else 1
+    return with_derivatives(task, *per_problem(solved, task, solver, start, form, chunk=chunk))
 
 
 def _is_tiny(task: Task) -> bool:
@@ -77,7 +77,8 @@ def _is_tiny(task: Task) -> bool:
     return one_descent and plain and math.prod(task.A.shape) <= _TINY
 
 
-def _solve(task: Task, solver: Solver, start: Start, form: StandardForm | None) -> Solved:
+def solved(task: Task, solver: Solver, start: Start, form: StandardForm | None) -> Solved:
+    """`solve` as code between stages, with no derivatives."""
     data = prepare(task, solver.whitens(task)) if form is None else form
     tol = solver.attainable_tolerance(task.y.dtype)
 

@@ -90,9 +90,12 @@ class ActiveSet(NamedTuple):
         """The change in the residuals, as z and the data vary."""
         return change_in(task.y - task.predict(self.point(task, z)[0])) / self.unit
 
-    def moved_by(self, z: Array) -> Float[Array, " m"]:
-        """The same for fixed data, without the rounding error of ill-conditioned columns."""
-        return -self.design.mv(self.rotation @ z[: len(self.coef)])
+    def moved_by(self, task: Task, z: Array) -> Float[Array, " m"]:
+        """The same for a fixed task, without the rounding error of ill-conditioned columns."""
+        linear = -self.design.mv(self.rotation @ z[: len(self.coef)])
+        if task.remainder is None:
+            return linear
+        return linear - change_in(task.remainder(self.point(task, z)[0])) / self.unit
 
     def terms(self, task: Task, z: Array, moved: Array) -> tuple[Array, Float[Array, " gaps"]]:
         """The criterion per unit of weight, and the gaps that the constraints keep at 0."""

@@ -109,7 +109,7 @@ def _follow(active: ActiveSet, task: Task, at_limit: Array) -> tuple[Array, Arra
     """z and the multipliers λ, as functions of the task."""
     fixed, n = stop_gradient(task), len(active.coef)
     origin = jnp.zeros(n + len(active.theta), active.coef.dtype)
-    local = lambda z: active.terms(fixed, z, active.moved_by(z))
+    local = lambda z: active.terms(fixed, z, active.moved_by(fixed, z))
     forward = jax.linearize(lambda z: local(z)[1], origin)[1]
     backward = lambda gaps: jax.linear_transpose(forward, origin)(gaps)[0]
     # This Hessian lacks no multiplier: rows carry their slopes, and other gaps are linear.

@@ -1,0 +1,1 @@
+"""Nonlinear models. Read `interface`, then `method`."""

@@ -1,0 +1,194 @@
+"""All that is learnt of a curve before its last fit: a start, the spread, and the outliers.
+
+These are `fit_robust`'s steps, taken on the curve's tangent. They start from a monotone fit and not
+from an S-estimate, which would give up on a peak that the starting values have missed.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..core.precision import ByRow, Scalar
+from ..core.status import RUNNING, Status
+from ..penalties import SkewT, ops
+from ..problem.problem import Problem
+from ..problem.spread import Spread
+from ..problem.standard_form import prepare
+from ..problem.task import Restrictions, Task, Vector
+from ..robust.detection import EXACT
+from ..robust.outliers import InitialFit, RowMask, TailSample, first_tails, readmitted
+from ..robust.searched_rows import as_skew_t, searched_weights
+from ..robust.spread_choice import Candidates, FittedSpread, Pilot, chosen_spread, even_spread
+from ..robust.ties import Ties
+from ..runtime.control import Flag, do_while, select, when
+from ..runtime.stages import stage
+from ..solvers.s_estimate import SEstimate, m_scale
+from .criteria import Monotone, Student
+from .levenberg import Descent, Goal, descended
+from .points import Points, regression
+from .predictor import Linearisation, Predictor
+
+_ROUGH = 0.1  # standard errors: near enough to their optimum, for fits that only lead to another
+_MOST_TURNS = 2
+_OPEN = Restrictions(None, None, None)
+
+
+class Survey(NamedTuple):
+    fit: Descent  # the monotone one
+    found: FittedSpread
+    relative: ByRow  # each row's scale under that spread
+    tied: Flag
+    exact: Flag  # whether most rows lie on the curve
+    resolution: Scalar  # see `Ties`
+
+
+class Judged(NamedTuple):
+    """Rows, and a t that has been fitted to the others."""
+
+    outliers: RowMask
+    coef: Vector
+    student: Student
+    number: Array
+
+
+def monotone_fit(predictor: Predictor, points: Points, start: Vector, max_steps: Array) -> Descent:
+    return descended(predictor, points, start, Monotone(points.unit), _rough(points, max_steps))
+
+
+@stage
+def _rough(points: Points, max_steps: Array) -> Goal:
+    return Goal(_ROUGH / jnp.sqrt(jnp.sum(points.weights)), max_steps)
+
+
+@stage
+def stretched(points: Points, relative: ByRow) -> Points:
+    return points._replace(scale=points.scale * relative)
+
+
+@stage
+def without(points: Points, rows: RowMask) -> Points:
+    return points._replace(weights=jnp.where(rows, 0, points.weights))
+
+
+def surveyed(
+    predictor: Predictor, task: Task, points: Points, start: Vector, auto: bool, max_steps: Array
+) -> Survey:
+    """The spread follows the fitted value if `auto`, and else any design that the scale has.
+
+    If it is uneven, the fit and the choice are made again, since the quiet rows then count more.
+    """
+    plain, ties = _plain(task), _ties(points)
+    Z = (task.varying or {}).get("scale")
+
+    def turn(last: tuple[Vector, ByRow, Array]) -> tuple[tuple, Survey, Flag]:
+        fit = monotone_fit(predictor, stretched(points, last[1]), last[0], max_steps)
+        pilot, even, exact, loose = _pilot(plain, points, fit, ties, Z)
+        found = even
+        if auto or Z is not None:
+            candidates = Candidates(pilot.X, np.zeros(1, "int32") if auto else None, False)  # type: ignore[arg-type]
+            choose = lambda: chosen_spread(pilot, candidates, even, even, np.True_)  # type: ignore[arg-type]
+            found = when(loose, choose, even)
+        return _surveyed(points, fit, pilot, found, ties, exact, last[2])
+
+    return do_while(turn, (start, np.ones(len(points.y), start.dtype), np.int32(1)))  # type: ignore[arg-type]
+
+
+def _plain(task: Task) -> Task:
+    """The same for every penalty, so that they share these stages."""
+    return task.replace(penalty=SkewT(), varying=None, restrictions=_OPEN, robust=True)
+
+
+@stage
+def _ties(points: Points) -> Ties:
+    return Ties.of(points.y, searched_weights(points.weights), points.extent[1], len(points.y))
+
+
+def _posed(
+    task: Task, points: Points, at: Linearisation, resolution: Scalar
+) -> tuple[Problem, Scalar, Scalar, Scalar]:
+    """The tangent's problem, its unit, and the least scales that rounding and then ties allow."""
+    linear = regression(task, points, at)
+    form = prepare(linear, orthonormal=True)
+    problem, least = as_skew_t(linear, form)
+    least = jnp.maximum(least, problem.mean(points.rounding(at)) / form.unit)
+    coarsest = resolution / jnp.max(points.scale, where=points.live, initial=0)
+    return problem, form.unit, least, jnp.maximum(least, coarsest / form.unit)
+
+
+@stage
+def _pilot(
+    task: Task, points: Points, fit: Descent, ties: Ties, Z: Array | None
+) -> tuple[Pilot, FittedSpread, Flag, Flag]:
+    """Also whether the fit is exact, and whether it leaves a spread to find."""
+    problem, unit, least, floor = _posed(task, points, fit.at, ties.resolution)
+    r, guess = points.residual(fit.at) / unit, fit.criterion.scale * points.unit / unit
+    scale = m_scale(problem, r, guess, floor)
+    X, direction = (fit.at.fitted[:, None], jnp.ones(1, r.dtype)) if Z is None else (Z, None)
+    pilot = Pilot(problem, X, floor, unit, None, _rough(points, fit.steps).tol, direction)
+    even = even_spread(pilot, SEstimate(problem.coordinates(fit.at.coef), scale))
+    exact = ~ties.many & (scale < EXACT * least)
+    return pilot, even._replace(coef=fit.at.coef), exact, ~exact & (problem.status == RUNNING)
+
+
+@stage
+def _surveyed(
+    points: Points,
+    fit: Descent,
+    pilot: Pilot,
+    found: FittedSpread,
+    ties: Ties,
+    exact: Flag,
+    number: Array,
+) -> tuple[tuple, Survey, Flag]:
+    relative = jnp.where(points.live, found.spread.relative_scale(pilot.X), 1)
+    survey = Survey(fit, found, relative, ties.many, exact, ties.resolution)
+    going = found.uneven & (number < _MOST_TURNS) & (fit.status != Status.MAX_STEPS)
+    return (fit.at.coef, relative, number + 1), survey, going
+
+
+def judged(
+    predictor: Predictor, task: Task, points: Points, survey: Survey, max_steps: Array
+) -> Judged:
+    """`points` are stretched by the spread."""
+    sample, unit, first, goal = _suspects(_plain(task), points, survey, max_steps)
+
+    def round_(last: Judged) -> tuple[Judged, Judged, Flag]:
+        fit = descended(predictor, without(points, last.outliers), last.coef, last.student, goal)
+        following, going = _readmitting(sample, unit, points, last, fit)
+        return following, following, going
+
+    return do_while(round_, first)
+
+
+@stage
+def _suspects(
+    task: Task, points: Points, survey: Survey, max_steps: Array
+) -> tuple[TailSample, Scalar, Judged, Goal]:
+    at, found = survey.fit.at, survey.found
+    problem, unit, _, floor = _posed(task, points, at, survey.resolution)
+    beta = problem.coordinates(found.coef)
+    scale = m_scale(problem, problem.residual(beta), found.typical / unit, floor)
+    initial, held = InitialFit.of(problem, SEstimate(beta, scale)), survey.tied | survey.exact
+    sample = TailSample(problem, initial, initial.diagnose(problem), problem.total_weight, held)
+    suspects, tails = sample.diagnostics.suspect & points.live, first_tails(sample).penalty
+    scales = (x * unit / points.unit for x in (tails.scale, floor))
+    student = Student(next(scales), tails.nu, next(scales))
+    first = Judged(suspects, at.coef, student, jnp.int32(1))
+    return sample, unit, first, _rough(points, jnp.where(held, 0, max_steps))
+
+
+@stage
+def _readmitting(
+    sample: TailSample, unit: Scalar, points: Points, last: Judged, fit: Descent
+) -> tuple[Judged, Flag]:
+    student, tails, problem = fit.criterion, first_tails(sample), sample.problem
+    assert isinstance(student, Student)
+    penalty = ops.replaced(tails.penalty, nu=student.nu, scale=student.scale * points.unit / unit)
+    about_fit = problem.with_data(problem.design, points.residual(fit.at) / unit, problem.weight)
+    tails = tails._replace(beta=jnp.zeros_like(tails.beta), penalty=penalty)
+    sample = sample._replace(problem=about_fit)
+    _, outliers, going = readmitted(sample, tails, last.outliers, last.number)
+    return Judged(outliers, fit.at.coef, student, last.number + 1), going
