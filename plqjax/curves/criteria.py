@@ -62,12 +62,15 @@ class Monotone(Criterion):
 class LeastScale(Criterion):
     """That of an S-estimate."""
 
+    floor: Scalar
+
     def penalty(self, theta: Coordinates) -> Penalty:
         return ops.replaced(Bisquare(), kappa=jnp.full_like(self.scale, CUT), scale=self.scale)
 
     def retuned(self, r: ByRow, weights: ByRow, extent: Array, floor: Scalar) -> Self:
-        rows = jnp.sum(weights)
-        return type(self)(rescaled_m_scale(r, weights / rows, extent[1] / rows, self.scale, floor))
+        rows, floor = jnp.sum(weights), jnp.maximum(floor, self.floor)
+        scale = rescaled_m_scale(r, weights / rows, extent[1] / rows, self.scale, floor)
+        return dataclasses.replace(self, scale=scale)
 
 
 class Student(Criterion):

@@ -33,13 +33,13 @@ from ..runtime.stages import stage
 from ..solvers.derivatives.attach import undefined_derivatives, with_derivatives
 from ..solvers.driver import Options
 from ..solvers.s_estimate import SEstimate, following_scale
-from .criteria import LeastScale, Squares
+from .criteria import Squares
 from .errors import summarised_curve
 from .gauss_newton import Certified, Rounds, certified
 from .levenberg import Descent, Goal, descended
 from .points import Points, as_points, regression, with_remainder
-from .predictor import Linearisation, Predictor
-from .search import Survey, judged, monotone_fit, stretched, surveyed, without
+from .predictor import Linearisation, Predictor, linearised
+from .search import Survey, judged, monotone_fit, s_descent, stretched, surveyed, without
 
 _MAX_STEPS = 500
 _POLISHING_STEPS = 5  # of a solver, from the end of a descent that had the same criterion
@@ -135,15 +135,16 @@ def _found(predictor: Predictor, task: Task, start: Vector, method: CurveMethod)
     tol = _FINER * method.options.attainable_tolerance(start.dtype)
     goal = Goal(np.array(tol, start.dtype), most)  # type: ignore[arg-type]
     survey = relative = spread = outliers = resistant = None
+    at = linearised(predictor, start, points.live)
     if task.robust or method.auto:
-        survey = surveyed(predictor, task, points, start, method.auto, goal.max_steps)
-        start, alike = survey.fit.at.coef, stretched(points, survey.relative)
+        survey = surveyed(predictor, task, points, at, method.auto, goal.max_steps)
+        alike = stretched(points, survey.relative)
     if survey is not None and method.auto:
         points, relative, spread = alike, survey.relative, survey.found.spread
 
     own = task
     if survey is not None and task.is_mm:
-        fit = descended(predictor, points, start, LeastScale(survey.fit.criterion.scale), goal)
+        fit = s_descent(predictor, points, survey, goal)
         resistant = SEstimate(fit.at.coef, _in_users_units(points, fit).scale)
         own = task.replace(penalty=ops.replaced(task.penalty, scale=resistant.scale))
     elif survey is not None and task.robust:
@@ -153,7 +154,7 @@ def _found(predictor: Predictor, task: Task, start: Vector, method: CurveMethod)
     elif ops.is_quadratic(task.penalty):
         fit = descended(predictor, points, start, Squares(points.unit), goal)
     else:
-        fit = monotone_fit(predictor, points, start, goal.max_steps)
+        fit = survey.fit if survey else monotone_fit(predictor, points, at, goal.max_steps)
 
     ready, penalty, steps = _handed_over(own, points, fit, survey, most)
     first = certified(predictor, own, ready, fit.at, penalty, method.first, steps)

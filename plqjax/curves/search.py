@@ -1,7 +1,8 @@
 """All that is learnt of a curve before its last fit: a start, the spread, and the outliers.
 
-These are `fit_robust`'s steps, taken on the curve's tangent. They start from a monotone fit and not
-from an S-estimate, which would give up on a peak that the starting values have missed.
+These are `fit_robust`'s steps, taken on the curve's tangent. But the S-estimate comes after the
+spread, from a monotone fit: by itself it would give up on a peak that is noisy, or that the
+starting values have missed.
 """
 
 import dataclasses
@@ -11,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.precision import ByRow, Scalar
+from ..core.precision import TINY, ByRow, Scalar
 from ..core.status import RUNNING, Status
+from ..linalg.design import Dense
+from ..linalg.least_squares import leverages, whitener
 from ..penalties import SkewT, ops
 from ..problem.problem import Problem
 from ..problem.spread import Spread
@@ -26,7 +29,7 @@ from ..robust.ties import Ties
 from ..runtime.control import Flag, do_while, select, when
 from ..runtime.stages import stage
 from ..solvers.s_estimate import SEstimate, m_scale
-from .criteria import Monotone, Student
+from .criteria import LeastScale, Monotone, Student
 from .levenberg import Descent, Goal, descended
 from .points import Points, regression
 from .predictor import Linearisation, Predictor
@@ -54,8 +57,21 @@ class Judged(NamedTuple):
     number: Array
 
 
-def monotone_fit(predictor: Predictor, points: Points, start: Vector, max_steps: Array) -> Descent:
-    return descended(predictor, points, start, Monotone(points.unit), _rough(points, max_steps))
+def monotone_fit(
+    predictor: Predictor, points: Points, start: Linearisation, max_steps: Array
+) -> Descent:
+    level = _levelled(points, start)
+    return descended(predictor, level, start.coef, Monotone(points.unit), _rough(points, max_steps))
+
+
+@stage
+def _levelled(points: Points, at: Linearisation) -> Points:
+    """With Mallows's weights. An outlier would otherwise win where its leverage is high."""
+    columns, rows = at.columns / points.scale[None], jnp.sum(points.weights)
+    design = Dense(columns / (jnp.max(abs(columns), axis=1, keepdims=True) + TINY))
+    leverage = leverages(design, whitener(design, points.weights / rows))
+    weights = points.weights / jnp.fmax(leverage / points.extent[1], 1)
+    return points._replace(weights=weights * rows / jnp.sum(weights))
 
 
 @stage
@@ -74,7 +90,7 @@ def without(points: Points, rows: RowMask) -> Points:
 
 
 def surveyed(
-    predictor: Predictor, task: Task, points: Points, start: Vector, auto: bool, max_steps: Array
+    predictor: Predictor, task: Task, points: Points, start: Linearisation, auto: bool, max_steps: Array
 ) -> Survey:
     """The spread follows the fitted value if `auto`, and else any design that the scale has.
 
@@ -83,7 +99,7 @@ def surveyed(
     plain, ties = _plain(task), _ties(points)
     Z = (task.varying or {}).get("scale")
 
-    def turn(last: tuple[Vector, ByRow, Array]) -> tuple[tuple, Survey, Flag]:
+    def turn(last: tuple[Linearisation, ByRow, Array]) -> tuple[tuple, Survey, Flag]:
         fit = monotone_fit(predictor, stretched(points, last[1]), last[0], max_steps)
         pilot, even, exact, loose = _pilot(plain, points, fit, ties, Z)
         found = even
@@ -93,7 +109,7 @@ def surveyed(
             found = when(loose, choose, even)
         return _surveyed(points, fit, pilot, found, ties, exact, last[2])
 
-    return do_while(turn, (start, np.ones(len(points.y), start.dtype), np.int32(1)))  # type: ignore[arg-type]
+    return do_while(turn, (start, np.ones(len(points.y), points.y.dtype), np.int32(1)))  # type: ignore[arg-type]
 
 
 def _plain(task: Task) -> Task:
@@ -146,14 +162,26 @@ def _surveyed(
     relative = jnp.where(points.live, found.spread.relative_scale(pilot.X), 1)
     survey = Survey(fit, found, relative, ties.many, exact, ties.resolution)
     going = found.uneven & (number < _MOST_TURNS) & (fit.status != Status.MAX_STEPS)
-    return (fit.at.coef, relative, number + 1), survey, going
+    return (fit.at, relative, number + 1), survey, going
+
+
+def s_descent(predictor: Predictor, points: Points, survey: Survey, goal: Goal) -> Descent:
+    """From the monotone fit to the nearest S-estimate. `points` are stretched by the spread."""
+    return descended(predictor, points, survey.fit.at.coef, _least_scale(points, survey), goal)
+
+
+@stage
+def _least_scale(points: Points, survey: Survey) -> LeastScale:
+    coarsest = survey.resolution / jnp.max(points.scale, where=points.live, initial=0)
+    return LeastScale(survey.found.typical / points.unit, coarsest / points.unit)
 
 
 def judged(
     predictor: Predictor, task: Task, points: Points, survey: Survey, max_steps: Array
 ) -> Judged:
     """`points` are stretched by the spread."""
-    sample, unit, first, goal = _suspects(_plain(task), points, survey, max_steps)
+    resistant = s_descent(predictor, points, survey, _rough(points, max_steps))
+    sample, unit, first, goal = _suspects(_plain(task), points, survey, resistant, max_steps)
 
     def round_(last: Judged) -> tuple[Judged, Judged, Flag]:
         fit = descended(predictor, without(points, last.outliers), last.coef, last.student, goal)
@@ -165,13 +193,12 @@ def judged(
 
 @stage
 def _suspects(
-    task: Task, points: Points, survey: Survey, max_steps: Array
+    task: Task, points: Points, survey: Survey, resistant: Descent, max_steps: Array
 ) -> tuple[TailSample, Scalar, Judged, Goal]:
-    at, found = survey.fit.at, survey.found
+    at, held = resistant.at, survey.tied | survey.exact
     problem, unit, _, floor = _posed(task, points, at, survey.resolution)
-    beta = problem.coordinates(found.coef)
-    scale = m_scale(problem, problem.residual(beta), found.typical / unit, floor)
-    initial, held = InitialFit.of(problem, SEstimate(beta, scale)), survey.tied | survey.exact
+    scale = jnp.maximum(resistant.criterion.scale * points.unit / unit, floor)
+    initial = InitialFit.of(problem, SEstimate(problem.coordinates(at.coef), scale))
     sample = TailSample(problem, initial, initial.diagnose(problem), problem.total_weight, held)
     suspects, tails = sample.diagnostics.suspect & points.live, first_tails(sample).penalty
     scales = (x * unit / points.unit for x in (tails.scale, floor))
