@@ -93,7 +93,10 @@ def decays(curves: int, points: int, dtype: str) -> tuple[np.ndarray, np.ndarray
 def compared(t: np.ndarray, calls: dict[str, Callable[[], Any]], each: int) -> list[dict[str, Any]]:
     with warnings.catch_warnings(action="ignore"):
         timings = common.in_turns(calls)
-    rows, curves = [], lambda c: c[..., :1] * np.exp(-c[..., 1:2] * t[:: len(t) // POINTS]) + c[..., 2:]
+    rows, curves = (
+        [],
+        lambda c: c[..., :1] * np.exp(-c[..., 1:2] * t[:: len(t) // POINTS]) + c[..., 2:],
+    )
     for name, timing in timings.items():
         coef = np.asarray(timing.result[0], float)
         rows.append(
@@ -128,7 +131,9 @@ def first_calls(args: argparse.Namespace) -> list[dict[str, Any]]:
                 command = [sys.executable, "-c", FIRST_CALL.format(CALLS[name])]
                 seconds = subprocess.check_output(command, env=os.environ | {"PLQJAX_CACHE": cache})
                 times.setdefault((name, process), []).append(float(seconds))
-    return [{"call": k[0], "process": k[1], "seconds": statistics.median(x)} for k, x in times.items()]
+    return [
+        {"call": k[0], "process": k[1], "seconds": statistics.median(x)} for k, x in times.items()
+    ]
 
 
 JOBS = {

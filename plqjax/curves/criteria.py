@@ -27,8 +27,8 @@ class Criterion(eqx.Module):
     def penalty(self, theta: Coordinates) -> Penalty:
         raise NotImplementedError
 
-    def cost(self, theta: Coordinates, columns: Scalar, rows: Scalar) -> Scalar | float:
-        return 0.0
+    def cost(self, theta: Coordinates, columns: Scalar, rows: Scalar) -> Scalar:
+        return jnp.zeros_like(self.scale)
 
     def box(self) -> tuple[Coordinates, Coordinates]:
         return self.theta, self.theta

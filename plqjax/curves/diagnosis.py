@@ -30,7 +30,9 @@ def check_curve(task: Task, start: Vector, signature: Signature, shape: tuple[in
     require(np.isfinite(sigma) & (sigma > 0), sigma, "`sigma` holds {}; each must be positive.")
     require_enough(np.count_nonzero(weights), len(start), task.robust)
     lower, upper = map(np.asarray, task.restrictions.bounds or (start - np.inf, start + np.inf))
-    for name, value, low, high in zip(signature.names, np.asarray(start), lower, upper, strict=True):
+    for name, value, low, high in zip(
+        signature.names, np.asarray(start), lower, upper, strict=True
+    ):
         if not np.isfinite(value):
             raise ValueError(f"`p0` has {value} for {name}. Give a finite starting value.")
         if not low < high:

@@ -1,13 +1,11 @@
 """`fit_curve`, the way in to nonlinear models."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.arrays import as_floating, as_numeric
@@ -83,7 +81,9 @@ def fit_curve(
 
     data = [task.y, *jax.tree.leaves(eqx.filter(x, eqx.is_array))]
     # What `f` closes over may be all that is traced.
-    probe = None if at_top_level() else Predictor.of(signature, x, working_dtype(*data, eager=False))
+    probe = (
+        None if at_top_level() else Predictor.of(signature, x, working_dtype(*data, eager=False))
+    )
     eager = is_eager(inputs := (task, start, x, probe))
 
     def compute(dtype: np.dtype) -> CurveFit:
@@ -122,7 +122,10 @@ def _as_task(
     signature: Signature, y: Any, penalty: Any, sigma: Any, weights: Any, varying: Any, bounds: Any
 ) -> Task:
     """A regression on the entries of y, with no weight on its gaps and no design yet."""
-    loss, (m, n) = as_loss(StudentT() if penalty is None else penalty), (y.size, len(signature.names))
+    loss, (m, n) = (
+        as_loss(StudentT() if penalty is None else penalty),
+        (y.size, len(signature.names)),
+    )
     robust = penalty is None or (ops.is_bounded(loss) and ops.missing(loss) == ["scale"])
     require_enough(m, n, robust)
     xp = namespace((y, weights, sigma))

@@ -10,15 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..core.precision import TINY, ByRow, Scalar, epsilon
 from ..core.status import RUNNING, Status
-from ..linalg.cholesky import Square, factor, solve_factored, with_diagonal
-from ..linalg.design import Dense
+from ..linalg.cholesky import Square, factor, triangular_inverse, with_diagonal, with_relative_shift
 from ..penalties import ops
 from ..penalties.coordinates import Coordinates
-from ..penalties.taylor import taylor
+from ..penalties.taylor import Expansion, taylor
 from ..problem.task import Vector
 from ..runtime import progress
 from ..runtime.control import Flag, repeat, select
@@ -37,7 +36,7 @@ _ROUNDINGS = 4
 
 
 class Goal(NamedTuple):
-    tol: Scalar  # for the cosine between the slopes and the curve's tangents, and θ's gradient
+    tol: Scalar  # for Newton's decrement, of an objective in nats for each row
     max_steps: Array
 
 
@@ -107,8 +106,7 @@ def _tried(
 def _judged(
     points: Points, last: Descent, trial: Linearisation, straight: Flag, goal: Goal
 ) -> Descent:
-    weight, first = points.weights / jnp.sum(points.weights), last.steps < 0
-    r = points.residual(trial) / points.unit
+    r, first = points.residual(trial) / points.unit, last.steps < 0
     fall = last.objective - _objective(points, last.criterion, last.theta, r)
     finite = jnp.isfinite(r).all() & jnp.isfinite(trial.columns).all()
     fell = straight & (last.gain > 0) & (fall > ARMIJO * last.gain - last.allowance)
@@ -122,7 +120,7 @@ def _judged(
         growth=jnp.where(accepted, 2, 2 * last.growth),
         steps=last.steps + 1,
     )
-    state, lost = _directed(points, state, weight)
+    state, lost = _directed(points, state)
     if progress.is_open():
         progress.update(~first, state.optimality)
     status = stopped(state.steps >= goal.max_steps, state.status, Status.MAX_STEPS)
@@ -137,68 +135,86 @@ def _objective(points: Points, criterion: Criterion, theta: Coordinates, r: ByRo
     return jnp.sum(points.weights * loss) / rows + criterion.cost(theta, points.extent[1], rows)
 
 
-def _directed(points: Points, state: Descent, weight: ByRow) -> tuple[Descent, Flag]:
+def _directed(points: Points, state: Descent) -> tuple[Descent, Flag]:
     """With its optimality and its next step; and whether that is lost to rounding."""
-    at, damping, eps = state.at, state.damping, epsilon(weight.dtype)
-    r, inverse = points.residual(at) / points.unit, 1 / (points.scale * points.unit)
+    at, n, eps = state.at, len(state.at.coef), epsilon(points.y.dtype)
     rounding = _ROUNDINGS * (points.rounding(at) / points.unit + eps**2)
-    criterion = state.criterion.retuned(r, points.weights, points.extent, weight @ rounding)
-    theta, n = criterion.theta, len(at.coef)
-    p = len(theta)
+    floor = jnp.sum(points.weights * rounding) / jnp.sum(points.weights)
+    r = points.residual(at) / points.unit
+    criterion = state.criterion.retuned(r, points.weights, points.extent, floor)
+    theta = criterion.theta
+    blend = jnp.minimum(_REWEIGHTING * state.damping, 1) if len(theta) else 1.0
+    model, pull, norms, level = _expanded(points, at, criterion, blend)
 
-    slope, curvature, reweighting = row_derivatives(criterion.penalty(theta), r)
-    blend = jnp.minimum(_REWEIGHTING * damping, 1) if p else 1
-    level, curvature = weight @ (curvature + reweighting), curvature + blend * reweighting
-    columns = at.columns * inverse[None]
-    norms = jnp.sqrt(Dense(columns).gram_diagonal(weight))
     size = jnp.maximum(state.step.size, norms)
     unit = jnp.where(size > 0, 1 / (size * jnp.sqrt(level)), 1)
-    design = Dense(columns * unit[:, None])
+    units, z = jnp.concatenate([unit, jnp.ones_like(theta)]), jnp.concatenate([at.coef, theta])
+    low, high = criterion.box()
+    # A step in θ, which holds logarithms, is at most 1.
+    lower = jnp.concatenate([(points.lower - at.coef) / unit, jnp.maximum(low - theta, -1)])
+    upper = jnp.concatenate([(points.upper - at.coef) / unit, jnp.minimum(high - theta, 1)])
+    gradient, hessian = model.gradient * units, model.hessian * units[:, None] * units[None]
+    damping = jnp.maximum(state.damping, _ROUNDINGS * eps * jnp.max(abs(hessian)) + TINY)
+    move, response, decrement = _within_box(gradient, hessian, damping, lower, upper)
 
-    gradient, hessian = -design.rmv(weight * slope), design.gram(weight * curvature, signed=True)
-    objective = _objective(points, criterion, theta, r)
-    if p:
-        objective, in_theta, shape = taylor(lambda x: _objective(points, criterion, x, r), theta)
-        mixed = jax.jacfwd(lambda x: ops.slope(criterion.penalty(x), r))(theta)
-        cross = -design.columns @ (weight[:, None] * mixed) * (1 - blend)
-        gradient = jnp.concatenate([gradient, in_theta])
-        hessian = jnp.block([[hessian, cross], [cross.T, shape]])
-
-    z, units = jnp.concatenate([at.coef, theta]), jnp.pad(unit, (0, p), constant_values=1)
-    lower, upper = map(jnp.concatenate, zip((points.lower, points.upper), criterion.box(), strict=True))
-    free = ~(((z <= lower) & (gradient >= 0)) | ((z >= upper) & (gradient <= 0)))
-    gradient = jnp.where(free, gradient, 0)
-    within = lambda matrix, free: jnp.where(free[:, None] & free[None], matrix, 0)
-    damping = jnp.maximum(damping, _ROUNDINGS * eps * jnp.max(abs(jnp.diag(hessian))) + TINY)
-    damped = with_diagonal(within(hessian, free), jnp.where(free, damping, 1))
-    response = within(solve_factored(factor(damped), jnp.eye(n + p, dtype=z.dtype)), free)
-    reach = jnp.pad(jnp.full(n, np.inf, z.dtype), (0, p), constant_values=1)
-    move = jnp.clip(-jnp.sum(response * gradient[None], axis=1), -reach, reach)
-    move = jnp.nan_to_num(jnp.clip(move, (lower - z) / units, (upper - z) / units))
-    gain = -move @ (gradient + jnp.sum(hessian * move[None], axis=1) / 2)
-
-    cosine = _cosine(design.gram(weight, signed=True), gradient[:n], free[:n])
-    optimality = cosine / (jnp.sqrt(weight @ slope**2) + TINY)
-    optimality = jnp.maximum(optimality, jnp.max(abs(gradient[n:]), initial=0))
-    shift = jnp.sqrt(weight @ design.mv(move[:n]) ** 2)
-    lost = (shift <= jnp.sqrt(weight @ rounding**2) / _ROUNDINGS) & jnp.all(abs(move[n:]) <= _ROUNDINGS * eps)
-    definite = ~jnp.isnan(response[0, 0]) 
-    response = jnp.nan_to_num(response[:n, :n]) * unit[:, None] * unit[None]
+    definite = ~jnp.isnan(response[0, 0])
+    move, response = (jnp.where(definite, x, 0) for x in (move, response[:n, :n]))
+    curved = jnp.sum(hessian * move[:, None] * move[None])
+    lost = definite & jnp.all(abs(move) <= eps * (abs(z) / units + jnp.sqrt(level) * floor / eps))
     return state._replace(
         criterion=criterion,
-        objective=objective,
-        allowance=weight @ (abs(slope) * rounding) + _ROUNDINGS**2 * eps * (abs(objective) + p),
-        step=_Step(move[:n] * unit, response, weight * curvature * inverse**2, size),
+        objective=model.value,
+        allowance=jnp.sqrt(level) * floor + _ROUNDINGS**2 * eps * (abs(model.value) + len(theta)),
+        step=_Step(move[:n] * unit, response * unit[:, None] * unit[None], pull, size),
         theta=theta + move[n:],
-        gain=gain,
+        gain=-jnp.sum(gradient * move) - curved / 2,
         damping=jnp.where(definite, damping, jnp.maximum(damping, _FIRST_DAMPING)),
-        optimality=optimality,
-    ), (lost & definite) | ~(damping < 1 / eps)
+        optimality=decrement,
+    ), lost | ~(damping < 1 / eps)
 
 
-def _cosine(gram: Square, gradient: Vector, free: Array) -> Scalar:
-    """The length of the gradient once the free columns are orthonormal."""
-    diagonal = jnp.diag(gram)
-    gram = jnp.where(free[:, None] & free[None], gram, 0)
-    shift = jnp.where(free & (diagonal > 0), _ROUNDINGS * len(gram) * epsilon(gram.dtype) * diagonal, 1)
-    return jnp.sqrt(gradient @ solve_factored(factor(with_diagonal(gram, shift)), gradient))
+def _expanded(
+    points: Points, at: Linearisation, criterion: Criterion, blend: Scalar | float
+) -> tuple[Expansion, ByRow, Vector, Scalar]:
+    """The objective on the tangent, in the coefficients and then θ.
+
+    Also the `pull` of a `_Step`, each column's root mean square, and the mean of ρ′(r)/r.
+    """
+    rows, theta, n = jnp.sum(points.weights), criterion.theta, len(at.coef)
+    weight, inverse, p = points.weights / rows, 1 / (points.scale * points.unit), len(theta)
+    r, columns = points.residual(at) / points.unit, at.columns * inverse[None]
+    slope, curvature, reweighting = row_derivatives(criterion.penalty(theta), r)
+    level, curvature = curvature + reweighting, curvature + blend * reweighting
+    loss, first, second = taylor(lambda x: ops.value(criterion.penalty(x), r), theta)
+    mixed = jax.jacfwd(lambda x: ops.slope(criterion.penalty(x), r))(theta).T * (1 - blend)
+
+    # One product takes every sum: in a batch of small curves, each has a large fixed cost.
+    parts = [curvature[None] * columns, -mixed, -slope, columns**2, level, loss, first, second]
+    parts = [x.reshape(-1, len(r)) for x in parts]
+    sums = (jnp.concatenate(parts) * weight[None]) @ jnp.pad(
+        columns, ((0, 1), (0, 0)), constant_values=1
+    ).T
+    sums = jnp.split(sums, np.cumsum([len(x) for x in parts[:-1]]))
+    within, cross, (gradient,) = (x[:, :n] for x in sums[:3])
+    squares, (level,), (loss,), first, second = (x[:, n] for x in sums[3:])
+    cost = taylor(lambda x: criterion.cost(x, points.extent[1], rows), theta)
+    value, first, second = cost.plus(Expansion(loss, first, second.reshape(p, p)))
+    hessian = jnp.block([[within, cross.T], [cross, second]])
+    whole = Expansion(value, jnp.concatenate([gradient, first]), hessian)
+    return whole, weight * curvature * inverse**2, jnp.sqrt(squares), level
+
+
+def _within_box(
+    gradient: Array, hessian: Square, damping: Scalar, lower: Array, upper: Array
+) -> tuple[Array, Square, Scalar]:
+    """The damped step, the inverse that gives it, and the undamped Newton decrement."""
+    free = ~(((lower >= 0) & (gradient >= 0)) | ((upper <= 0) & (gradient <= 0)))
+    both, gradient = free[:, None] & free[None], jnp.where(free, gradient, 0)
+    hessian = jnp.where(both, hessian, 0)
+    damped = with_diagonal(hessian, jnp.where(free, damping, 1))
+    plain = with_relative_shift(hessian, _ROUNDINGS * len(free) * epsilon(hessian.dtype))
+    roots = jax.vmap(lambda x: triangular_inverse(factor(x)))(jnp.stack([damped, plain]))
+    response = roots[0].T @ roots[0] * both.astype(damping.dtype)
+    move = jnp.clip(-jnp.sum(response * gradient[None], axis=1), lower, upper)
+    decrement = jnp.linalg.norm(jnp.sum(roots[1] * gradient[None], axis=1))
+    return move, response, jnp.where(jnp.isnan(decrement), np.inf, decrement)

@@ -8,13 +8,12 @@ falls back as `fit_robust` does.
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..core.precision import ByRow, Scalar
+from ..core.precision import ByRow
 from ..core.status import RUNNING, Limit, Status
 from ..core.tracing import at_top_level
 from ..inference.report import Summary
@@ -161,11 +160,11 @@ def _found(predictor: Predictor, task: Task, start: Vector, method: CurveMethod)
     found = _Found(first, None, relative, spread, outliers, Record(), resistant)
     if survey is None:
         return found
-    record, wanted, huber = _recorded(task, survey, first.solution.limit, method.auto)
+    record, wanted, huber, guess = _recorded(task, survey, first.solution.limit, method.auto)
     if (rounds := method.fallback) is None or (at_top_level() and not wanted):
         return found._replace(record=record)
     again = np.int32(0), most
-    second = lambda: certified(predictor, huber, points, survey.fit.at, None, rounds, again)
+    second = lambda: certified(predictor, huber, points, survey.fit.at, guess, rounds, again)
     blank = None if at_top_level() else jax.tree.map(jnp.zeros_like, jax.eval_shape(second))
     return found._replace(second=when(wanted, second, blank), record=record)
 
@@ -187,7 +186,9 @@ def _handed_over(
     """What the rounds start from: the descent's own penalty, if that is of the task's family."""
     status = jnp.where(fit.status == Status.NONFINITE_INPUT, fit.status, points.status)
     if task.robust and survey is not None:
-        status = jnp.where((status == RUNNING) & survey.tied, np.int32(Status.INVALID_INPUT), status)
+        status = jnp.where(
+            (status == RUNNING) & survey.tied, np.int32(Status.INVALID_INPUT), status
+        )
     penalty: Penalty | None = _in_users_units(points, fit)
     if not ops.missing(task.penalty):
         penalty = task.penalty
@@ -198,13 +199,17 @@ def _handed_over(
 
 
 @stage
-def _recorded(task: Task, survey: Survey, limit: Array, auto: bool) -> tuple[Record, Flag, Task]:
-    """Also whether to fall back, and to what."""
+def _recorded(
+    task: Task, survey: Survey, limit: Array, auto: bool
+) -> tuple[Record, Flag, Task, Penalty | None]:
+    """Also whether to fall back, to what, and from which penalty."""
     tied = survey.tied & task.robust
     collapsed = (limit == Limit.EXACT_FIT) & ~survey.exact & task.robust
     record = Record(tied=tied, misfit=collapsed & ~tied, uneven=survey.found.uneven, auto=auto)
     record = jax.tree.map(jnp.asarray, record)
-    return record, record.fell_back, _fallen_back(task, record)
+    huber = _fallen_back(task, record)
+    guess = None if huber.varying else ops.replaced(huber.penalty, scale=survey.found.typical)
+    return record, record.fell_back, huber, guess
 
 
 def _outcome(predictor: Predictor, given: Task, found: _Found) -> CurveFit:

@@ -25,7 +25,7 @@ from ..problem.task import Task
 from ..runtime.stages import stage
 from ..storage import stored
 from .parameters import Signature
-from .predictor import Predictor, as_inputs, linearised
+from .predictor import Predictor, as_inputs
 
 _FOR_DETAILS = "Call outside jit and vmap for an error that says which."
 _STATUS_TEXT = {

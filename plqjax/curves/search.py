@@ -5,7 +5,6 @@ spread, from a monotone fit: by itself it would give up on a peak that is noisy,
 starting values have missed.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +17,6 @@ from ..linalg.design import Dense
 from ..linalg.least_squares import leverages, whitener
 from ..penalties import SkewT, ops
 from ..problem.problem import Problem
-from ..problem.spread import Spread
 from ..problem.standard_form import prepare
 from ..problem.task import Restrictions, Task, Vector
 from ..robust.detection import EXACT
@@ -26,7 +24,7 @@ from ..robust.outliers import InitialFit, RowMask, TailSample, first_tails, read
 from ..robust.searched_rows import as_skew_t, searched_weights
 from ..robust.spread_choice import Candidates, FittedSpread, Pilot, chosen_spread, even_spread
 from ..robust.ties import Ties
-from ..runtime.control import Flag, do_while, select, when
+from ..runtime.control import Flag, do_while, when
 from ..runtime.stages import stage
 from ..solvers.s_estimate import SEstimate, m_scale
 from .criteria import LeastScale, Monotone, Student
@@ -34,7 +32,7 @@ from .levenberg import Descent, Goal, descended
 from .points import Points, regression
 from .predictor import Linearisation, Predictor
 
-_ROUGH = 0.1  # standard errors: near enough to their optimum, for fits that only lead to another
+_ROUGH = 0.3  # standard errors: near enough to their optimum, for fits that only lead to another
 _MOST_TURNS = 2
 _OPEN = Restrictions(None, None, None)
 
@@ -90,7 +88,12 @@ def without(points: Points, rows: RowMask) -> Points:
 
 
 def surveyed(
-    predictor: Predictor, task: Task, points: Points, start: Linearisation, auto: bool, max_steps: Array
+    predictor: Predictor,
+    task: Task,
+    points: Points,
+    start: Linearisation,
+    auto: bool,
+    max_steps: Array,
 ) -> Survey:
     """The spread follows the fitted value if `auto`, and else any design that the scale has.
 
