@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks clean
+.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks curves curve-speed nist clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -63,6 +63,15 @@ stress: .venv/with-test
 
 paths: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.lasso.paths $(ARGS)
+
+curves: .venv/with-test
+	$(BIN)/python -m benchmarks.curves.accuracy $(ARGS)
+
+curve-speed: .venv/with-benchmarks
+	$(BIN)/python -m benchmarks.curves.speed $(ARGS)
+
+nist: .venv/with-test
+	$(BIN)/python -m benchmarks.curves.nist $(ARGS)
 
 masks: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.lowrank.masks $(ARGS)

@@ -19,6 +19,7 @@ import plqjax as plq
 from .. import common
 
 MOST_DIGITS = 11  # of the certified values
+TOO_EXACT = "Lanczos1"  # its residuals are 1e-13, so its deviations are beyond float64
 
 
 class Problem(NamedTuple):
@@ -85,7 +86,8 @@ def runs(args: argparse.Namespace) -> list[dict[str, Any]]:
     total: dict[str, Any] = {"problem": "6 and 4 digits", "start": len(rows)}
     for name in ("plqjax", "SciPy"):
         right = [row[f"{name}: values"] >= 6 for row in rows]
-        both = [x and row[f"{name}: deviations"] >= 4 for x, row in zip(right, rows, strict=True)]
+        close = [row[f"{name}: deviations"] >= 4 or row["problem"] == TOO_EXACT for row in rows]
+        both = np.logical_and(right, close)
         total |= {f"{name}: values": sum(right), f"{name}: deviations": sum(both)}
     return [*rows, total]
 

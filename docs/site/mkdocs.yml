@@ -15,6 +15,7 @@ nav:
   - How to:
       - docs/formulas.md
       - docs/fitting.md
+      - docs/curves.md
       - docs/inference.md
       - docs/varying.md
       - docs/quantiles.md
@@ -37,6 +38,7 @@ nav:
       - docs/benchmarks.md
       - reference/fitting.md
       - reference/regress.md
+      - reference/curves.md
       - reference/penalties.md
       - reference/solvers.md
       - reference/inference.md

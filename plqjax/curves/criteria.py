@@ -1,18 +1,37 @@
-"""What a Levenberg–Marquardt descent can minimise: a smooth loss, and how its shape is found."""
+"""What a Levenberg–Marquardt descent can minimise: a smooth loss, and how its shape is found.
 
+Scales here are in the `unit` of the points.
+"""
+
+import abc
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
 from ..core.precision import ByRow, Scalar
 from ..penalties import Bisquare, Huber, Penalty, Quadratic, StudentT, ops
-from ..penalties.coordinates import Coordinates, Family, family_of
+from ..penalties.coordinates import Coordinates, family_of
+from ..penalties.taylor import Expansion, taylor
 from ..problem.centring import typical
+from ..problem.task import Vector
+from ..solvers.primal import row_derivatives
 from ..solvers.s_estimate import CUT, KNEE, rescaled_m_scale
+from .points import Points
+from .predictor import Linearisation
+
+
+class TangentModel(NamedTuple):
+    """A criterion to second order, if the curve were its tangent."""
+
+    expansion: Expansion  # in the coefficients, and then θ
+    pull: ByRow  # from a change in each fitted value to one in the slope there
+    norms: Vector  # the root mean square of each column
+    level: Scalar  # the mean of ρ′(r)/r
+    square: Scalar  # the mean of ρ′(r)²
 
 
 class Criterion(eqx.Module):
@@ -24,10 +43,10 @@ class Criterion(eqx.Module):
     def theta(self) -> Coordinates:
         return jnp.zeros(0, self.scale.dtype)
 
-    def penalty(self, theta: Coordinates) -> Penalty:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def penalty(self, theta: Coordinates) -> Penalty: ...
 
-    def cost(self, theta: Coordinates, columns: Scalar, rows: Scalar) -> Scalar:
+    def cost(self, points: Points, theta: Coordinates) -> Scalar:
         return jnp.zeros_like(self.scale)
 
     def box(self) -> tuple[Coordinates, Coordinates]:
@@ -36,17 +55,44 @@ class Criterion(eqx.Module):
     def moved(self, theta: Coordinates) -> Self:
         return self
 
-    def retuned(self, r: ByRow, weights: ByRow, extent: Array, floor: Scalar) -> Self:
-        """After a step."""
+    def retuned(self, points: Points, r: ByRow, floor: Scalar) -> Self:
         return self
+
+    def value(self, points: Points, theta: Coordinates, r: ByRow) -> Scalar:
+        return jnp.sum(points.shares * ops.value(self.penalty(theta), r)) + self.cost(points, theta)
+
+    def modelled(self, points: Points, at: Linearisation, blend: Scalar | float) -> TangentModel:
+        """`blend` moves the curvatures from Newton's, at 0, to reweighted least squares', at 1."""
+        theta, (n, m), inverse = self.theta, at.columns.shape, 1 / (points.scale * points.unit)
+        r, columns = points.residual(at) / points.unit, at.columns * inverse[None]
+        slope, curvature, reweighting = row_derivatives(self.penalty(theta), r)
+        level, curvature = curvature + reweighting, curvature + blend * reweighting
+        mixed = jax.jacfwd(lambda x: ops.slope(self.penalty(x), r))(theta).T * (1 - blend)
+        loss = taylor(lambda x: ops.value(self.penalty(x), r), theta)
+
+        # One product takes every sum, since in a batch of small curves each has a large fixed cost.
+        parts = [curvature[None] * columns, -mixed, -slope, columns**2, level, slope**2, *loss]
+        parts = [x.reshape(-1, m) for x in parts]
+        with_ones = jnp.pad(columns, ((0, 1), (0, 0)), constant_values=1)
+        product = (jnp.concatenate(parts) * points.shares[None]) @ with_ones.T
+        sums = jnp.split(product, np.cumsum([len(x) for x in parts[:-1]]))
+        within, across, (gradient,) = (x[:, :n] for x in sums[:3])
+        squares, (level,), (square,), (value,), first, second = (x[:, n] for x in sums[3:])
+
+        cost = taylor(lambda x: self.cost(points, x), theta)
+        value, first, second = cost.plus(Expansion(value, first, second.reshape(theta.shape * 2)))
+        hessian = jnp.block([[within, across.T], [across, second]])
+        whole = Expansion(value, jnp.concatenate([gradient, first]), hessian)
+        pull = points.shares * curvature * inverse**2
+        return TangentModel(whole, pull, jnp.sqrt(squares), level, square)
 
 
 class Squares(Criterion):
     def penalty(self, theta: Coordinates) -> Penalty:
         return ops.replaced(Quadratic(), scale=self.scale)
 
-    def retuned(self, r: ByRow, weights: ByRow, extent: Array, floor: Scalar) -> Self:
-        return type(self)(jnp.maximum(jnp.sqrt(weights @ r**2 / jnp.sum(weights)), floor))
+    def retuned(self, points: Points, r: ByRow, floor: Scalar) -> Self:
+        return type(self)(jnp.maximum(jnp.sqrt(points.shares @ r**2), floor))
 
 
 class Monotone(Criterion):
@@ -55,8 +101,8 @@ class Monotone(Criterion):
     def penalty(self, theta: Coordinates) -> Penalty:
         return ops.replaced(Huber(), kappa=jnp.full_like(self.scale, KNEE), scale=self.scale)
 
-    def retuned(self, r: ByRow, weights: ByRow, extent: Array, floor: Scalar) -> Self:
-        return type(self)(jnp.maximum(typical(r, weights / jnp.sum(weights), extent[0]), floor))
+    def retuned(self, points: Points, r: ByRow, floor: Scalar) -> Self:
+        return type(self)(jnp.maximum(typical(r, points.shares, points.extent[0]), floor))
 
 
 class LeastScale(Criterion):
@@ -67,43 +113,41 @@ class LeastScale(Criterion):
     def penalty(self, theta: Coordinates) -> Penalty:
         return ops.replaced(Bisquare(), kappa=jnp.full_like(self.scale, CUT), scale=self.scale)
 
-    def retuned(self, r: ByRow, weights: ByRow, extent: Array, floor: Scalar) -> Self:
-        rows, floor = jnp.sum(weights), jnp.maximum(floor, self.floor)
-        scale = rescaled_m_scale(r, weights / rows, extent[1] / rows, self.scale, floor)
+    def retuned(self, points: Points, r: ByRow, floor: Scalar) -> Self:
+        share, floor = points.extent[1] / jnp.sum(points.weights), jnp.maximum(floor, self.floor)
+        scale = rescaled_m_scale(r, points.shares, share, self.scale, floor)
         return dataclasses.replace(self, scale=scale)
 
 
 class Student(Criterion):
     """That of the last fit in `fit_robust`, for Student's t: its marginal likelihood and prior.
 
-    The quadrature would be nine tenths of a step, so this has the t's integrals in closed form. The
-    point that it leads to is certified with the quadrature, as any other is.
+    The quadrature would be most of a step, so this has the t's integrals in closed form. The point
+    that it leads to is certified with the quadrature, as any other is.
     """
 
     nu: Scalar
     floor: Scalar
 
     @property
-    def family(self) -> Family:
-        return family_of(StudentT(), self.scale.dtype, self.floor)
-
-    @property
     def theta(self) -> Coordinates:
         return jnp.log(jnp.stack([self.nu, self.scale]))
 
     def penalty(self, theta: Coordinates) -> Penalty:
-        return self.family.filled(jnp.exp(theta))
+        nu, scale = jnp.exp(theta)
+        return ops.replaced(StudentT(), nu=nu, scale=scale)
 
-    def cost(self, theta: Coordinates, columns: Scalar, rows: Scalar) -> Scalar:
+    def cost(self, points: Points, theta: Coordinates) -> Scalar:
         nu, (log_nu, log_scale) = jnp.exp(theta[0]), theta
         gammas = jax.lax.lgamma(jnp.stack([nu, nu + 1]) / 2)
-        log_normalizer = log_scale + log_nu / 2 + gammas[0] - gammas[1]
         log_information = jnp.log((nu + 1) / (nu + 3)) - 2 * log_scale
-        prior = ops.prior_cost(self.penalty(theta), StudentT())
-        return log_normalizer + (columns / 2 * log_information + prior) / rows
+        added = points.extent[1] / 2 * log_information
+        added += ops.prior_cost(self.penalty(theta), StudentT())
+        return log_scale + log_nu / 2 + gammas[0] - gammas[1] + added / jnp.sum(points.weights)
 
     def box(self) -> tuple[Coordinates, Coordinates]:
-        return -self.family.bounds[::2], self.family.bounds[1::2]
+        bounds = family_of(StudentT(), self.scale.dtype, self.floor).bounds
+        return -bounds[::2], bounds[1::2]
 
     def moved(self, theta: Coordinates) -> Self:
         nu, scale = jnp.exp(theta)

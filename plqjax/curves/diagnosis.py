@@ -9,7 +9,7 @@ from ..core.arrays import require, require_weights
 from ..core.status import Status
 from ..problem.diagnosis import check_values, dependent_columns, refuse, singular_design
 from ..problem.task import Restrictions, Task, Vector
-from .method import CurveFit
+from .outcome import CurveFit
 from .parameters import Signature
 
 
@@ -28,7 +28,7 @@ def check_curve(task: Task, start: Vector, signature: Signature, shape: tuple[in
     require(np.isfinite(y), y, "`y` holds {}. Use NaN for a gap.")
     require_weights(weights)
     require(np.isfinite(sigma) & (sigma > 0), sigma, "`sigma` holds {}; each must be positive.")
-    require_enough(np.count_nonzero(weights), len(start), task.robust)
+    require_enough(int(np.count_nonzero(weights)), len(start), task.robust)
     lower, upper = map(np.asarray, task.restrictions.bounds or (start - np.inf, start + np.inf))
     for name, value, low, high in zip(
         signature.names, np.asarray(start), lower, upper, strict=True

@@ -148,7 +148,8 @@ def _verdict(
     status = stopped(spent, jnp.int32(Status.STALLED), Status.MAX_STEPS)
     status = jnp.where(optimal | hopeless, solution.status, status)
     status = jnp.where(points.status == RUNNING, status, points.status)
-    objective = solution.objective - limits.cost(solution.coef) + loss(r) - loss(r - change)
+    objective = solution.objective - limits.cost(solution.coef) + loss(r)
+    objective -= loss(linear.residual(solution.coef))
     found = dataclasses.replace(
         solution._noting(regularized=False, constrained=False),
         coef=unless_refused(status, coef),

@@ -19,9 +19,11 @@ from ..problem.padding import can_pad, pad, trim
 from ..problem.spread import is_auto
 from ..problem.task import GivenWeights, Task
 from ..runtime.calls import call
+from ..solvers.driver import Options
 from .diagnosis import check_curve, refuse_curve, require_enough
 from .errors import summarised_curve
-from .method import CurveFit, CurveMethod, as_options, solve_curve
+from .method import MAX_STEPS, CurveMethod, solve_curve
+from .outcome import CurveFit
 from .parameters import Signature, as_signature
 from .predictor import Linearisation, Predictor, as_inputs, labels_of
 from .result import Curve, message_of
@@ -77,7 +79,8 @@ def fit_curve(
     auto = is_auto(varying) or (varying is None and penalty is None and sigma is None)
     sigma, weights = _like(y, sigma, "`sigma`"), _like(y, weights, "`weights`")
     task = _as_task(signature, y, penalty, sigma, weights, None if auto else varying, bounds)
-    method = CurveMethod.of(task, as_options(tol, max_steps, progress), auto)
+    steps = MAX_STEPS if max_steps is None else max_steps
+    method = CurveMethod.of(task, Options(tol=tol, max_steps=steps, progress=bool(progress)), auto)
 
     data = [task.y, *jax.tree.leaves(eqx.filter(x, eqx.is_array))]
     # What `f` closes over may be all that is traced.
@@ -100,9 +103,11 @@ def fit_curve(
         return None if status == Status.CONVERGED else message_of(fit.solution)
 
     fit = call(compute, inputs, data, review, lambda: check_curve(task, start, signature, y.shape))
-    summary = fit.summary or summarised_curve(task, fit.solution, fit.at, fit.scale, labels)
+    summary = fit.summary or summarised_curve(task, fit, labels)
     summary = dataclasses.replace(summary, names=signature.names)
-    return Curve.of(signature, task, fit.solution, summary, x, y, fit.at.fitted, sigma)
+    x = x.copy() if eqx.is_array(x) and x.shape == y.shape else None
+    shown = x, y.copy(), fit.at.fitted.reshape(y.shape), sigma
+    return Curve(fit.solution, summary, _on_bound(task, fit.solution.coef), *shown, signature)
 
 
 def _like(y: Any, values: Any, name: str) -> Any:
@@ -146,8 +151,14 @@ def _require_shape(predictor: Predictor, y: Any) -> None:
         )
 
 
+def _on_bound(task: Task, coef: Any) -> Any:
+    coef = namespace((task, coef)).asarray(coef)
+    lower, upper = cast(task.restrictions.bounds, coef.dtype) or (-np.inf, np.inf)
+    return (coef <= lower) | (coef >= upper)
+
+
 def _trimmed(fit: CurveFit, m: int, n: int) -> CurveFit:
     (coef, fitted, columns), scale = jax.device_get((fit.at, fit.scale))
     solution = trim(dataclasses.replace(fit.solution, _spread=None), m, n)
     solution = dataclasses.replace(solution, _spread=fit.solution._spread)
-    return CurveFit(solution, Linearisation(coef[:n], fitted[:m], columns[:n, :m]), scale[:m], None)
+    return CurveFit(solution, Linearisation(coef[:n], fitted[:m], columns[:n, :m]), scale[:m])

@@ -15,16 +15,13 @@ from jaxtyping import Array, Int
 from ..core.precision import TINY, ByRow, Scalar, epsilon
 from ..core.status import RUNNING, Status
 from ..linalg.cholesky import Square, factor, triangular_inverse, with_diagonal, with_relative_shift
-from ..penalties import ops
 from ..penalties.coordinates import Coordinates
-from ..penalties.taylor import Expansion, taylor
 from ..problem.task import Vector
 from ..runtime import progress
 from ..runtime.control import Flag, repeat, select
 from ..runtime.stages import stage
 from ..solvers.driver import stopped
 from ..solvers.line_search import ARMIJO
-from ..solvers.primal import row_derivatives
 from .criteria import Criterion
 from .points import Points
 from .predictor import Linearisation, Predictor
@@ -36,7 +33,7 @@ _ROUNDINGS = 4
 
 
 class Goal(NamedTuple):
-    tol: Scalar  # for Newton's decrement, of an objective in nats for each row
+    tol: Scalar  # for Newton's decrement, as a cosine between the slopes and the tangents
     max_steps: Array
 
 
@@ -107,7 +104,7 @@ def _judged(
     points: Points, last: Descent, trial: Linearisation, straight: Flag, goal: Goal
 ) -> Descent:
     r, first = points.residual(trial) / points.unit, last.steps < 0
-    fall = last.objective - _objective(points, last.criterion, last.theta, r)
+    fall = last.objective - last.criterion.value(points, last.theta, r)
     finite = jnp.isfinite(r).all() & jnp.isfinite(trial.columns).all()
     fell = straight & (last.gain > 0) & (fall > ARMIJO * last.gain - last.allowance)
     accepted = first | (finite & fell)
@@ -124,27 +121,23 @@ def _judged(
     if progress.is_open():
         progress.update(~first, state.optimality)
     status = stopped(state.steps >= goal.max_steps, state.status, Status.MAX_STEPS)
-    status = stopped(lost, status)
+    # With large residuals the steps can circle, where the objective is too flat to damp them.
+    flat = (last.gain > 0) & (last.gain <= last.allowance) & (state.optimality**2 <= goal.tol)
+    status = stopped(lost | (flat & (state.optimality >= last.optimality)), status)
     status = stopped(state.optimality <= goal.tol, status, Status.CONVERGED)
     status = stopped(first & ~finite, status, Status.NONFINITE_INPUT)
     return state._replace(status=status, going=status == RUNNING)
-
-
-def _objective(points: Points, criterion: Criterion, theta: Coordinates, r: ByRow) -> Scalar:
-    rows, loss = jnp.sum(points.weights), ops.value(criterion.penalty(theta), r)
-    return jnp.sum(points.weights * loss) / rows + criterion.cost(theta, points.extent[1], rows)
 
 
 def _directed(points: Points, state: Descent) -> tuple[Descent, Flag]:
     """With its optimality and its next step; and whether that is lost to rounding."""
     at, n, eps = state.at, len(state.at.coef), epsilon(points.y.dtype)
     rounding = _ROUNDINGS * (points.rounding(at) / points.unit + eps**2)
-    floor = jnp.sum(points.weights * rounding) / jnp.sum(points.weights)
-    r = points.residual(at) / points.unit
-    criterion = state.criterion.retuned(r, points.weights, points.extent, floor)
+    floor = jnp.sum(points.shares * rounding)
+    criterion = state.criterion.retuned(points, points.residual(at) / points.unit, floor)
     theta = criterion.theta
     blend = jnp.minimum(_REWEIGHTING * state.damping, 1) if len(theta) else 1.0
-    model, pull, norms, level = _expanded(points, at, criterion, blend)
+    model, pull, norms, level, square = criterion.modelled(points, at, blend)
 
     size = jnp.maximum(state.step.size, norms)
     unit = jnp.where(size > 0, 1 / (size * jnp.sqrt(level)), 1)
@@ -160,7 +153,7 @@ def _directed(points: Points, state: Descent) -> tuple[Descent, Flag]:
     definite = ~jnp.isnan(response[0, 0])
     move, response = (jnp.where(definite, x, 0) for x in (move, response[:n, :n]))
     curved = jnp.sum(hessian * move[:, None] * move[None])
-    lost = definite & jnp.all(abs(move) <= eps * (abs(z) / units + jnp.sqrt(level) * floor / eps))
+    lost = definite & jnp.all(abs(move) <= eps * abs(z) / units + jnp.sqrt(level) * floor)
     return state._replace(
         criterion=criterion,
         objective=model.value,
@@ -169,39 +162,8 @@ def _directed(points: Points, state: Descent) -> tuple[Descent, Flag]:
         theta=theta + move[n:],
         gain=-jnp.sum(gradient * move) - curved / 2,
         damping=jnp.where(definite, damping, jnp.maximum(damping, _FIRST_DAMPING)),
-        optimality=decrement,
+        optimality=decrement * jnp.sqrt(level / (square + TINY)),
     ), lost | ~(damping < 1 / eps)
-
-
-def _expanded(
-    points: Points, at: Linearisation, criterion: Criterion, blend: Scalar | float
-) -> tuple[Expansion, ByRow, Vector, Scalar]:
-    """The objective on the tangent, in the coefficients and then θ.
-
-    Also the `pull` of a `_Step`, each column's root mean square, and the mean of ρ′(r)/r.
-    """
-    rows, theta, n = jnp.sum(points.weights), criterion.theta, len(at.coef)
-    weight, inverse, p = points.weights / rows, 1 / (points.scale * points.unit), len(theta)
-    r, columns = points.residual(at) / points.unit, at.columns * inverse[None]
-    slope, curvature, reweighting = row_derivatives(criterion.penalty(theta), r)
-    level, curvature = curvature + reweighting, curvature + blend * reweighting
-    loss, first, second = taylor(lambda x: ops.value(criterion.penalty(x), r), theta)
-    mixed = jax.jacfwd(lambda x: ops.slope(criterion.penalty(x), r))(theta).T * (1 - blend)
-
-    # One product takes every sum: in a batch of small curves, each has a large fixed cost.
-    parts = [curvature[None] * columns, -mixed, -slope, columns**2, level, loss, first, second]
-    parts = [x.reshape(-1, len(r)) for x in parts]
-    sums = (jnp.concatenate(parts) * weight[None]) @ jnp.pad(
-        columns, ((0, 1), (0, 0)), constant_values=1
-    ).T
-    sums = jnp.split(sums, np.cumsum([len(x) for x in parts[:-1]]))
-    within, cross, (gradient,) = (x[:, :n] for x in sums[:3])
-    squares, (level,), (loss,), first, second = (x[:, n] for x in sums[3:])
-    cost = taylor(lambda x: criterion.cost(x, points.extent[1], rows), theta)
-    value, first, second = cost.plus(Expansion(loss, first, second.reshape(p, p)))
-    hessian = jnp.block([[within, cross.T], [cross, second]])
-    whole = Expansion(value, jnp.concatenate([gradient, first]), hessian)
-    return whole, weight * curvature * inverse**2, jnp.sqrt(squares), level
 
 
 def _within_box(

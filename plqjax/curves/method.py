@@ -6,45 +6,41 @@ falls back as `fit_robust` does.
 """
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from ..core.precision import ByRow
 from ..core.status import RUNNING, Limit, Status
 from ..core.tracing import at_top_level
 from ..inference.report import Summary
 from ..likelihood.method import as_solver
-from ..penalties import Huber, Penalty, Quadratic, check_loss, ops
-from ..problem.links import of_scale
+from ..penalties import Penalty, Quadratic, check_loss, ops
 from ..problem.record import Record
-from ..problem.scaling import undivided
-from ..problem.solution import Solution
-from ..problem.spread import Spread
 from ..problem.task import Task, Vector
-from ..robust.method import concluded, counted
 from ..runtime.calls import execute, per_problem
-from ..runtime.control import Flag, select, when
+from ..runtime.control import Flag, when
 from ..runtime.stages import stage
-from ..solvers.derivatives.attach import undefined_derivatives, with_derivatives
-from ..solvers.driver import Options
-from ..solvers.s_estimate import SEstimate, following_scale
+from ..solvers.derivatives.attach import undefined_derivatives
+from ..solvers.driver import Options, stopped
+from ..solvers.s_estimate import SEstimate
 from .criteria import Squares
 from .errors import summarised_curve
 from .gauss_newton import Certified, Rounds, certified
 from .levenberg import Descent, Goal, descended
-from .points import Points, as_points, regression, with_remainder
-from .predictor import Linearisation, Predictor, linearised
-from .search import Survey, judged, monotone_fit, s_descent, stretched, surveyed, without
+from .outcome import CurveFit, Findings, as_counted, fallen_back, outcome
+from .points import Points, as_points, stretched, without
+from .predictor import Predictor, linearised
+from .search import Survey, judged, monotone_fit, s_descent, surveyed
 
-_MAX_STEPS = 500
+MAX_STEPS = 500
 _POLISHING_STEPS = 5  # of a solver, from the end of a descent that had the same criterion
 _FINER = 0.25  # such a descent's tolerance over the solver's, so that the solver takes no step
-_CHUNK = 100  # curves that `vmap` takes at once on a CPU
-_MOST_CHUNKED = 100_000  # entries of their Jacobians
+# On one CPU, `vmap` takes so many curves at a time, as far as their Jacobians stay in the cache.
+_CHUNK, _CHUNK_ENTRIES = 100, 100_000
 
 
 class CurveMethod(NamedTuple):
@@ -55,13 +51,12 @@ class CurveMethod(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, options: Options, auto: bool) -> "CurveMethod":
-        fallback = _rounds(_fallen_back(task, Record()), options) if task.robust else None
+        fallback = _rounds(fallen_back(task, Record()), options) if task.robust else None
         return cls(options, auto, _rounds(task, options), fallback)
 
-
-def as_options(tol: float | None, max_steps: int | None, progress: bool) -> Options:
-    steps = _MAX_STEPS if max_steps is None else max_steps
-    return Options(tol=tol, max_steps=steps, progress=bool(progress))
+    def goal(self, dtype: np.dtype) -> Goal:
+        tol = _FINER * self.options.attainable_tolerance(dtype)
+        return Goal(np.array(tol, dtype), np.int32(self.options.max_steps))  # type: ignore[arg-type]
 
 
 def _descends(task: Task) -> bool:
@@ -79,28 +74,6 @@ def _rounds(task: Task, options: Options) -> Rounds:
     return Rounds(solver(task), with_ridge, not _descends(task))
 
 
-def _fallen_back(task: Task, record: Record) -> Task:
-    huber = ops.replaced(Huber(), kappa=record.kappa.astype(task.y.dtype))
-    return task.replace(penalty=huber, varying=of_scale(task.varying), marginal=True)
-
-
-class CurveFit(NamedTuple):
-    solution: Solution
-    at: Linearisation  # the last point, even if the solution is NaN
-    scale: ByRow  # that each row was divided by
-    summary: Summary | None
-
-
-class _Found(NamedTuple):
-    first: Certified
-    second: Certified | None  # the fall-back
-    relative: ByRow | None  # scales, from the spread
-    spread: Spread | None
-    outliers: Bool[Array, " m"] | None
-    record: Record
-    resistant: SEstimate | None
-
-
 def solve_curve(
     predictor: Predictor, task: Task, start: Vector, method: CurveMethod, summarises: bool
 ) -> CurveFit:
@@ -112,66 +85,90 @@ def solve_curve(
 def _differentiable(
     predictor: Predictor, task: Task, start: Vector, method: CurveMethod, summarises: bool
 ) -> CurveFit:
-    def solve(predictor: Predictor, task: Task, start: Vector) -> tuple[_Found, Summary | None]:
-        found = _found(predictor, _as_counted(task)[0], start, method)
-        fit = _outcome(predictor, task, found) if summarises else None
-        return found, fit and summarised_curve(task, fit.solution, fit.at, fit.scale)
+    def solve(predictor: Predictor, task: Task, start: Vector) -> tuple[Findings, Summary | None]:
+        fit = _robustly if task.robust else _by_likelihood
+        found = fit(predictor, as_counted(task)[0], start, method)
+        if not summarises:
+            return found, None
+        return found, summarised_curve(task, outcome(predictor, task, found))
 
-    chunk = min(_CHUNK, max(_MOST_CHUNKED // task.A.size, 1))  # type: ignore[union-attr]
+    chunk = min(_CHUNK, max(_CHUNK_ENTRIES // math.prod(task.A.shape), 1))
     chunk = 1 if method.options.progress else chunk
     found, summary = per_problem(solve, predictor, task, start, chunk=chunk)
     summary = undefined_derivatives(np.True_, (predictor, task), summary)
-    return _outcome(predictor, task, found)._replace(summary=summary)
+    return outcome(predictor, task, found)._replace(summary=summary)
 
 
-def _as_counted(task: Task) -> tuple[Task, Any]:
-    weights, factor = counted(task.y, task.weights) if task.robust else (task.weights, None)
-    return task.replace(weights=weights), factor
-
-
-def _found(predictor: Predictor, task: Task, start: Vector, method: CurveMethod) -> _Found:
-    points, most = as_points(task), np.int32(method.options.max_steps)
-    tol = _FINER * method.options.attainable_tolerance(start.dtype)
-    goal = Goal(np.array(tol, start.dtype), most)  # type: ignore[arg-type]
-    survey = relative = spread = outliers = resistant = None
-    at = linearised(predictor, start, points.live)
-    if task.robust or method.auto:
-        survey = surveyed(predictor, task, points, at, method.auto, goal.max_steps)
-        alike = stretched(points, survey.relative)
-    if survey is not None and method.auto:
-        points, relative, spread = alike, survey.relative, survey.found.spread
-
-    own = task
-    if survey is not None and task.is_mm:
-        fit = s_descent(predictor, points, survey, goal)
-        resistant = SEstimate(fit.at.coef, _in_users_units(points, fit).scale)
-        own = task.replace(penalty=ops.replaced(task.penalty, scale=resistant.scale))
-    elif survey is not None and task.robust:
-        outliers, start, student, _ = judged(predictor, task, alike, survey, goal.max_steps)
-        points, goal = without(points, outliers), _unless_tied(survey, goal)
-        fit = descended(predictor, without(alike, outliers), start, student, goal)
-    elif ops.is_quadratic(task.penalty):
+def _by_likelihood(
+    predictor: Predictor, task: Task, start: Vector, method: CurveMethod
+) -> Findings:
+    points, goal, found = as_points(task), method.goal(start.dtype), {}
+    if method.auto:
+        survey = surveyed(predictor, task, points, start, True, goal.max_steps)
+        points, start, found = (
+            stretched(points, survey.relative),
+            survey.fit.at.coef,
+            survey.followed(),
+        )
+        found["record"] = Record(uneven=survey.found.uneven)
+    if ops.is_quadratic(task.penalty):
         fit = descended(predictor, points, start, Squares(points.unit), goal)
     else:
-        fit = survey.fit if survey else monotone_fit(predictor, points, at, goal.max_steps)
+        at = linearised(predictor, start, points.live)
+        fit = monotone_fit(predictor, points, at, goal.max_steps)
+    return Findings(_finished(predictor, task, points, fit, np.False_, method), **found)
 
-    ready, penalty, steps = _handed_over(own, points, fit, survey, most)
-    first = certified(predictor, own, ready, fit.at, penalty, method.first, steps)
-    found = _Found(first, None, relative, spread, outliers, Record(), resistant)
-    if survey is None:
-        return found
-    record, wanted, huber, guess = _recorded(task, survey, first.solution.limit, method.auto)
-    if (rounds := method.fallback) is None or (at_top_level() and not wanted):
-        return found._replace(record=record)
-    again = np.int32(0), most
-    second = lambda: certified(predictor, huber, points, survey.fit.at, guess, rounds, again)
-    blank = None if at_top_level() else jax.tree.map(jnp.zeros_like, jax.eval_shape(second))
-    return found._replace(second=when(wanted, second, blank), record=record)
+
+def _robustly(predictor: Predictor, task: Task, start: Vector, method: CurveMethod) -> Findings:
+    points, goal, own = as_points(task), method.goal(start.dtype), task
+    survey = surveyed(predictor, task, points, start, method.auto, goal.max_steps)
+    alike = stretched(points, survey.relative)
+    points, found = (alike, survey.followed()) if method.auto else (points, {})
+    if task.is_mm:
+        fit = s_descent(predictor, points, survey, goal)
+        found["resistant"] = SEstimate(fit.at.coef, scale := _in_users_units(points, fit).scale)
+        own = task.replace(penalty=ops.replaced(task.penalty, scale=scale))
+    else:
+        outliers, start, student, _ = judged(predictor, task, alike, survey, goal.max_steps)
+        points, alike, found["outliers"] = (
+            without(points, outliers),
+            without(alike, outliers),
+            outliers,
+        )
+        fit = descended(predictor, alike, start, student, _unless_tied(survey, goal))
+    first = _finished(predictor, own, points, fit, survey.tied, method)
+
+    record, wanted, huber, guess = _recorded(task, survey, first.solution.limit)
+    rounds: Any = method.fallback
+    steps: Any = np.int32(0), goal.max_steps
+    again = lambda: certified(predictor, huber, points, survey.fit.at, guess, rounds, steps)
+    blank = None if at_top_level() else jax.tree.map(jnp.zeros_like, jax.eval_shape(again))
+    return Findings(first, record, when(wanted, again, blank), **found)
+
+
+def _finished(
+    predictor: Predictor, task: Task, points: Points, fit: Descent, skip: Any, method: CurveMethod
+) -> Certified:
+    points, penalty, steps = _handed_over(task, points, fit, skip)
+    most = method.goal(points.y.dtype).max_steps
+    return certified(predictor, task, points, fit.at, penalty, method.first, (steps, most))
 
 
 @stage
-def _unless_tied(survey: Survey, goal: Goal) -> Goal:
-    return goal._replace(max_steps=jnp.where(survey.tied, 0, goal.max_steps))
+def _handed_over(
+    task: Task, points: Points, fit: Descent, skip: Flag
+) -> tuple[Points, Penalty | None, Array]:
+    """The descent's penalty and steps go on, if it had the task's criterion.
+
+    To `skip` the rounds, their problem is refused.
+    """
+    status = stopped(skip & (points.status == RUNNING), points.status, Status.INVALID_INPUT)
+    status = jnp.where(fit.status == Status.NONFINITE_INPUT, fit.status, status)
+    penalty, steps = None, jnp.int32(0)
+    if _descends(task):
+        penalty, steps = _in_users_units(points, fit), jnp.maximum(fit.steps, 0)
+    penalty = penalty if ops.missing(task.penalty) else task.penalty
+    return points._replace(status=status), penalty, steps
 
 
 @stage
@@ -180,73 +177,17 @@ def _in_users_units(points: Points, fit: Descent) -> Penalty:
 
 
 @stage
-def _handed_over(
-    task: Task, points: Points, fit: Descent, survey: Survey | None, most: Array
-) -> tuple[Points, Penalty | None, tuple[Array, Array]]:
-    """What the rounds start from: the descent's own penalty, if that is of the task's family."""
-    status = jnp.where(fit.status == Status.NONFINITE_INPUT, fit.status, points.status)
-    if task.robust and survey is not None:
-        status = jnp.where(
-            (status == RUNNING) & survey.tied, np.int32(Status.INVALID_INPUT), status
-        )
-    penalty: Penalty | None = _in_users_units(points, fit)
-    if not ops.missing(task.penalty):
-        penalty = task.penalty
-    elif not _descends(task):
-        penalty = None
-    steps = jnp.maximum(fit.steps, 0) if _descends(task) else jnp.int32(0)
-    return points._replace(status=status), penalty, (steps, most)
+def _unless_tied(survey: Survey, goal: Goal) -> Goal:
+    return goal._replace(max_steps=jnp.where(survey.tied, 0, goal.max_steps))
 
 
 @stage
 def _recorded(
-    task: Task, survey: Survey, limit: Array, auto: bool
+    task: Task, survey: Survey, limit: Array
 ) -> tuple[Record, Flag, Task, Penalty | None]:
     """Also whether to fall back, to what, and from which penalty."""
-    tied = survey.tied & task.robust
-    collapsed = (limit == Limit.EXACT_FIT) & ~survey.exact & task.robust
-    record = Record(tied=tied, misfit=collapsed & ~tied, uneven=survey.found.uneven, auto=auto)
-    record = jax.tree.map(jnp.asarray, record)
-    huber = _fallen_back(task, record)
+    collapsed = (limit == Limit.EXACT_FIT) & ~survey.exact & ~survey.tied
+    record = Record(tied=survey.tied, misfit=collapsed, uneven=survey.found.uneven)
+    huber = fallen_back(task, record)
     guess = None if huber.varying else ops.replaced(huber.penalty, scale=survey.found.typical)
     return record, record.fell_back, huber, guess
-
-
-def _outcome(predictor: Predictor, given: Task, found: _Found) -> CurveFit:
-    """What was found, as a function of the task and of what the curve closes over."""
-    task, factor = _as_counted(given)
-    points = as_points(task)
-    if found.relative is not None:
-        points = stretched(points, found.relative)
-    if found.outliers is not None:
-        points = without(points, found.outliers)
-
-    def fitted(answer: Certified, falls_back: bool) -> CurveFit:
-        solution, linear = answer.solution, regression(task, points, answer.at)
-        if not at_top_level():
-            own = with_remainder(linear, predictor, points, answer.at)
-            if falls_back:
-                own = _fallen_back(own, found.record)
-            elif found.resistant is not None:
-                scale = following_scale(own, found.resistant)
-                own = own.replace(penalty=ops.replaced(own.penalty, scale=scale))
-            # One that is NaN is cut off from the derivatives.
-            coef = jnp.where(found.record.fell_back == falls_back, solution.coef, np.nan)
-            solution = with_derivatives(own, dataclasses.replace(solution, coef=coef), answer.slope)
-        if task.robust:
-            aside = np.zeros(len(task.y), bool) if found.outliers is None else found.outliers
-            solution = concluded(linear, aside, found.record, solution, factor, falls_back)
-        solution = _noted(undivided(solution, given.weights, points.scale), found.record)
-        solution = dataclasses.replace(solution, _spread=found.spread)
-        return CurveFit(solution, answer.at, points.scale, None)
-
-    if found.second is None:
-        return fitted(found.first, False)
-    if at_top_level():
-        return fitted(found.second, True)
-    return select(found.record.fell_back, fitted(found.second, True), fitted(found.first, False))
-
-
-@stage
-def _noted(solution: Solution, record: Record) -> Solution:
-    return solution._noting(auto=record.auto, uneven=record.uneven)

@@ -37,11 +37,10 @@ def _draw_curve(curve: "Curve", ax: Any, x: np.ndarray) -> None:
     positive, grid = x[x > 0], np.linspace(x[0], x[-1], _GRID)
     if x[0] >= 0 and len(positive) > 2 and 2 * gaps(np.log(positive)) < gaps(x):
         grid = np.union1d(np.geomspace(positive[0], x[-1], _GRID), np.linspace(x[0], positive[0]))
-        ax.set_xscale(
-            *(["log"] if x[0] else ["symlog"]), **({} if x[0] else {"linthresh": positive[0]})
-        )
+        ax.set_xscale("log") if x[0] else ax.set_xscale("symlog", linthresh=positive[0])
+    at: Any = grid
     try:
-        fitted, at = curve.predict(grid), grid
+        fitted = curve.predict(grid)
     except (TypeError, ValueError, IndexError):
         fitted = None
     if np.shape(fitted) != grid.shape:  # `f` takes only the data's shape

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -14,7 +13,7 @@ from ..problem.centring import typical
 from ..problem.task import Task, Vector
 from ..runtime.stages import stage
 from ..solvers.driver import stopped
-from .predictor import Linearisation, Predictor
+from .predictor import Linearisation
 
 
 class Points(NamedTuple):
@@ -29,6 +28,10 @@ class Points(NamedTuple):
     upper: Vector
     extent: Array  # as in `Task`
     status: Int[Array, ""]  # RUNNING, or why there is nothing to solve
+
+    @property
+    def shares(self) -> ByRow:
+        return self.weights / jnp.sum(self.weights)
 
     def residual(self, at: Linearisation) -> ByRow:
         return (self.y - at.fitted) / self.scale
@@ -51,7 +54,7 @@ def as_points(task: Task) -> Points:
     lower, upper = task.restrictions.bounds or (-far, far)
     padding = jnp.arange(n, dtype=dtype) >= extent[1]
 
-    enough = jnp.sum(live.astype(dtype)) >= extent[1] + task.robust
+    enough = jnp.sum(live.astype(dtype)) >= extent[1] + int(task.robust)
     valid = enough & jnp.all(weights >= 0) & jnp.all(scale > 0)
     status = stopped(~valid, jnp.int32(RUNNING), Status.INVALID_INPUT)
     finite = jnp.all(jnp.isfinite(y) & jnp.isfinite(weights) & jnp.isfinite(scale))
@@ -72,18 +75,11 @@ def regression(task: Task, points: Points, at: Linearisation) -> Task:
     return task.replace(A=A, y=points.residual(at) + A @ at.coef, weights=weights, weighting=None)
 
 
-class _Remainder(eqx.Module):
-    """The curve less its tangent."""
-
-    predictor: Predictor
-    at: Linearisation
-    points: Points
-
-    def __call__(self, coef: Vector) -> ByRow:
-        tangent = self.at.fitted + (coef - self.at.coef) @ self.at.columns
-        return (self.predictor.padded(coef, self.points.live) - tangent) / self.points.scale
+@stage
+def stretched(points: Points, relative: ByRow) -> Points:
+    return points._replace(scale=points.scale * relative)
 
 
-def with_remainder(linear: Task, predictor: Predictor, points: Points, at: Linearisation) -> Task:
-    """A `regression` made nonlinear again, so that it has the curve's derivatives."""
-    return linear.replace(remainder=_Remainder(predictor, at, points))
+@stage
+def without(points: Points, rows: Bool[Array, " m"]) -> Points:
+    return points._replace(weights=jnp.where(rows, 0, points.weights))

@@ -21,7 +21,6 @@ from ..inference.sample import Values
 from ..inference.student import check_level
 from ..penalties import Penalty
 from ..problem.solution import Solution, picked
-from ..problem.task import Task
 from ..runtime.stages import stage
 from ..storage import stored
 from .parameters import Signature
@@ -83,25 +82,6 @@ class Curve(eqx.Module):
     _sigma: Values | None
     _signature: Signature = eqx.field(static=True)
 
-    @classmethod
-    def of(
-        cls,
-        signature: Signature,
-        task: Task,
-        solution: Solution,
-        summary: Summary,
-        x: Any,
-        y: Values,
-        fitted: Values,
-        sigma: Values | None,
-    ) -> "Curve":
-        xp = namespace((task, solution))
-        coef = xp.asarray(solution.coef)
-        lower, upper = cast(task.restrictions.bounds, coef.dtype) or (-np.inf, np.inf)
-        x = x.copy() if eqx.is_array(x) and x.shape == y.shape else None
-        data = x, y.copy(), fitted.reshape(y.shape), sigma
-        return cls(solution, summary, (coef <= lower) | (coef >= upper), *data, signature)
-
     @property
     def params(self) -> PyTree:
         return self._signature.params(self.coef)
@@ -153,7 +133,7 @@ class Curve(eqx.Module):
 
     def _about_bounds(self) -> tuple[str, ...]:
         on = np.asarray(self._on_bound).reshape(-1, len(self.names)).any(axis=0)
-        names = ", ".join(name for name, x in zip(self.names, on, strict=True) if x)
+        names = ", ".join(name for name, x in zip(self.names, np.ravel(on), strict=True) if x)
         where = " in some fits" * bool(np.ndim(self.status))
         note = f"On a bound{where}: {names}. The errors are those of a fit with no bounds."
         return (note,) if names else ()

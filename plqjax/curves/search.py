@@ -5,7 +5,7 @@ spread, from a monotone fit: by itself it would give up on a peak that is noisy,
 starting values have missed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,10 +29,10 @@ from ..runtime.stages import stage
 from ..solvers.s_estimate import SEstimate, m_scale
 from .criteria import LeastScale, Monotone, Student
 from .levenberg import Descent, Goal, descended
-from .points import Points, regression
-from .predictor import Linearisation, Predictor
+from .points import Points, regression, stretched, without
+from .predictor import Linearisation, Predictor, linearised
 
-_ROUGH = 0.3  # standard errors: near enough to their optimum, for fits that only lead to another
+_ROUGH = 0.1  # standard errors: near enough to their optimum, for fits that only lead to another
 _MOST_TURNS = 2
 _OPEN = Restrictions(None, None, None)
 
@@ -44,6 +44,10 @@ class Survey(NamedTuple):
     tied: Flag
     exact: Flag  # whether most rows lie on the curve
     resolution: Scalar  # see `Ties`
+
+    def followed(self) -> dict[str, Any]:
+        """The `Findings` of a fit that follows the spread."""
+        return {"spread": self.found.spread, "relative": self.relative}
 
 
 class Judged(NamedTuple):
@@ -67,7 +71,7 @@ def _levelled(points: Points, at: Linearisation) -> Points:
     """With Mallows's weights. An outlier would otherwise win where its leverage is high."""
     columns, rows = at.columns / points.scale[None], jnp.sum(points.weights)
     design = Dense(columns / (jnp.max(abs(columns), axis=1, keepdims=True) + TINY))
-    leverage = leverages(design, whitener(design, points.weights / rows))
+    leverage = leverages(design, whitener(design, points.shares))
     weights = points.weights / jnp.fmax(leverage / points.extent[1], 1)
     return points._replace(weights=weights * rows / jnp.sum(weights))
 
@@ -77,21 +81,11 @@ def _rough(points: Points, max_steps: Array) -> Goal:
     return Goal(_ROUGH / jnp.sqrt(jnp.sum(points.weights)), max_steps)
 
 
-@stage
-def stretched(points: Points, relative: ByRow) -> Points:
-    return points._replace(scale=points.scale * relative)
-
-
-@stage
-def without(points: Points, rows: RowMask) -> Points:
-    return points._replace(weights=jnp.where(rows, 0, points.weights))
-
-
 def surveyed(
     predictor: Predictor,
     task: Task,
     points: Points,
-    start: Linearisation,
+    start: Vector,
     auto: bool,
     max_steps: Array,
 ) -> Survey:
@@ -112,7 +106,8 @@ def surveyed(
             found = when(loose, choose, even)
         return _surveyed(points, fit, pilot, found, ties, exact, last[2])
 
-    return do_while(turn, (start, np.ones(len(points.y), points.y.dtype), np.int32(1)))  # type: ignore[arg-type]
+    first: Any = linearised(predictor, start, points.live), np.ones(len(points.y), start.dtype)
+    return do_while(turn, (*first, np.int32(1)))  # type: ignore[arg-type]
 
 
 def _plain(task: Task) -> Task:

@@ -135,7 +135,7 @@ def _flags(given: Observed, sol: Solution, unknowns: Values, kind: str) -> dict[
     """What can be told before there is a covariance. `account` has their meanings."""
     sample, model, record, xp = given.sample, given.model, sol._record, given.sample.xp
     at, foreign = lambda limit: sol.limit == int(limit), given.foreign
-    if may_hold(~record.regularized):
+    if foreign is not None and may_hold(~record.regularized):
         terms, slack = scores.objective(sample, model, given.rounding)
         slack = slack + _INTERPOLATED * bool(ops.array_parameters(model.loss.penalty))
         objective, eps = given.weights @ terms, max(epsilon(sol.coef.dtype), epsilon(terms.dtype))
@@ -148,7 +148,7 @@ def _flags(given: Observed, sol: Solution, unknowns: Values, kind: str) -> dict[
     exact = squares and kind == "model" and not model.varies.any()
     biased = model.free.any() & ~record.marginal & at(Limit.NONE) & (not squares)
     flags = {
-        "foreign": foreign,
+        "foreign": False if foreign is None else foreign,
         "unsolved": sol.status != int(Status.CONVERGED),
         "exact": at(Limit.EXACT_FIT),
         "shrunk": record.regularized,

@@ -105,7 +105,7 @@ def _unevenness(given: Observed, sol: Solution) -> list[str]:
 
 
 def _scale_varies(sol: Solution) -> bool:
-    return bool(sol._record.follows_spread) or "scale" in (sol.varying or {})
+    return bool(sol._spread is not None and sol._spread.uneven) or "scale" in (sol.varying or {})
 
 
 def _remedy_for_uneven(sol: Solution) -> str:

@@ -51,7 +51,8 @@ class Observed(NamedTuple):
     usual: Values  # the size of a residual
     sampling: Values  # whether the weights are a survey's, so that their sum counts nothing
     indicators: Values  # the columns whose entries are 0 or of one size
-    foreign: Values  # whether, under a trace, the arguments are seen not to be the fit's
+    # Whether, under a trace, the arguments are seen not to be the fit's; None if they cannot be.
+    foreign: Values | None
     labels: Any  # of the rows, if they have an index
 
 

@@ -1,5 +1,6 @@
 """What `fit_curve` takes, returns and refuses."""
 
+import functools
 import pickle
 
 import equinox as eqx
@@ -80,7 +81,7 @@ def test_what_a_function_closes_over_is_never_stale(coef, hoisted, monkeypatch):
     f = lambda t, *p: inner(decay(t, *p) + number + array)
     for number, entry, deep in 0.1 * np.vstack([np.zeros(3), np.tri(3)]):  # noqa: B007
         array[:], number = entry, float(number)
-        inner = jax.jit(lambda x, shift=np.full(40, deep): x + shift)
+        inner = jax.jit(functools.partial(jnp.add, np.full(40, deep)))
         floor = plq.fit_curve(f, T, Y, START, SQUARES).params[2]
         assert floor == pytest.approx(coef[2] - number - entry - deep)
 

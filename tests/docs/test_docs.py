@@ -18,6 +18,7 @@ from packaging.requirements import Requirement
 import plqjax as plq
 from plqjax import plot, sklearn, video
 from plqjax.__main__ import main
+from plqjax.curves.result import Curve
 from plqjax.formula.hypotheses import WaldTest
 from plqjax.formula.model import Model
 from plqjax.formula.quantile_model import QuantileModel
@@ -35,7 +36,7 @@ PUBLIC = {
     for name in module.__all__
 }
 RESULTS = [plq.Solution, plq.Summary, video.Separation]
-RESULTS += [Decomposition, GridSearch, History, Model, QuantileModel, WaldTest]
+RESULTS += [Curve, Decomposition, GridSearch, History, Model, QuantileModel, WaldTest]
 
 
 def examples(page):
@@ -69,6 +70,7 @@ def arguments(function):
 def test_the_reference_gives_each_signature_as_the_code_has_it(name, listed):
     owners = [plq, plot, sklearn, video, plq.Penalty, *RESULTS]
     name = "__call__" if name == "p" else name
+    owners = [Curve] if name in ("interval", "predict", "plot") else owners
     function = next(getattr(owner, name) for owner in owners if hasattr(owner, name))
     actual = arguments(function)
     # The page names these once, above their tables.
