@@ -107,11 +107,12 @@ def opened(function: Callable[..., Any], *args: PyTree) -> tuple[Callable, list[
     structure = jax.tree.structure(args)
     flat = lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
     closed = jax.make_jaxpr(flat)(*jax.tree.leaves(args))
-    if (evaluate := _found("eval_jaxpr")) is not None:
-        with contextlib.suppress(AttributeError, TypeError):
-            program = closed.jaxpr
-            return functools.partial(evaluate, program), list(closed.consts), _outline(program)
-    return (lambda _, *leaves: flat(*leaves)), [], object()
+    key: Hashable = object()
+    if (evaluate := _found("eval_jaxpr")) is None:
+        return (lambda _, *leaves: flat(*leaves)), [], key
+    with contextlib.suppress(AttributeError, TypeError):
+        key = _outline(closed.jaxpr)
+    return functools.partial(evaluate, closed.jaxpr), list(closed.consts), key
 
 
 def _outline(part: Any) -> Hashable:

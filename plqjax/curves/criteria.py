@@ -19,9 +19,11 @@ from ..penalties.taylor import Expansion, taylor
 from ..problem.centring import typical
 from ..problem.task import Vector
 from ..solvers.primal import row_derivatives
-from ..solvers.s_estimate import CUT, KNEE, rescaled_m_scale
-from .points import Points
+from ..solvers.s_estimate import CUT, rescaled_m_scale
+from .points import CurvePoints
 from .predictor import Linearisation
+
+_KNEE = 1 / 3  # in scales: half of the median absolute residual, as for regression's monotone fit
 
 
 class TangentModel(NamedTuple):
@@ -46,7 +48,7 @@ class Criterion(eqx.Module):
     @abc.abstractmethod
     def penalty(self, theta: Coordinates) -> Penalty: ...
 
-    def cost(self, points: Points, theta: Coordinates) -> Scalar:
+    def cost(self, points: CurvePoints, theta: Coordinates) -> Scalar:
         return jnp.zeros_like(self.scale)
 
     def box(self) -> tuple[Coordinates, Coordinates]:
@@ -55,13 +57,15 @@ class Criterion(eqx.Module):
     def moved(self, theta: Coordinates) -> Self:
         return self
 
-    def retuned(self, points: Points, r: ByRow, floor: Scalar) -> Self:
+    def retuned(self, points: CurvePoints, r: ByRow, floor: Scalar) -> Self:
         return self
 
-    def value(self, points: Points, theta: Coordinates, r: ByRow) -> Scalar:
+    def value(self, points: CurvePoints, theta: Coordinates, r: ByRow) -> Scalar:
         return jnp.sum(points.shares * ops.value(self.penalty(theta), r)) + self.cost(points, theta)
 
-    def modelled(self, points: Points, at: Linearisation, blend: Scalar | float) -> TangentModel:
+    def modelled(
+        self, points: CurvePoints, at: Linearisation, blend: Scalar | float
+    ) -> TangentModel:
         """`blend` moves the curvatures from Newton's, at 0, to reweighted least squares', at 1."""
         theta, (n, m), inverse = self.theta, at.columns.shape, 1 / (points.scale * points.unit)
         r, columns = points.residual(at) / points.unit, at.columns * inverse[None]
@@ -91,7 +95,7 @@ class Squares(Criterion):
     def penalty(self, theta: Coordinates) -> Penalty:
         return ops.replaced(Quadratic(), scale=self.scale)
 
-    def retuned(self, points: Points, r: ByRow, floor: Scalar) -> Self:
+    def retuned(self, points: CurvePoints, r: ByRow, floor: Scalar) -> Self:
         return type(self)(jnp.maximum(jnp.sqrt(points.shares @ r**2), floor))
 
 
@@ -99,10 +103,12 @@ class Monotone(Criterion):
     """Nearly least absolute deviations, which no y can carry off, and which gives up on none."""
 
     def penalty(self, theta: Coordinates) -> Penalty:
-        return ops.replaced(Huber(), kappa=jnp.full_like(self.scale, KNEE), scale=self.scale)
+        return ops.replaced(Huber(), kappa=jnp.full_like(self.scale, _KNEE), scale=self.scale)
 
-    def retuned(self, points: Points, r: ByRow, floor: Scalar) -> Self:
-        return type(self)(jnp.maximum(typical(r, points.shares, points.extent[0]), floor))
+    def retuned(self, points: CurvePoints, r: ByRow, floor: Scalar) -> Self:
+        # The median alone would collapse, if the parameters can fit half of the points.
+        median = jnp.maximum(typical(r, points.shares, points.extent[0]), floor)
+        return type(self)(_m_scale(points, r, median, floor))
 
 
 class LeastScale(Criterion):
@@ -113,10 +119,14 @@ class LeastScale(Criterion):
     def penalty(self, theta: Coordinates) -> Penalty:
         return ops.replaced(Bisquare(), kappa=jnp.full_like(self.scale, CUT), scale=self.scale)
 
-    def retuned(self, points: Points, r: ByRow, floor: Scalar) -> Self:
-        share, floor = points.extent[1] / jnp.sum(points.weights), jnp.maximum(floor, self.floor)
-        scale = rescaled_m_scale(r, points.shares, share, self.scale, floor)
+    def retuned(self, points: CurvePoints, r: ByRow, floor: Scalar) -> Self:
+        scale = _m_scale(points, r, self.scale, jnp.maximum(floor, self.floor))
         return dataclasses.replace(self, scale=scale)
+
+
+def _m_scale(points: CurvePoints, r: ByRow, guess: Scalar, floor: Scalar) -> Scalar:
+    fitted_share = points.extent[1] / jnp.sum(points.weights)
+    return rescaled_m_scale(r, points.shares, fitted_share, guess, floor)
 
 
 class Student(Criterion):
@@ -137,7 +147,7 @@ class Student(Criterion):
         nu, scale = jnp.exp(theta)
         return ops.replaced(StudentT(), nu=nu, scale=scale)
 
-    def cost(self, points: Points, theta: Coordinates) -> Scalar:
+    def cost(self, points: CurvePoints, theta: Coordinates) -> Scalar:
         nu, (log_nu, log_scale) = jnp.exp(theta[0]), theta
         gammas = jax.lax.lgamma(jnp.stack([nu, nu + 1]) / 2)
         log_information = jnp.log((nu + 1) / (nu + 3)) - 2 * log_scale

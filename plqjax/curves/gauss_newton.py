@@ -28,8 +28,8 @@ from ..solvers.driver import stopped
 from ..solvers.line_search import ARMIJO
 from ..solvers.protocol import Solver
 from ..solvers.solve import solved
-from .points import Points, regression
-from .predictor import Linearisation, Predictor, linearised
+from .points import CurvePoints, regression
+from .predictor import CurvePredictor, Linearisation, linearised
 
 _CONTRACTION = 0.5
 _RAISE, _FADE = 4, 2  # the damping, after a step that fails and one that is taken
@@ -68,9 +68,9 @@ class _Verdict(NamedTuple):
 
 
 def certified(
-    predictor: Predictor,
+    predictor: CurvePredictor,
     task: Task,
-    points: Points,
+    points: CurvePoints,
     at: Linearisation,
     penalty: Penalty | None,
     rounds: Rounds,
@@ -115,7 +115,7 @@ def _with_ridge(linear: Task, last: _Round, found: Certified) -> Task:
 
 @stage
 def _verdict(
-    points: Points,
+    points: CurvePoints,
     last: _Round,
     linear: Task,
     form: StandardForm,
@@ -167,7 +167,7 @@ def _verdict(
 
 @stage
 def _next_round(
-    points: Points, last: _Round, verdict: _Verdict, trial: Linearisation, rounds: Rounds
+    points: CurvePoints, last: _Round, verdict: _Verdict, trial: Linearisation, rounds: Rounds
 ) -> tuple[_Round, Flag]:
     penalty = verdict.found.solution.penalty
     loss = lambda at: ops.value(penalty, jnp.where(points.weights > 0, points.residual(at), 0))

@@ -25,7 +25,7 @@ from .errors import summarised_curve
 from .method import MAX_STEPS, CurveMethod, solve_curve
 from .outcome import CurveFit
 from .parameters import Signature, as_signature
-from .predictor import Linearisation, Predictor, as_inputs, labels_of
+from .predictor import CurvePredictor, Linearisation, as_inputs, labels_of
 from .result import Curve, message_of
 
 
@@ -75,7 +75,7 @@ def fit_curve(
     """
     require_same_rows(x=x, y=y, sigma=sigma, weights=weights)
     signature, start = as_signature(f, p0)
-    labels, x, y = labels_of(x, y), as_inputs(x), as_floating(as_numeric(y, "`y`"))
+    labelled, x, y = (x, y), as_inputs(x), as_floating(as_numeric(y, "`y`"))
     auto = is_auto(varying) or (varying is None and penalty is None and sigma is None)
     sigma, weights = _like(y, sigma, "`sigma`"), _like(y, weights, "`weights`")
     task = _as_task(signature, y, penalty, sigma, weights, None if auto else varying, bounds)
@@ -85,12 +85,14 @@ def fit_curve(
     data = [task.y, *jax.tree.leaves(eqx.filter(x, eqx.is_array))]
     # What `f` closes over may be all that is traced.
     probe = (
-        None if at_top_level() else Predictor.of(signature, x, working_dtype(*data, eager=False))
+        None
+        if at_top_level()
+        else CurvePredictor.of(signature, x, working_dtype(*data, eager=False))
     )
     eager = is_eager(inputs := (task, start, x, probe))
 
     def compute(dtype: np.dtype) -> CurveFit:
-        predictor = Predictor.of(signature, x, dtype) if probe is None or eager else probe
+        predictor = CurvePredictor.of(signature, x, dtype) if probe is None or eager else probe
         _require_shape(predictor, y)
         given = task, (start, None)
         padded, (first, _) = pad(*given) if (pads := eager and can_pad(*given)) else given  # type: ignore[misc]
@@ -103,7 +105,7 @@ def fit_curve(
         return None if status == Status.CONVERGED else message_of(fit.solution)
 
     fit = call(compute, inputs, data, review, lambda: check_curve(task, start, signature, y.shape))
-    summary = fit.summary or summarised_curve(task, fit, labels)
+    summary = fit.summary or summarised_curve(task, fit, labels_of(*labelled, y.shape))
     summary = dataclasses.replace(summary, names=signature.names)
     x = x.copy() if eqx.is_array(x) and x.shape == y.shape else None
     shown = x, y.copy(), fit.at.fitted.reshape(y.shape), sigma
@@ -143,7 +145,7 @@ def _as_task(
     return task.replace(robust=robust, marginal=penalty is None, weighting=weighting)
 
 
-def _require_shape(predictor: Predictor, y: Any) -> None:
+def _require_shape(predictor: CurvePredictor, y: Any) -> None:
     if predictor.shape != y.shape:
         raise ValueError(
             f"`f` returns shape {predictor.shape}, but `y` has shape {y.shape}. For replicates of "

@@ -23,8 +23,8 @@ from ..runtime.stages import stage
 from ..solvers.driver import stopped
 from ..solvers.line_search import ARMIJO
 from .criteria import Criterion
-from .points import Points
-from .predictor import Linearisation, Predictor
+from .points import CurvePoints
+from .predictor import CurvePredictor, Linearisation
 
 _FIRST_DAMPING, _FASTEST_FADE = 1e-3, 0.1
 _MOST_BEND = 0.75  # twice the acceleration over the velocity: Transtrum and Sethna's limit
@@ -46,7 +46,7 @@ class _Step(NamedTuple):
     size: Vector  # of each column: the greatest so far
 
 
-class Descent(NamedTuple):
+class CurveDescent(NamedTuple):
     at: Linearisation
     criterion: Criterion
     objective: Scalar
@@ -63,23 +63,23 @@ class Descent(NamedTuple):
 
 
 def descended(
-    predictor: Predictor, points: Points, coef: Vector, criterion: Criterion, goal: Goal
-) -> Descent:
+    predictor: CurvePredictor, points: CurvePoints, coef: Vector, criterion: Criterion, goal: Goal
+) -> CurveDescent:
     """It ends CONVERGED at the goal, and STALLED when its steps are lost to rounding."""
 
-    def advance(last: Descent) -> Descent:
+    def advance(last: CurveDescent) -> CurveDescent:
         return _judged(points, last, *_tried(predictor, points, last.at, last.step), goal)
 
     return repeat(advance, _unmeasured(points, coef, criterion))
 
 
 @stage
-def _unmeasured(points: Points, coef: Vector, criterion: Criterion) -> Descent:
+def _unmeasured(points: CurvePoints, coef: Vector, criterion: Criterion) -> CurveDescent:
     """Its first step goes nowhere, and so measures the start."""
     n, m, dtype = len(coef), len(points.y), coef.dtype
     zeros, number = lambda *shape: jnp.zeros(shape, dtype), lambda x: jnp.array(x, dtype)
     at, step = Linearisation(coef, zeros(m), zeros(n, m)), (zeros(n), zeros(n, n), zeros(m))
-    return Descent(
+    return CurveDescent(
         at, criterion, number(np.inf), zeros(), _Step(*step, zeros(n)), criterion.theta, zeros(),
         number(_FIRST_DAMPING), number(2), number(np.inf), jnp.int32(-1), points.status,
         points.status == RUNNING,
@@ -88,7 +88,7 @@ def _unmeasured(points: Points, coef: Vector, criterion: Criterion) -> Descent:
 
 @stage
 def _tried(
-    predictor: Predictor, points: Points, at: Linearisation, step: _Step
+    predictor: CurvePredictor, points: CurvePoints, at: Linearisation, step: _Step
 ) -> tuple[Linearisation, Flag]:
     """The end of the step, and whether the curve is straight enough to trust it."""
     bend = step.pull * predictor.bend(at.coef, step.velocity, points.live)
@@ -101,8 +101,8 @@ def _tried(
 
 @stage
 def _judged(
-    points: Points, last: Descent, trial: Linearisation, straight: Flag, goal: Goal
-) -> Descent:
+    points: CurvePoints, last: CurveDescent, trial: Linearisation, straight: Flag, goal: Goal
+) -> CurveDescent:
     r, first = points.residual(trial) / points.unit, last.steps < 0
     fall = last.objective - last.criterion.value(points, last.theta, r)
     finite = jnp.isfinite(r).all() & jnp.isfinite(trial.columns).all()
@@ -129,7 +129,7 @@ def _judged(
     return state._replace(status=status, going=status == RUNNING)
 
 
-def _directed(points: Points, state: Descent) -> tuple[Descent, Flag]:
+def _directed(points: CurvePoints, state: CurveDescent) -> tuple[CurveDescent, Flag]:
     """With its optimality and its next step; and whether that is lost to rounding."""
     at, n, eps = state.at, len(state.at.coef), epsilon(points.y.dtype)
     rounding = _ROUNDINGS * (points.rounding(at) / points.unit + eps**2)

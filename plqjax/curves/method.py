@@ -30,10 +30,10 @@ from ..solvers.s_estimate import SEstimate
 from .criteria import Squares
 from .errors import summarised_curve
 from .gauss_newton import Certified, Rounds, certified
-from .levenberg import Descent, Goal, descended
+from .levenberg import CurveDescent, Goal, descended
 from .outcome import CurveFit, Findings, as_counted, fallen_back, outcome
-from .points import Points, as_points, stretched, without
-from .predictor import Predictor, linearised
+from .points import CurvePoints, as_points, stretched, without
+from .predictor import CurvePredictor, linearised
 from .search import Survey, judged, monotone_fit, s_descent, surveyed
 
 MAX_STEPS = 500
@@ -75,7 +75,7 @@ def _rounds(task: Task, options: Options) -> Rounds:
 
 
 def solve_curve(
-    predictor: Predictor, task: Task, start: Vector, method: CurveMethod, summarises: bool
+    predictor: CurvePredictor, task: Task, start: Vector, method: CurveMethod, summarises: bool
 ) -> CurveFit:
     """The fit of a task in one dtype. Its `A` only gives the number of coefficients."""
     bar = ("fit_curve", None) if method.options.progress else None
@@ -83,9 +83,11 @@ def solve_curve(
 
 
 def _differentiable(
-    predictor: Predictor, task: Task, start: Vector, method: CurveMethod, summarises: bool
+    predictor: CurvePredictor, task: Task, start: Vector, method: CurveMethod, summarises: bool
 ) -> CurveFit:
-    def solve(predictor: Predictor, task: Task, start: Vector) -> tuple[Findings, Summary | None]:
+    def solve(
+        predictor: CurvePredictor, task: Task, start: Vector
+    ) -> tuple[Findings, Summary | None]:
         fit = _robustly if task.robust else _by_likelihood
         found = fit(predictor, as_counted(task)[0], start, method)
         if not summarises:
@@ -100,7 +102,7 @@ def _differentiable(
 
 
 def _by_likelihood(
-    predictor: Predictor, task: Task, start: Vector, method: CurveMethod
+    predictor: CurvePredictor, task: Task, start: Vector, method: CurveMethod
 ) -> Findings:
     points, goal, found = as_points(task), method.goal(start.dtype), {}
     if method.auto:
@@ -119,7 +121,9 @@ def _by_likelihood(
     return Findings(_finished(predictor, task, points, fit, np.False_, method), **found)
 
 
-def _robustly(predictor: Predictor, task: Task, start: Vector, method: CurveMethod) -> Findings:
+def _robustly(
+    predictor: CurvePredictor, task: Task, start: Vector, method: CurveMethod
+) -> Findings:
     points, goal, own = as_points(task), method.goal(start.dtype), task
     survey = surveyed(predictor, task, points, start, method.auto, goal.max_steps)
     alike = stretched(points, survey.relative)
@@ -147,7 +151,12 @@ def _robustly(predictor: Predictor, task: Task, start: Vector, method: CurveMeth
 
 
 def _finished(
-    predictor: Predictor, task: Task, points: Points, fit: Descent, skip: Any, method: CurveMethod
+    predictor: CurvePredictor,
+    task: Task,
+    points: CurvePoints,
+    fit: CurveDescent,
+    skip: Any,
+    method: CurveMethod,
 ) -> Certified:
     points, penalty, steps = _handed_over(task, points, fit, skip)
     most = method.goal(points.y.dtype).max_steps
@@ -156,8 +165,8 @@ def _finished(
 
 @stage
 def _handed_over(
-    task: Task, points: Points, fit: Descent, skip: Flag
-) -> tuple[Points, Penalty | None, Array]:
+    task: Task, points: CurvePoints, fit: CurveDescent, skip: Flag
+) -> tuple[CurvePoints, Penalty | None, Array]:
     """The descent's penalty and steps go on, if it had the task's criterion.
 
     To `skip` the rounds, their problem is refused.
@@ -172,7 +181,7 @@ def _handed_over(
 
 
 @stage
-def _in_users_units(points: Points, fit: Descent) -> Penalty:
+def _in_users_units(points: CurvePoints, fit: CurveDescent) -> Penalty:
     return ops.rescaled(fit.criterion.penalty(fit.criterion.theta), points.unit)
 
 

@@ -24,8 +24,8 @@ from ..runtime.stages import stage
 from ..solvers.derivatives.attach import with_derivatives
 from ..solvers.s_estimate import SEstimate, following_scale
 from .gauss_newton import Certified
-from .points import Points, as_points, regression, stretched, without
-from .predictor import Linearisation, Predictor
+from .points import CurvePoints, as_points, regression, stretched, without
+from .predictor import CurvePredictor, Linearisation
 
 
 class Findings(NamedTuple):
@@ -48,9 +48,9 @@ class CurveFit(NamedTuple):
 class _Remainder(eqx.Module):
     """The curve less its tangent."""
 
-    predictor: Predictor
+    predictor: CurvePredictor
     at: Linearisation
-    points: Points
+    points: CurvePoints
 
     def __call__(self, coef: Vector) -> ByRow:
         tangent = self.at.fitted + (coef - self.at.coef) @ self.at.columns
@@ -68,7 +68,7 @@ def fallen_back(task: Task, record: Record) -> Task:
     return task.replace(penalty=huber, varying=of_scale(task.varying), marginal=True)
 
 
-def outcome(predictor: Predictor, given: Task, found: Findings) -> CurveFit:
+def outcome(predictor: CurvePredictor, given: Task, found: Findings) -> CurveFit:
     """What was found, as a function of the task and of what the curve closes over."""
     task, factor = as_counted(given)
     points, aside = as_points(task), found.outliers

@@ -27,7 +27,7 @@ def drawn(curve: "Curve", ax: Any) -> Any:
     ax.plot(x[kept], y[kept], ".", color="0.2", ms=5, label="data")
     if aside.any():
         ax.plot(x[aside], y[aside], "x", color="C3", label="set aside")
-    ax.legend(fontsize="small", frameon=False)
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -16,7 +16,7 @@ from ..solvers.driver import stopped
 from .predictor import Linearisation
 
 
-class Points(NamedTuple):
+class CurvePoints(NamedTuple):
     """All that a descent needs of a task. It is the same for every penalty."""
 
     y: ByRow
@@ -43,7 +43,7 @@ class Points(NamedTuple):
 
 
 @stage
-def as_points(task: Task) -> Points:
+def as_points(task: Task) -> CurvePoints:
     """The task's `A` only gives the number of coefficients."""
     weights, (_, n), dtype = task.row_weights(), task.A.shape, task.y.dtype
     live, extent = weights > 0, task.size()
@@ -58,14 +58,14 @@ def as_points(task: Task) -> Points:
     valid = enough & jnp.all(weights >= 0) & jnp.all(scale > 0)
     status = stopped(~valid, jnp.int32(RUNNING), Status.INVALID_INPUT)
     finite = jnp.all(jnp.isfinite(y) & jnp.isfinite(weights) & jnp.isfinite(scale))
-    return Points(
+    return CurvePoints(
         y, weights, live, scale, jnp.where(unit > 0, unit, 1), jnp.where(padding, 0, lower),
         jnp.where(padding, 0, upper), extent, stopped(~finite, status, Status.NONFINITE_INPUT),
     )  # fmt: skip
 
 
 @stage
-def regression(task: Task, points: Points, at: Linearisation) -> Task:
+def regression(task: Task, points: CurvePoints, at: Linearisation) -> Task:
     """The task for the tangent at that point, in the user's parameters and on rows that are alike.
 
     If there is nothing to solve it has no weight, so that solvers take no step.
@@ -76,10 +76,10 @@ def regression(task: Task, points: Points, at: Linearisation) -> Task:
 
 
 @stage
-def stretched(points: Points, relative: ByRow) -> Points:
+def stretched(points: CurvePoints, relative: ByRow) -> CurvePoints:
     return points._replace(scale=points.scale * relative)
 
 
 @stage
-def without(points: Points, rows: Bool[Array, " m"]) -> Points:
+def without(points: CurvePoints, rows: Bool[Array, " m"]) -> CurvePoints:
     return points._replace(weights=jnp.where(rows, 0, points.weights))

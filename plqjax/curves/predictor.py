@@ -4,6 +4,7 @@ It is traced on every call. What it closed over becomes leaves, and a program is
 trace with the same operations and the same literals. So no program is ever stale.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
@@ -34,7 +35,7 @@ _NOT_TRACEABLE = (
 
 
 def as_inputs(x: Any) -> PyTree:
-    """`x`, with arrays for its series and its lists of numbers, and a dict for a table."""
+    """`x`, with arrays for series and lists of numbers, and a dict of a table's numeric columns."""
     is_array = lambda x: (
         (isinstance(x, list | tuple | range) and all(map(_holds_numbers, x)))
         or hasattr(x, "__array__")
@@ -43,7 +44,11 @@ def as_inputs(x: Any) -> PyTree:
 
     def converted(leaf: Any) -> Any:
         if (columns := columns_of(leaf)) is not None:
-            return {name: converted(column) for name, column in columns}
+            numeric = {}
+            for name, column in columns:
+                with contextlib.suppress(ValueError):
+                    numeric[name] = converted(column)
+            return numeric
         if isinstance(leaf, jax.Array) or not is_array(leaf):
             return leaf
         whole = not np.ma.is_masked(leaf) and np.asarray(leaf).dtype.kind in "iub"
@@ -74,7 +79,7 @@ class Linearisation(NamedTuple):
     columns: Float[Array, "n m"]  # of the Jacobian
 
 
-class Predictor(eqx.Module):
+class CurvePredictor(eqx.Module):
     """From the coefficients to the fitted values, flattened. Both may be padded."""
 
     closed_over: list[Array]
@@ -84,7 +89,7 @@ class Predictor(eqx.Module):
     coefficients: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, signature: Signature, x: PyTree, dtype: DTypeLike) -> "Predictor":
+    def of(cls, signature: Signature, x: PyTree, dtype: DTypeLike) -> "CurvePredictor":
         arrays, others = eqx.partition(cast(x, dtype), eqx.is_array)
         shapes, n = [], len(signature.names)
 
@@ -148,12 +153,12 @@ def _along(function: Callable[[Vector], ByRow], coef: Vector, direction: Vector)
 
 
 @stage
-def linearised(predictor: Predictor, coef: Vector, live: Bool[Array, " m"]) -> Linearisation:
+def linearised(predictor: CurvePredictor, coef: Vector, live: Bool[Array, " m"]) -> Linearisation:
     return predictor.linearised(coef, live)
 
 
-def labels_of(x: Any, y: Any) -> Any:
-    """Those of the points, if they came with an index and `y` is a vector."""
-    if np.ndim(y) != 1:
-        return None
+def labels_of(x: Any, y: Any, shape: tuple[int, ...]) -> Any:
+    """Those of the points: their places if `y` has several axes, or else any index."""
+    if len(shape) != 1:
+        return np.indices(shape).reshape(len(shape), math.prod(shape)).T
     return row_labels(x) if row_labels(y) is None else row_labels(y)

@@ -24,7 +24,7 @@ from ..problem.solution import Solution, picked
 from ..runtime.stages import stage
 from ..storage import stored
 from .parameters import Signature
-from .predictor import Predictor, as_inputs
+from .predictor import CurvePredictor, as_inputs
 
 _FOR_DETAILS = "Call outside jit and vmap for an error that says which."
 _STATUS_TEXT = {
@@ -188,9 +188,9 @@ class Curve(eqx.Module):
             return (fitted + reach).reshape(*values.shape, 2)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the data, the curve, its 95% bands and the outliers, and return the axes.
+        """Draw the data, the curve, its 95% bands and the outliers on `ax` or a new figure.
 
-        If `x` is not one variable, the data are drawn against the fitted values.
+        If `x` is not one variable, the data are drawn against the fitted values. Returns the axes.
         """
         from .picture import drawn
 
@@ -198,10 +198,10 @@ class Curve(eqx.Module):
             raise ValueError("This is a batch. Pick one fit with curves[i].")
         return drawn(self, ax)
 
-    def _with_predictor(self, x: Any, compute: Callable[[Predictor, Values], Any]) -> Any:
+    def _with_predictor(self, x: Any, compute: Callable[[CurvePredictor, Values], Any]) -> Any:
         x, dtype = as_inputs(x), self.coef.dtype
         dtype = dtype if is_eager((x, self.coef)) else jax.dtypes.canonicalize_dtype(dtype)
-        predictor = lambda: Predictor.of(self._signature, x, dtype)
+        predictor = lambda: CurvePredictor.of(self._signature, x, dtype)
         return run_in(dtype, lambda: compute(predictor(), cast(self.coef, dtype)))
 
     def __getitem__(self, index: Any) -> "Curve":
@@ -220,12 +220,12 @@ class Curve(eqx.Module):
 
 
 @stage
-def _values(predictor: Predictor, coef: Values) -> Values:
+def _values(predictor: CurvePredictor, coef: Values) -> Values:
     values = jax.vmap(predictor)(coef.reshape(-1, coef.shape[-1]))
     return values.reshape(coef.shape[:-1] + predictor.shape)
 
 
 @stage
-def _tangents(predictor: Predictor, coef: Values) -> tuple[Values, Values]:
+def _tangents(predictor: CurvePredictor, coef: Values) -> tuple[Values, Values]:
     at = predictor.linearised(coef, np.ones(math.prod(predictor.shape), bool))  # type: ignore[arg-type]
     return at.fitted.reshape(predictor.shape), at.columns.T

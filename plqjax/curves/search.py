@@ -26,11 +26,11 @@ from ..robust.spread_choice import Candidates, FittedSpread, Pilot, chosen_sprea
 from ..robust.ties import Ties
 from ..runtime.control import Flag, do_while, when
 from ..runtime.stages import stage
-from ..solvers.s_estimate import SEstimate, m_scale
+from ..solvers.s_estimate import SEstimate
 from .criteria import LeastScale, Monotone, Student
-from .levenberg import Descent, Goal, descended
-from .points import Points, regression, stretched, without
-from .predictor import Linearisation, Predictor, linearised
+from .levenberg import CurveDescent, Goal, descended
+from .points import CurvePoints, regression, stretched, without
+from .predictor import CurvePredictor, Linearisation, linearised
 
 _ROUGH = 0.1  # standard errors: near enough to their optimum, for fits that only lead to another
 _MOST_TURNS = 2
@@ -38,7 +38,7 @@ _OPEN = Restrictions(None, None, None)
 
 
 class Survey(NamedTuple):
-    fit: Descent  # the monotone one
+    fit: CurveDescent  # the monotone one
     found: FittedSpread
     relative: ByRow  # each row's scale under that spread
     tied: Flag
@@ -60,14 +60,14 @@ class Judged(NamedTuple):
 
 
 def monotone_fit(
-    predictor: Predictor, points: Points, start: Linearisation, max_steps: Array
-) -> Descent:
+    predictor: CurvePredictor, points: CurvePoints, start: Linearisation, max_steps: Array
+) -> CurveDescent:
     level = _levelled(points, start)
     return descended(predictor, level, start.coef, Monotone(points.unit), _rough(points, max_steps))
 
 
 @stage
-def _levelled(points: Points, at: Linearisation) -> Points:
+def _levelled(points: CurvePoints, at: Linearisation) -> CurvePoints:
     """With Mallows's weights. An outlier would otherwise win where its leverage is high."""
     columns, rows = at.columns / points.scale[None], jnp.sum(points.weights)
     design = Dense(columns / (jnp.max(abs(columns), axis=1, keepdims=True) + TINY))
@@ -77,14 +77,14 @@ def _levelled(points: Points, at: Linearisation) -> Points:
 
 
 @stage
-def _rough(points: Points, max_steps: Array) -> Goal:
+def _rough(points: CurvePoints, max_steps: Array) -> Goal:
     return Goal(_ROUGH / jnp.sqrt(jnp.sum(points.weights)), max_steps)
 
 
 def surveyed(
-    predictor: Predictor,
+    predictor: CurvePredictor,
     task: Task,
-    points: Points,
+    points: CurvePoints,
     start: Vector,
     auto: bool,
     max_steps: Array,
@@ -116,12 +116,12 @@ def _plain(task: Task) -> Task:
 
 
 @stage
-def _ties(points: Points) -> Ties:
+def _ties(points: CurvePoints) -> Ties:
     return Ties.of(points.y, searched_weights(points.weights), points.extent[1], len(points.y))
 
 
 def _posed(
-    task: Task, points: Points, at: Linearisation, resolution: Scalar
+    task: Task, points: CurvePoints, at: Linearisation, resolution: Scalar
 ) -> tuple[Problem, Scalar, Scalar, Scalar]:
     """The tangent's problem, its unit, and the least scales that rounding and then ties allow."""
     linear = regression(task, points, at)
@@ -134,13 +134,12 @@ def _posed(
 
 @stage
 def _pilot(
-    task: Task, points: Points, fit: Descent, ties: Ties, Z: Array | None
+    task: Task, points: CurvePoints, fit: CurveDescent, ties: Ties, Z: Array | None
 ) -> tuple[Pilot, FittedSpread, Flag, Flag]:
     """Also whether the fit is exact, and whether it leaves a spread to find."""
     problem, unit, least, floor = _posed(task, points, fit.at, ties.resolution)
-    r, guess = points.residual(fit.at) / unit, fit.criterion.scale * points.unit / unit
-    scale = m_scale(problem, r, guess, floor)
-    X, direction = (fit.at.fitted[:, None], jnp.ones(1, r.dtype)) if Z is None else (Z, None)
+    scale = jnp.maximum(fit.criterion.scale * points.unit / unit, floor)
+    X, direction = (fit.at.fitted[:, None], jnp.ones(1, unit.dtype)) if Z is None else (Z, None)
     pilot = Pilot(problem, X, floor, unit, None, _rough(points, fit.steps).tol, direction)
     even = even_spread(pilot, SEstimate(problem.coordinates(fit.at.coef), scale))
     exact = ~ties.many & (scale < EXACT * least)
@@ -149,8 +148,8 @@ def _pilot(
 
 @stage
 def _surveyed(
-    points: Points,
-    fit: Descent,
+    points: CurvePoints,
+    fit: CurveDescent,
     pilot: Pilot,
     found: FittedSpread,
     ties: Ties,
@@ -163,19 +162,21 @@ def _surveyed(
     return (fit.at, relative, number + 1), survey, going
 
 
-def s_descent(predictor: Predictor, points: Points, survey: Survey, goal: Goal) -> Descent:
+def s_descent(
+    predictor: CurvePredictor, points: CurvePoints, survey: Survey, goal: Goal
+) -> CurveDescent:
     """From the monotone fit to the nearest S-estimate. `points` are stretched by the spread."""
     return descended(predictor, points, survey.fit.at.coef, _least_scale(points, survey), goal)
 
 
 @stage
-def _least_scale(points: Points, survey: Survey) -> LeastScale:
+def _least_scale(points: CurvePoints, survey: Survey) -> LeastScale:
     coarsest = survey.resolution / jnp.max(points.scale, where=points.live, initial=0)
     return LeastScale(survey.found.typical / points.unit, coarsest / points.unit)
 
 
 def judged(
-    predictor: Predictor, task: Task, points: Points, survey: Survey, max_steps: Array
+    predictor: CurvePredictor, task: Task, points: CurvePoints, survey: Survey, max_steps: Array
 ) -> Judged:
     """`points` are stretched by the spread."""
     resistant = s_descent(predictor, points, survey, _rough(points, max_steps))
@@ -191,7 +192,7 @@ def judged(
 
 @stage
 def _suspects(
-    task: Task, points: Points, survey: Survey, resistant: Descent, max_steps: Array
+    task: Task, points: CurvePoints, survey: Survey, resistant: CurveDescent, max_steps: Array
 ) -> tuple[TailSample, Scalar, Judged, Goal]:
     at, held = resistant.at, survey.tied | survey.exact
     problem, unit, _, floor = _posed(task, points, at, survey.resolution)
@@ -207,7 +208,7 @@ def _suspects(
 
 @stage
 def _readmitting(
-    sample: TailSample, unit: Scalar, points: Points, last: Judged, fit: Descent
+    sample: TailSample, unit: Scalar, points: CurvePoints, last: Judged, fit: CurveDescent
 ) -> tuple[Judged, Flag]:
     student, tails, problem = fit.criterion, first_tails(sample), sample.problem
     assert isinstance(student, Student)

@@ -33,7 +33,7 @@ _FEWEST_ROWS, _ROWS_PER_COLUMN = 400, 20  # in the sample that the starts are tr
 # 128 nearly always include a clean one up to 10 columns. Past that, projections have to do.
 _MOST_SUBSETS, _OPERATIONS, _SUBSET_ROWS = 128, 2e7, 1.25
 _POWER_STEPS = 4
-KNEE, _SETTLED, _MOST_HUBER_STEPS = 0.5, 0.98, 60
+_KNEE, _SETTLED, _MOST_HUBER_STEPS = 0.5, 0.98, 60
 
 
 class SEstimate(NamedTuple):
@@ -159,7 +159,7 @@ def _monotone_fit(problem: Problem, floor: Scalar) -> Vector:
     def step(carry: tuple[Vector, Scalar, Scalar, Array]) -> tuple[Vector, Scalar, Scalar, Array]:
         beta, _, last, steps = carry
         r = problem.residual(beta)
-        knee = jnp.maximum(KNEE * typical(r, problem.weight, problem.extent[0]), floor)
+        knee = jnp.maximum(_KNEE * typical(r, problem.weight, problem.extent[0]), floor)
         weight = problem.weight * knee / jnp.maximum(abs(r), knee)
         size = jnp.exp(problem.mean(jnp.log(jnp.maximum(abs(r), knee))))
         return beta + least_squares(problem.design, weight, r), last, size, steps + 1

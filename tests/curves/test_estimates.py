@@ -165,6 +165,14 @@ def test_data_with_no_noise_are_fitted_exactly(penalty):
     np.testing.assert_allclose(curve.coef, TRUTH, rtol=1e-9)
 
 
+@pytest.mark.parametrize("points", [4, 5, 7])
+def test_few_points_are_not_taken_for_an_exact_fit_with_outliers(points):
+    t = np.linspace(0, 4, points)
+    curves = [plq.fit_curve(decay, t, noisy(seed, t), START) for seed in range(10)]
+    assert all(curve.converged and curve.penalty.scale > 1e-4 for curve in curves)
+    assert np.mean([curve.set_aside for curve in curves]) < 0.05
+
+
 def test_gaps_weights_and_shapes_equal_the_plain_list_of_points():
     t, y = np.stack([T, T]), np.stack([noisy(0), noisy(1)])
     y[0, 3], y[1, 8], counts = np.nan, 9, 1 + (T > 4)
@@ -173,7 +181,7 @@ def test_gaps_weights_and_shapes_equal_the_plain_list_of_points():
     plain = plq.fit_curve(decay, t.repeat(copies), y.repeat(copies), START)
     np.testing.assert_allclose(curve.coef, plain.coef, rtol=1e-7)
     np.testing.assert_allclose(curve.stderr, plain.stderr, rtol=1e-5)
-    assert np.argwhere(curve.set_aside).tolist() == [[1, 8]]
+    assert np.argwhere(curve.set_aside).tolist() == [[1, 8]] and "rest: [1, 8]." in curve.notes[0]
     assert curve.interval(t).shape == (2, 40, 2)
 
 

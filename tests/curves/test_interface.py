@@ -52,7 +52,7 @@ def test_params_have_the_structure_of_the_start(coef):
 
 
 def test_x_is_whatever_the_function_takes(coef):
-    table = pd.DataFrame({"t": T, "group": np.zeros(40, int)})
+    table = pd.DataFrame({"t": T, "group": np.zeros(40, int), "well": "A1"})
     for x, f in [
         (list(T), decay),
         (table.t, decay),
