@@ -57,7 +57,7 @@ def samples(args: argparse.Namespace) -> Iterator[tuple[str, int, str, list[case
 def by_case(args: argparse.Namespace) -> list[dict[str, Any]]:
     rows = []
     for model, m, noise, drawn in samples(args):
-        found = jax.device_get(ours(jax.tree.map(lambda *x: np.stack(x), *drawn)))
+        found = jax.device_get(ours(cases.stacked(drawn)))
         theirs = {loss: np.mean([scipys(model, loss, x) for x in drawn]) for loss in LOSSES}
         # A fit that is refused has no curve, and is charged with the spread of the true one.
         error = np.where(np.isnan(found["error"]), [x.truth.var() for x in drawn], found["error"])

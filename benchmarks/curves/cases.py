@@ -85,6 +85,10 @@ def drawn(rng: np.random.Generator, model: str, m: int, noise: str) -> Sample:
     return Sample(x, y, start * units, coef * units, truth, new, scale, units, number)
 
 
+def stacked(samples: list[Sample]) -> Sample:
+    return Sample(*map(np.stack, zip(*samples, strict=True)))
+
+
 def _alike(parameters: int) -> list[Callable[..., Any]]:
     return [f for f, usual, _ in MODELS.values() if len(usual) == parameters]
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 import plqjax as plq
+from plqjax.curves.predictor import CurvePredictor
 
 from .. import common
 
@@ -95,8 +96,11 @@ def runs(args: argparse.Namespace) -> list[dict[str, Any]]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--straight", action="store_true", help="with no geodesic acceleration")
     args = parser.parse_args()
     common.configure(args)
+    if args.straight:
+        CurvePredictor.bend = lambda _, coef, direction, live: jnp.zeros(len(live), coef.dtype)
     common.report("nist", args, {"Correct digits": runs})
 
 

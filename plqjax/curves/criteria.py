@@ -1,6 +1,6 @@
 """What a Levenberg–Marquardt descent can minimise: a smooth loss, and how its shape is found.
 
-Scales here are in the `unit` of the points.
+Scales here are in the `unit` of the points. `Squares` and `Monotone` may start from any.
 """
 
 import abc

@@ -2,9 +2,9 @@
 
 Each round solves the regression on the curve's tangent, by the solver that `fit` would use. The
 point is optimal if that gains nothing on it. Otherwise a step to the regression's answer is taken
-if it lowers the loss, or if the steps are shrinking fast, as in Grippo, Lampariello and Lucidi's
-method. A step that fails is damped. At a kink that takes a ridge, since a shorter step in the same
-direction would not return to the kink.
+if it lowers the loss; or if the steps are halving, since they then converge, even while the least
+bend takes them into a steep wall. A step that fails is damped. At a kink that takes a ridge,
+since a shorter step in the same direction would not return to the kink.
 """
 
 import dataclasses

@@ -84,15 +84,12 @@ def fit_curve(
 
     data = [task.y, *jax.tree.leaves(eqx.filter(x, eqx.is_array))]
     # What `f` closes over may be all that is traced.
-    probe = (
-        None
-        if at_top_level()
-        else CurvePredictor.of(signature, x, working_dtype(*data, eager=False))
-    )
+    traced = lambda dtype: CurvePredictor.of(signature, x, dtype)
+    probe = None if at_top_level() else traced(working_dtype(*data, eager=False))
     eager = is_eager(inputs := (task, start, x, probe))
 
     def compute(dtype: np.dtype) -> CurveFit:
-        predictor = CurvePredictor.of(signature, x, dtype) if probe is None or eager else probe
+        predictor = traced(dtype) if probe is None or eager else probe
         _require_shape(predictor, y)
         given = task, (start, None)
         padded, (first, _) = pad(*given) if (pads := eager and can_pad(*given)) else given  # type: ignore[misc]
@@ -129,10 +126,8 @@ def _as_task(
     signature: Signature, y: Any, penalty: Any, sigma: Any, weights: Any, varying: Any, bounds: Any
 ) -> Task:
     """A regression on the entries of y, with no weight on its gaps and no design yet."""
-    loss, (m, n) = (
-        as_loss(StudentT() if penalty is None else penalty),
-        (y.size, len(signature.names)),
-    )
+    loss = as_loss(StudentT() if penalty is None else penalty)
+    m, n = y.size, len(signature.names)
     robust = penalty is None or (ops.is_bounded(loss) and ops.missing(loss) == ["scale"])
     require_enough(m, n, robust)
     xp = namespace((y, weights, sigma))
