@@ -1,16 +1,23 @@
 """Errors that name what is wrong with a concrete curve."""
 
-from typing import NoReturn
+from collections.abc import Callable
 
 import numpy as np
-from jax.typing import DTypeLike
 
 from ..core.arrays import require, require_weights
-from ..core.status import Status
-from ..problem.diagnosis import check_values, dependent_columns, refuse, singular_design
+from ..core.status import REFUSED, Status
+from ..problem.diagnosis import (
+    check_values,
+    dependent_columns,
+    is_singular,
+    refuse,
+    singular_design,
+)
 from ..problem.task import Restrictions, Task, Vector
 from .outcome import CurveFit
 from .parameters import Signature
+from .predictor import Linearisation
+from .result import message_of
 
 
 def require_enough(points: int, parameters: int, robust: bool) -> None:
@@ -45,29 +52,36 @@ def check_curve(task: Task, start: Vector, signature: Signature, shape: tuple[in
     check_values(task, None)
 
 
-def refuse_curve(
-    task: Task, fit: CurveFit, signature: Signature, shape: tuple[int, ...], dtype: DTypeLike
-) -> NoReturn:
-    """Raise the error for a fit that has one of the `REFUSED` statuses."""
-    status, (coef, fitted, columns) = Status(int(fit.solution.status)), map(np.asarray, fit.at)
+def review_curve(
+    task: Task,
+    fit: CurveFit,
+    at_start: Callable[[], Linearisation],
+    signature: Signature,
+    shape: tuple[int, ...],
+) -> str | None:
+    """Raise for bad input, and say if the fit has not converged."""
+    status, dtype = Status(int(fit.solution.status)), fit.at.coef.dtype
+    if status not in REFUSED:
+        return None if status == Status.CONVERGED else message_of(fit.solution)
+    coef, fitted, columns = map(np.asarray, fit.at)
     fitted, slopes = fitted.reshape(shape), np.sum(0 * columns, axis=0).reshape(shape)
     remedy = "Start elsewhere, or check `x` there."
     require(np.isfinite(fitted), fitted, f"`f` is not finite at `p0`: it gives {{}}. {remedy}")
     require(np.isfinite(slopes), slopes, f"The derivative of `f` at `p0` is {{}}. {remedy}")
-    aside = np.asarray(False if fit.solution.set_aside is None else fit.solution.set_aside)
-    linear = task.replace(
-        A=columns.T / np.asarray(fit.scale)[:, None],
-        weights=np.where(aside, 0, task.row_weights()),
-        restrictions=Restrictions(None, None, None),
-    )
-    if status != Status.SINGULAR or singular_design(linear, dtype):
-        refuse(linear, dtype, status, None)
-    found = dependent_columns(linear, dtype)
-    names = ", ".join(signature.names[j] for j in found)
+
+    free = task.replace(restrictions=Restrictions(None, None, None))
+    tangent = lambda at: free.replace(A=np.asarray(at.columns).T / np.asarray(fit.scale)[:, None])
+    if status != Status.SINGULAR or singular_design(task, dtype):
+        refuse(tangent(fit.at), dtype, status, None)
+    found = dependent_columns(tangent(fit.at), dtype)
+    names, one = ", ".join(signature.names[j] for j in found), len(found) == 1
+    fault = f"The data cannot tell {names} apart"
+    if one or not columns[found].any():
+        fault = f"The curve does not depend on {names}"
+    if is_singular(tangent(at_start()), dtype):
+        raise ValueError(
+            f"{fault}, at `p0` or where the fit ended. Drop or hold {'it' if one else 'one'}, or "
+            "start where every parameter has an effect of its own."
+        )
     values = ", ".join(f"{signature.names[j]}={coef[j]:.4g}" for j in found)
-    flat = not columns[found].any() or len(found) == 1
-    raise ValueError(
-        (f"The curve does not depend on {names}" if flat else f"The data cannot tell {names} apart")
-        + f", where the fit ended ({values}). Drop or hold {'it' if len(found) == 1 else 'one'}; "
-        "or if that is far from the answer, start from a better `p0`, or give `bounds`."
-    )
+    return f"Not converged. {fault} where the fit ended ({values}). Try another `p0`, or `bounds`."

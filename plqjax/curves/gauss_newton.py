@@ -150,9 +150,12 @@ def _verdict(
     status = jnp.where(points.status == RUNNING, status, points.status)
     objective = solution.objective - limits.cost(solution.coef) + loss(r)
     objective -= loss(linear.residual(solution.coef))
+    # A curve can be worth having though a parameter has run off to where it no longer matters.
+    lost = status == Status.SINGULAR
     found = dataclasses.replace(
         solution._noting(regularized=False, constrained=False),
-        coef=unless_refused(status, coef),
+        coef=jnp.where(lost, coef, unless_refused(status, coef)),
+        penalty=select(lost, last.penalty, solution.penalty),
         objective=objective,
         status=status,
         limit=stopped(~optimal, solution.limit, Limit.NONE),

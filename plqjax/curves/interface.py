@@ -10,8 +10,7 @@ import numpy as np
 
 from ..core.arrays import as_floating, as_numeric
 from ..core.labels import require_same_rows
-from ..core.precision import cast, working_dtype
-from ..core.status import REFUSED, Status
+from ..core.precision import cast, run_in, working_dtype
 from ..core.tracing import at_top_level, is_eager, namespace
 from ..penalties import Penalty, StudentT, ops
 from ..problem.inputs import as_loss, as_task
@@ -20,13 +19,13 @@ from ..problem.spread import is_auto
 from ..problem.task import GivenWeights, Task
 from ..runtime.calls import call
 from ..solvers.driver import Options
-from .diagnosis import check_curve, refuse_curve, require_enough
+from .diagnosis import check_curve, require_enough, review_curve
 from .errors import summarised_curve
 from .method import MAX_STEPS, CurveMethod, solve_curve
 from .outcome import CurveFit
 from .parameters import Signature, as_signature
-from .predictor import CurvePredictor, Linearisation, as_inputs, labels_of
-from .result import Curve, message_of
+from .predictor import CurvePredictor, Linearisation, as_inputs, labels_of, linearised
+from .result import Curve
 
 
 def fit_curve(
@@ -97,9 +96,9 @@ def fit_curve(
         return _trimmed(fit, *task.A.shape) if pads else fit
 
     def review(fit: CurveFit, dtype: np.dtype) -> str | None:
-        if (status := Status(int(fit.solution.status))) in REFUSED:
-            refuse_curve(task, fit, signature, y.shape, dtype)
-        return None if status == Status.CONVERGED else message_of(fit.solution)
+        live: Any = np.asarray(task.weights) > 0
+        first = lambda: linearised(traced(dtype), cast(start, dtype), live)
+        return review_curve(task, fit, lambda: run_in(dtype, first), signature, y.shape)
 
     fit = call(compute, inputs, data, review, lambda: check_curve(task, start, signature, y.shape))
     summary = fit.summary or summarised_curve(task, fit, labels_of(*labelled, y.shape))

@@ -15,7 +15,7 @@ from ..penalties import Huber, ops
 from ..problem.links import of_scale
 from ..problem.record import Record
 from ..problem.scaling import undivided
-from ..problem.solution import Solution
+from ..problem.solution import Solution, is_refused
 from ..problem.spread import Spread
 from ..problem.task import Task, Vector
 from ..robust.method import concluded, counted
@@ -100,8 +100,10 @@ def _differentiable(task: Task, found: Findings, answer: Certified, falls_back: 
         scale = following_scale(task, found.resistant)
         task = task.replace(penalty=ops.replaced(task.penalty, scale=scale))
     # A solution that is NaN is cut off from the derivatives.
-    coef = jnp.where(found.record.fell_back == falls_back, answer.solution.coef, np.nan)
-    return with_derivatives(task, dataclasses.replace(answer.solution, coef=coef), answer.slope)
+    solution = answer.solution
+    live = (found.record.fell_back == falls_back) & ~is_refused(solution.status)
+    gated = dataclasses.replace(solution, coef=jnp.where(live, solution.coef, np.nan))
+    return select(live, with_derivatives(task, gated, answer.slope), solution)
 
 
 @stage

@@ -43,7 +43,10 @@ _STATUS_TEXT = {
         "Not solved: there are too few points, or a weight, a `sigma` or a parameter of the "
         f"penalty is outside its domain. {_FOR_DETAILS}"
     ),
-    Status.SINGULAR: f"Not solved: the data cannot tell some parameters apart. {_FOR_DETAILS}",
+    Status.SINGULAR: (
+        "Not converged: where the fit ended, the data cannot tell some parameters apart, or the "
+        "curve does not depend on one. An ordinary call names them."
+    ),
     Status.INFEASIBLE: "Not solved: a lower bound is above its upper bound.",
 }
 

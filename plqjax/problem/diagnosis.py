@@ -112,8 +112,12 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
 
 def singular_design(task: Task, dtype: DTypeLike) -> str | None:
     """The name of a parameter that varies with dependent columns, if there is one."""
-    singular = lambda x: _singular_values(x)[1].min() < resolution(dtype) * _CLEARLY
-    return next((name for name, x in reversed(_shape_tasks(task).items()) if singular(x)), None)
+    designs = reversed(_shape_tasks(task).items())
+    return next((name for name, x in designs if is_singular(x, dtype)), None)
+
+
+def is_singular(task: Task, dtype: DTypeLike) -> bool:
+    return _singular_values(task)[1].min() < resolution(dtype) * _CLEARLY
 
 
 def _shape_tasks(task: Task) -> dict[str, Task]:

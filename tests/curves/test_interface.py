@@ -161,3 +161,14 @@ def test_a_fit_that_is_cut_short_says_so_and_has_no_errors():
     with pytest.warns(plq.ConvergenceWarning, match="step limit"):
         curve = plq.fit_curve(decay, T, Y, [50, 9, 3], SQUARES, max_steps=2)
     assert curve.status == plq.Status.MAX_STEPS and np.isnan(curve.stderr).all()
+
+
+@pytest.mark.parametrize("penalty", [None, SQUARES], ids=repr)
+def test_a_parameter_that_runs_off_is_named_and_its_curve_is_kept(penalty):
+    f = lambda t, low, high, width: low + (high - low) * jnp.clip((t - 2.5) / width + 0.5, 0, 1)
+    y = (T > 2.5) + 0.01 * np.random.default_rng(0).normal(size=40)
+    y[19:21] = -0.03, 1.03
+    with pytest.warns(plq.ConvergenceWarning, match="does not depend on width"):
+        curve = plq.fit_curve(f, T, y, [0.2, 0.8, 1], penalty)
+    assert curve.status == plq.Status.SINGULAR and np.isnan(curve.stderr).all()
+    assert abs(curve.predict(T) - y).max() < 0.05 and "Not converged" in str(curve)
