@@ -17,7 +17,7 @@ import plqjax as plq
 from .. import common
 from . import cases
 
-LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan")
+LOSSES = ("linear", "soft_l1", "huber", "cauchy")  # "arctan" often diverges
 SIZES = (None, 40, 200)  # None is four points for each parameter
 EVEN = ("Gaussian", "t3", "wide", "spikes")
 
@@ -74,7 +74,8 @@ def by_noise(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Errors as geometric mean and maximum; percentages as mean and minimum."""
     groups = {noise: [x for x in rows if x["noise"] == noise] for noise in cases.NOISES}
     groups["the even four"] = [x for x in rows if x["noise"] in EVEN]
-    groups["fewest points"] = [x for x in rows if x["points"] < SIZES[1]]
+    groups["fewest points"] = [x for x in groups["the even four"] if x["points"] < SIZES[1]]
+    groups["more points"] = [x for x in groups["the even four"] if x["points"] >= SIZES[1]]
     table = []
     for name, group in groups.items():
         column = lambda key, group=group: [row[key] for row in group]

@@ -16,6 +16,7 @@ from ..core.status import RUNNING, Status
 from ..linalg.design import Dense
 from ..linalg.least_squares import leverages, whitener
 from ..penalties import SkewT, ops
+from ..problem.centring import quantiles
 from ..problem.problem import Problem
 from ..problem.standard_form import prepare
 from ..problem.task import Restrictions, Task, Vector
@@ -24,7 +25,7 @@ from ..robust.outliers import InitialFit, RowMask, TailSample, first_tails, read
 from ..robust.searched_rows import as_skew_t, searched_weights
 from ..robust.spread_choice import Candidates, FittedSpread, Pilot, chosen_spread, even_spread
 from ..robust.ties import Ties
-from ..runtime.control import Flag, do_while, when
+from ..runtime.control import Flag, do_while, select, when
 from ..runtime.stages import stage
 from ..solvers.s_estimate import SEstimate
 from .criteria import LeastScale, Monotone, Student
@@ -34,6 +35,7 @@ from .predictor import CurvePredictor, Linearisation, linearised
 
 _ROUGH = 0.1  # standard errors: near enough to their optimum, for fits that only lead to another
 _MOST_TURNS = 2
+_NOISY_END = 0.9  # a quantile of the residuals' sizes
 _OPEN = Restrictions(None, None, None)
 
 
@@ -99,10 +101,10 @@ def surveyed(
     def turn(last: tuple[Linearisation, ByRow, Array]) -> tuple[tuple, Survey, Flag]:
         fit = monotone_fit(predictor, stretched(points, last[1]), last[0], max_steps)
         pilot, even, exact, loose = _pilot(plain, points, fit, ties, Z)
-        found = even
+        found, guess = even, _from_above(points, fit, pilot, even, last[2])
         if auto or Z is not None:
             candidates = Candidates(pilot.X, np.zeros(1, "int32") if auto else None, False)  # type: ignore[arg-type]
-            choose = lambda: chosen_spread(pilot, candidates, even, even, np.True_)  # type: ignore[arg-type]
+            choose = lambda: chosen_spread(pilot, candidates, guess, even, np.True_)  # type: ignore[arg-type]
             found = when(loose, choose, even)
         return _surveyed(points, fit, pilot, found, ties, exact, last[2])
 
@@ -144,6 +146,20 @@ def _pilot(
     even = even_spread(pilot, SEstimate(problem.coordinates(fit.at.coef), scale))
     exact = ~ties.many & (scale < EXACT * least)
     return pilot, even._replace(coef=fit.at.coef), exact, ~exact & (problem.status == RUNNING)
+
+
+@stage
+def _from_above(
+    points: CurvePoints, fit: CurveDescent, pilot: Pilot, even: FittedSpread, turn: Array
+) -> FittedSpread:
+    """What a turn after the first starts from: the scale of the noisy end.
+
+    If the spread spans decades, that end would be taken for outliers from a typical scale.
+    """
+    r = abs(points.residual(fit.at))
+    wide = jnp.maximum(quantiles(r, points.weights, _NOISY_END), even.typical)
+    squares = (r / pilot.unit) ** 2 + pilot.floor**2
+    return select(turn > 1, even._replace(typical=wide, squares=squares, uneven=turn > 1), even)
 
 
 @stage

@@ -125,6 +125,16 @@ def test_proportional_noise_is_followed_and_its_wide_end_is_kept(sign):
     np.testing.assert_allclose(widths / abs(truth), 2 * 1.96 * 0.05, rtol=0.3)
 
 
+def test_a_spread_over_four_decades_loses_neither_end():
+    t = np.linspace(0, 12, 40)
+    truth = on_host(t, 1000, 1, 0.1)
+    ys = truth * (1 + 0.05 * np.random.default_rng(0).normal(size=(30, 40)))
+    curves = [plq.fit_curve(decay, t, y, [800, 0.8, 0.2]) for y in ys]
+    assert np.mean([curve.set_aside for curve in curves]) < 0.01
+    # Least squares with the true weights has a mean squared error of 3/40 of the variance.
+    assert np.mean([(c.predict(t) / truth - 1) ** 2 for c in curves]) < 1.5 * 3 / 40 * 0.05**2
+
+
 def test_the_scale_can_have_a_design():
     t = np.linspace(0, 5, 200)
     y, Z = noisy(t=t, scale=0.02 * np.exp(0.6 * t)), np.column_stack([np.ones(200), t])
