@@ -104,7 +104,7 @@ def fit_curve(
     summary = fit.summary or summarised_curve(task, fit, labels_of(*labelled, y.shape))
     summary = dataclasses.replace(summary, names=signature.names)
     x = x.copy() if eqx.is_array(x) and x.shape == y.shape else None
-    shown = x, y.copy(), fit.at.fitted.reshape(y.shape), sigma
+    shown = x, y.copy(), fit.at.fitted.reshape(y.shape), sigma is not None
     return Curve(fit.solution, summary, _on_bound(task, fit.solution.coef), *shown, signature)
 
 

@@ -49,7 +49,7 @@ def _draw_curve(curve: "Curve", ax: Any, x: np.ndarray) -> None:
     along = np.ravel(at)[order]
     ax.plot(along, np.ravel(fitted)[order], color="C0", label="fit")
     bands = {"confidence": 0.35}
-    if curve.converged and curve._sigma is None and curve._solution.varying is None:
+    if curve.converged and not curve._has_sigma and curve._solution.varying is None:
         bands["prediction"] = 0.12
     for kind, alpha in bands.items():
         with contextlib.suppress(ValueError):  # the notes say why there is none

@@ -21,6 +21,7 @@ from ..inference.sample import Values
 from ..inference.student import check_level
 from ..penalties import Penalty
 from ..problem.solution import Solution, picked
+from ..runtime.calls import warn
 from ..runtime.stages import stage
 from ..storage import stored
 from .parameters import Signature
@@ -82,7 +83,7 @@ class Curve(eqx.Module):
     _x: Values | None  # if it has the shape of y
     _y: Values
     _fitted: Values
-    _sigma: Values | None
+    _has_sigma: bool = eqx.field(static=True)
     _signature: Signature = eqx.field(static=True)
 
     @property
@@ -155,7 +156,7 @@ class Curve(eqx.Module):
         level: float = 0.95,
         kind: Literal["confidence", "prediction"] = "confidence",
         *,
-        sigma: Any = 1.0,
+        sigma: Any = None,
         varying: Mapping[str, Any] | None = None,
     ) -> Values:
         """Lower and upper limits at `x`, along a new last axis.
@@ -165,7 +166,7 @@ class Curve(eqx.Module):
             level: the coverage of each interval.
             kind: "confidence" for the curve, or "prediction" for a new y. Both allow for the error
                 of the fit.
-            sigma: for a prediction, the new points' relative deviations, as in `fit_curve`.
+            sigma: for a prediction, the new points' relative deviations, if the fit had any.
             varying: for a prediction, the new points' designs, if the fit was given any.
         """
         check_level(level)
@@ -175,6 +176,9 @@ class Curve(eqx.Module):
             return jax.vmap(one)(self)
         if kind == "prediction" and (refusal := self._summary._forecast.refusal):
             raise ValueError(f"There are no prediction intervals: {refusal}.")
+        if kind == "prediction" and sigma is None and self._has_sigma:
+            warn("The fit had `sigma`, so these limits are for new points whose `sigma` is 1.")
+        sigma = 1.0 if sigma is None else sigma
         values, A = self._with_predictor(x, _tangents)
         given = self._summary._forecast, values, A, as_numeric(sigma, "`sigma`")
         with computing(eager := is_eager(given)):

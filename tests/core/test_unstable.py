@@ -56,6 +56,16 @@ def test_a_batch_is_fitted_under_a_bar(monkeypatch, capsys):
     assert "fit" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("count", [1, 7, 9])
+@pytest.mark.parametrize("gone", [False, True])
+def test_a_batch_in_chunks_is_the_plain_batch(count, gone, monkeypatch):
+    if gone:
+        monkeypatch.setitem(unstable.MODULES, "custom_vmap", "jax.gone")
+    chunked, rows = unstable.chunked_vmap(lambda x: x[0] @ x[1], 3), np.outer(range(count), R)
+    found = jax.vmap(lambda row: chunked((row, R)))(rows)
+    np.testing.assert_allclose(found, rows @ R, rtol=1e-5)
+
+
 def test_a_stored_program_that_fails_is_dropped(monkeypatch, tmp_path):
     def broken(*_):
         raise jax.errors.JaxRuntimeError("a kernel is missing")

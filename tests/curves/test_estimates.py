@@ -34,6 +34,8 @@ def test_a_given_scale_makes_sigma_absolute():
     curve = plq.fit_curve(decay, T, y, START, plq.Quadratic(scale=1), sigma=sigma)
     cov = optimize.curve_fit(on_host, T, y, START, sigma, absolute_sigma=True, **EXACTLY)[1]
     np.testing.assert_allclose(curve.cov, cov, rtol=1e-6)
+    with pytest.warns(UserWarning, match="whose `sigma` is 1"):
+        curve.interval(T, kind="prediction")
 
 
 @pytest.mark.parametrize("seed", range(6))

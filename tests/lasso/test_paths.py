@@ -179,11 +179,11 @@ def test_under_jit_and_vmap_in_float32_with_derivatives():
         assert slope == pytest.approx(abs(theirs).sum(), rel=1e-3)
 
 
-def test_no_array_has_a_pair_of_columns():
-    wide = jax.ShapeDtypeStruct((8, 5003), "float32")
+def test_no_array_has_a_pair_of_columns_or_a_copy_of_them_for_each_strength():
+    wide = jax.ShapeDtypeStruct((8, 70003), "float32")
     path = lambda A: plq.fit_path(A, A[:, 0], plq.L1(scale=1.0), plq.L1())
     program = str(jax.make_jaxpr(path)(wide))
-    assert "[8,5003]" in program and "5003,5003" not in program
+    assert "[8,70003]" in program and "70003,70003" not in program and "30,8,70003" not in program
 
 
 @pytest.mark.parametrize(
