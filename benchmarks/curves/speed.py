@@ -27,6 +27,7 @@ from .. import common
 
 TRUTH, START, SCALE = np.array([5.0, 1.0, 0.5]), np.array([4.0, 0.8, 0.6]), 0.1
 CURVES, POINTS, MANY_POINTS = 5000, 30, 1_000_000
+LOOPED = 500  # curves that a loop is timed on, and that all errors are measured on
 FIRST_CALL = """
 import time, jax.numpy as jnp, numpy as np, plqjax as plq
 t = np.linspace(0, 5, 30)
@@ -90,19 +91,19 @@ def decays(curves: int, points: int, dtype: str) -> tuple[np.ndarray, np.ndarray
     return t.astype(dtype), (decay(t, *TRUTH.tolist()) + SCALE * noise).astype(dtype)
 
 
-def compared(t: np.ndarray, calls: dict[str, Callable[[], Any]], each: int) -> list[dict[str, Any]]:
+def compared(t: np.ndarray, calls: dict[str, Callable[[], Any]]) -> list[dict[str, Any]]:
     with warnings.catch_warnings(action="ignore"):
         timings = common.in_turns(calls)
-    rows, curves = (
-        [],
-        lambda c: c[..., :1] * np.exp(-c[..., 1:2] * t[:: len(t) // POINTS]) + c[..., 2:],
-    )
+    rows, few = [], t[:: len(t) // POINTS]
+    curves = lambda c: c[..., :1] * np.exp(-c[..., 1:2] * few) + c[..., 2:]
+    coefs = {name: np.atleast_2d(x.result[0]).astype(float) for name, x in timings.items()}
+    each = {name: timings[name].warm / len(coef) for name, coef in coefs.items()}
     for name, timing in timings.items():
-        coef = np.asarray(timing.result[0], float)
+        coef = coefs[name]
         rows.append(
-            {"fit": name, "ms a curve": 1e3 * timing.warm / each, "compile, s": timing.compile}
-            | {"ours over it": timings["fit_curve"].warm / timing.warm}
-            | {"error": np.nanmean((curves(coef) - curves(TRUTH)) ** 2)}
+            {"fit": name, "ms a curve": 1e3 * each[name], "compile, s": timing.compile}
+            | {"ours over it": each["fit_curve"] / each[name]}
+            | {"error": np.nanmean((curves(coef[:LOOPED]) - curves(TRUTH)) ** 2)}
             | {"not converged": int(np.isnan(coef).any(axis=-1).sum())}
         )
     least = min(row["error"] for row in rows)
@@ -112,15 +113,15 @@ def compared(t: np.ndarray, calls: dict[str, Callable[[], Any]], each: int) -> l
 def batch(args: argparse.Namespace) -> list[dict[str, Any]]:
     t, ys = decays(CURVES, POINTS, args.dtype)
     mapped = {name: jax.jit(jax.vmap(fit, (None, 0))) for name, fit in IN_JAX.items()}
-    loop = lambda fit: lambda t, ys: list(zip(*(fit(t, y) for y in ys), strict=True))
+    loop = lambda fit: lambda t, ys: list(zip(*(fit(t, y) for y in ys[:LOOPED]), strict=True))
     fits = mapped | {name: loop(fit) for name, fit in ON_HOST.items()}
-    return compared(t, {name: functools.partial(fit, t, ys) for name, fit in fits.items()}, CURVES)
+    return compared(t, {name: functools.partial(fit, t, ys) for name, fit in fits.items()})
 
 
 def one(args: argparse.Namespace, points: int) -> list[dict[str, Any]]:
     t, (y,) = decays(1, points, args.dtype)
     fits = IN_JAX | {"optimistix, least squares": jax.jit(by_optimistix)} | ON_HOST
-    return compared(t, {name: functools.partial(fit, t, y) for name, fit in fits.items()}, 1)
+    return compared(t, {name: functools.partial(fit, t, y) for name, fit in fits.items()})
 
 
 def first_calls(args: argparse.Namespace) -> list[dict[str, Any]]:
