@@ -91,7 +91,8 @@ def chunked_vmap(function: Callable[[PyTree], Output], size: int) -> Callable[[P
         # The last chunk is filled with repeats, so that one program serves them all.
         chunks = max(-(-count // size), 1)
         places = np.resize(np.arange(count), (chunks, -(-count // chunks)))
-        one = lambda k: function(jax.tree.map(lambda b, x: x[k] if b else x, batched[0], arrays))
+        pick = lambda k, mapped, x: jax.numpy.asarray(x)[k] if mapped else x
+        one = lambda k: function(jax.tree.map(functools.partial(pick, k), batched[0], arrays))
         outputs = jax.lax.map(jax.vmap(one), places)
         joined = jax.tree.map(lambda x: x.reshape(places.size, *x.shape[2:])[:count], outputs)
         return joined, jax.tree.map(lambda _: True, joined)

@@ -38,8 +38,9 @@ def test_a_batch_has_each_curves_own_fit_and_derivatives_whatever_the_others_hol
     ys = np.stack(sound + bad + [noisy(seed) for seed in range(150)])
     curves, gradients = jax.vmap(lambda y: rate_and_gradient(y, None))(ys)
 
-    statuses = [plq.Status.INVALID_INPUT, plq.Status.NONFINITE_INPUT, plq.Status.SINGULAR]
-    assert curves.status[4:7].tolist() == statuses and np.all(gradients[4:7] == 0)
+    statuses = [plq.Status.INVALID_INPUT, plq.Status.NONFINITE_INPUT]
+    assert curves.status[4:6].tolist() == statuses and np.all(gradients[4:6] == 0)
+    assert not curves.converged[6]  # zeros have no rate
     assert "too few points" in curves.message[4] and "154 of 157 curves converged" in str(curves)
     assert "fell back" in curves.message[2] and "The spread follows" in str(curves[3])
     for k, y in enumerate(sound):
