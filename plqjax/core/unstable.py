@@ -29,6 +29,7 @@ MODULES = {
     "sequential_vmap": "jax.custom_batching",
     "custom_vmap": "jax.custom_batching",
     "io_callback": "jax.experimental",
+    "set_xla_metadata": "jax.experimental.xla_metadata",
     "get_abstract_mesh": "jax.sharding",
     "use_abstract_mesh": "jax.sharding",
     "auto_axes": "jax.sharding",
@@ -143,6 +144,18 @@ def called_on_host(function: Callable[[], Any], like: jax.ShapeDtypeStruct) -> A
 
 
 # Compiled programs
+
+
+def as_one_kernel(loop: Callable[..., Output], *args: PyTree) -> Output:
+    """`loop(*args)`, as one function in machine code if this is a CPU.
+
+    XLA does that for a loop with a very short body. In any other it launches each operation of each
+    step by itself, which takes a loop on scalars 20 times as long.
+    """
+    if (annotated := _found("set_xla_metadata")) is None or jax.default_backend() != "cpu":
+        return loop(*args)
+    leaves, structure = jax.tree.flatten(jax.jit(loop)(*args))
+    return structure.unflatten(annotated(leaves, xla_cpu_small_call="true", inlineable="false"))
 
 
 def compiled(traced: Any, small: bool) -> tuple[jax.stages.Compiled, bool]:

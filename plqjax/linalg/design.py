@@ -103,6 +103,9 @@ class Dense(Explicit):
     def scale_rows(self, factor: Array) -> "Dense":
         return Dense(self.columns * factor[None])
 
+    def scale_columns(self, factor: Array) -> "Dense":
+        return Dense(self.columns * factor[:, None])
+
     def row_norms(self) -> Array:
         return jnp.sqrt(self.squared_row_norms())
 

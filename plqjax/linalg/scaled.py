@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .design import Dense, Design, Predictors, Sparse
+from .design import Dense, Design, Explicit, Predictors, Sparse
 
 
 class Scaled(Design):
@@ -95,6 +95,6 @@ def row_gram(design: Design, d: Float[Array, " n"]) -> Float[Array, "m m"]:
 
 
 def scale_rows(design: Design, factor: Float[Array, " m"]) -> Design:
-    if isinstance(design, Dense):
+    if isinstance(design, Explicit):
         return design.scale_rows(factor)
     return Scaled(design, factor, jnp.ones(design.shape[1], factor.dtype))
