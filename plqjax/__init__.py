@@ -30,6 +30,7 @@ from .penalties import (
 from .problem.solution import Solution
 from .quantile.interface import fit_quantiles
 from .robust.interface import fit_robust
+from .smoothing.interface import smooth
 from .solvers.first_order import PALM, PAM, VariableProjection
 from .solvers.interior_point import InteriorPoint
 from .storage import _restore
@@ -62,6 +63,7 @@ __all__ = [
     "fit_robust",
     "fit_quantiles",
     "regress",
+    "smooth",
     "grid_search",
     "value_function",
     "rpca",

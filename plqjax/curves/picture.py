@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..plot.canvas import labelled_axes
+from ..plot.points import draw_points
 
 if TYPE_CHECKING:
     from .result import Curve
 
-_GRID, _MOST_POINTS = 300, 5000
+_GRID = 300
 
 
 def drawn(curve: "Curve", ax: Any) -> Any:
@@ -18,15 +19,11 @@ def drawn(curve: "Curve", ax: Any) -> Any:
     x = fitted if curve._x is None else np.ravel(curve._x).astype(float)
     ax = labelled_axes(ax, "fitted value" if curve._x is None else "x", "y")
     seen = np.isfinite(x) & np.isfinite(y)
-    aside = seen & (False if curve.set_aside is None else np.ravel(curve.set_aside))
     if curve._x is None:
         ax.axline((x[seen][0],) * 2, slope=1, color="C0", label="fit")
     else:
         _draw_curve(curve, ax, np.unique(x[seen]))
-    kept = np.random.default_rng(0).permutation(np.flatnonzero(seen & ~aside))[:_MOST_POINTS]
-    ax.plot(x[kept], y[kept], ".", color="0.2", ms=5, label="data")
-    if aside.any():
-        ax.plot(x[aside], y[aside], "x", color="C3", label="set aside")
+    draw_points(ax, x, y, seen, False if curve.set_aside is None else np.ravel(curve.set_aside))
     ax.legend(fontsize="small")
     return ax
 

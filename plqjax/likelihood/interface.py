@@ -1,10 +1,12 @@
 """`fit`, the way in to regression."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from ..core.labels import column_names
 from ..penalties import Penalty, QuantileHuber
+from ..priors.inputs import as_options, as_priors
+from ..priors.regression import fit_with_priors
 from ..problem.calls import run_fit
 from ..problem.inputs import as_start, as_task
 from ..problem.solution import Solution
@@ -25,6 +27,7 @@ def fit(
     weighting: Weighting = "frequency",
     varying: Mapping[str, Any] | None = None,
     regularizer: Penalty | None = None,
+    priors: Sequence[tuple[Any, Penalty]] | None = None,
     bounds: tuple[Any, Any] | None = None,
     constraints: tuple[Any, Any] | None = None,
     criterion: Literal["joint", "marginal"] = "joint",
@@ -53,6 +56,9 @@ def fit(
             parameter's logarithm, or logit, is linear in it. No intercept is added.
         regularizer: a penalty on the coefficients, such as `strength * L1()`. The strength may have
             one entry per coefficient.
+        priors: pairs (D, penalty), each of which says that the entries of D @ coef are draws from
+            that penalty's density. D is dense or sparse. What the loss and the priors leave out is
+            then estimated by marginal likelihood, and `coef` is the posterior mode.
         bounds: (lower, upper) on the coefficients; scalars or vectors. Infinity or None is no
             bound.
         constraints: (R, h), for R @ coef <= h.
@@ -68,8 +74,12 @@ def fit(
     Returns:
         The coefficients, the penalty with its parameters filled in, and how the solve ended.
     """
-    task = as_task(A, y, penalty, weights, regularizer, bounds, constraints, criterion, varying)
-    task = with_weighting(task, weighting)
-    start, method = as_start(init, task, A), as_solver(solver, task, tol, max_steps, progress)
+    given = regularizer, bounds, constraints, criterion, varying, as_priors(priors, A)
+    task = with_weighting(as_task(A, y, penalty, weights, *given), weighting)
+    start = as_start(init, task, A)
+    if task.priors:
+        options = as_options(solver, tol, max_steps, progress)
+        return fit_with_priors(task, column_names(A), start, options)
+    method = as_solver(solver, task, tol, max_steps, progress)
     solve = lambda task, start: maximised(task, method, start)
     return run_fit(solve, task, column_names(A), start, full_rank=method.whitens(task))

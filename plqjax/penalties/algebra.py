@@ -170,9 +170,7 @@ def refuse_matrix(gain: ArrayLike) -> None:
     if np.ndim(gain) > 1:
         raise ValueError(
             f"`gain` has shape {np.shape(gain)}, but `affine` multiplies entry by entry: it cannot "
-            "apply a matrix D. To penalise D @ coef, add rows to D until it is invertible, give "
-            "those a strength of 0, and fit A @ inv(D); then coef = inv(D) @ sol.coef. For a D "
-            'with dependent rows, see "A penalty on D @ coef" in docs/penalties.md.'
+            "apply a matrix D. To penalise D @ coef, pass priors=[(D, penalty)] to the fit."
         )
 
 

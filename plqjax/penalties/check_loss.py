@@ -15,6 +15,7 @@ from .named import Centred
 
 
 class CheckLoss(Centred):
+    _peaked: ClassVar[bool | None] = True
     _jump: ClassVar[float] = 1.0  # in the slope at 0, for a family with a kink there
 
 

@@ -114,6 +114,7 @@ class _Insensitive(Centred):
     epsilon: Any = None
 
     domain: ClassVar = {"epsilon": _OFFSET}
+    _peaked: ClassVar[bool | None] = False
     _curvature: ClassVar[int]
     _without_tube: ClassVar[Limit]
 
@@ -184,6 +185,7 @@ class ElasticNet(Centred):
     alpha: Any = None
 
     domain: ClassVar = {"alpha": _OFFSET}
+    _peaked: ClassVar[bool | None] = True
     smooth: ClassVar[bool] = False
 
     def rho(self, z: Array) -> Array:

@@ -122,6 +122,11 @@ def is_bounded(penalty: Penalty) -> bool:
     return penalty._bounded
 
 
+def is_peaked(penalty: Penalty) -> bool:
+    """Whether it has no flat bottom, and no kink but at 0."""
+    return all(is_smooth(p) if p._peaked is None else p._peaked for p in components(penalty))
+
+
 def is_coercive(penalty: Penalty) -> bool | None:
     """Whether it has a density; None if that takes its values to tell."""
     inherited = type(penalty).__module__.partition(".")[0] != __name__.partition(".")[0]

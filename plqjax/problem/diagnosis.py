@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from ..core.arrays import require, require_finite
 from ..core.precision import epsilon, resolution
 from ..core.status import Limit, Status, describe
-from ..linalg.design import Design, Sparse, as_numpy
+from ..linalg.design import Design, Predictors, Sparse, as_numpy
 from ..penalties import ops
 from .covariates import label
 from .task import Restrictions, Task
@@ -21,19 +21,27 @@ _CLEARLY = 10
 _AS_SMALL, _ROUNDINGS, _LEAST_SHARE = 10, 1e3, 1e-9
 _SOLVER_ACCURACY = 1e-6  # HiGHS can be trusted on violations and entries above this
 
+_WITH_PRIORS = {
+    Status.SINGULAR: (
+        "The coefficients are not determined: some change in them moves neither A @ coef, on the "
+        "rows that have weight, nor any prior's D @ coef. Add rows or a prior, or drop a column."
+    ),
+    Status.INVALID_INPUT: (
+        "The parameters of these `priors` cannot be estimated. The rows of their D are linearly "
+        "dependent, as in a fused lasso or on an image, and then only Gaussian priors have a known "
+        "normalizer. Give every parameter of each, as in plq.L1(scale=0.5), or use plq.Quadratic()."
+    ),
+}
+
 Names = list[str] | None
 
 
 def check_values(task: Task, names: Names) -> None:
     """Raise for the first bad value."""
     A, limits = task.A, task.restrictions
-    if isinstance(A, Sparse):
-        bad = ~np.isfinite(np.asarray(A.values))
-        if bad.any():
-            row = np.asarray(A.rows)[bad].min()
-            raise ValueError(f"`A` has a missing or infinite value at row {row}. Drop or fill it.")
-    elif not isinstance(A, Design):
-        require_finite(A, "`A`", names)
+    _require_finite_matrix(A, "`A`", names)
+    for k, prior in enumerate(task.priors):
+        _require_finite_matrix(prior.D, f"D of `priors[{k}]`", names)
     require_finite(task.y, "`y`")
     for name, Z in (task.varying or {}).items():
         require_finite(Z, label(name))
@@ -45,7 +53,7 @@ def check_values(task: Task, names: Names) -> None:
             weights >= 0, weights, "`weights` holds {}. Use 0 to drop a row; none may be negative."
         )
         live, count = np.count_nonzero(weights), weights.sum()
-        if live < (A.shape[1] if limits.regularizer is None else 1):
+        if live < (1 if task.may_be_wide else A.shape[1]):
             raise ValueError(
                 f"`weights` leaves fewer rows ({live}) than unknown coefficients ({A.shape[1]}). "
                 "Give more rows a positive weight."
@@ -64,6 +72,14 @@ def check_values(task: Task, names: Names) -> None:
         require(~np.isnan(h), h, "h of `constraints` holds {}. Use infinity for no constraint.")
 
 
+def _require_finite_matrix(A: Predictors, name: str, names: Names) -> None:
+    if not isinstance(A, Design):
+        require_finite(A, name, names)
+    elif isinstance(A, Sparse) and (bad := ~np.isfinite(np.asarray(A.values))).any():
+        row = np.asarray(A.rows)[bad].min()
+        raise ValueError(f"{name} has a missing or infinite value at row {row}. Drop or fill it.")
+
+
 def refuse_early(task: Task, dtype: DTypeLike, names: Names, whitened: bool) -> None:
     """Raise for a small task that its solver is sure to refuse."""
     if ops.missing(task.penalty) and ops.is_coercive(task.penalty) is False and not task.is_mm:
@@ -79,6 +95,8 @@ def refuse(task: Task, dtype: DTypeLike, status: Status, names: Names) -> NoRetu
     """Raise the error for a task that has one of the `REFUSED` statuses."""
     with jax.enable_x64(True):
         check_values(task.astype(dtype), names)
+    if task.priors and status in _WITH_PRIORS:
+        raise ValueError(_WITH_PRIORS[status])
     if status == Status.SINGULAR:
         plain = not (task.robust or ops.array_parameters(task.penalty))  # so the call is `fit`
         matrix, other = "`A`", ", or give a `regularizer`" * plain

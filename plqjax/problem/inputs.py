@@ -19,47 +19,49 @@ from ..penalties.admission import require_scalar_parameters
 from ..penalties.algebra import refuse_matrix
 from .covariates import as_designs, label, require_variable
 from .solution import Solution
-from .task import Restrictions, Start, Task
+from .task import Prior, Restrictions, Start, Task
 
 
-def as_matrix(A: Any) -> Predictors:
+def as_matrix(A: Any, name: str = "`A`") -> Predictors:
     """A dense array with two axes, or a `Design`. One predictor may come as a vector."""
     if isinstance(A, Design):
         return A
     if is_a(A, "lineax", "AbstractLinearOperator"):
         return Operator.of(A)
     if is_a(A, "jax.experimental.sparse", "JAXSparse") and A.ndim != 1:
-        return _from_jax_sparse(A)
+        # One that jit closes over stays concrete, so that its band can be seen.
+        with jax.ensure_compile_time_eval():
+            return _from_jax_sparse(A, name)
     if is_a(A, "scipy.sparse", "sparray", "spmatrix") and A.ndim == 2:
-        return _from_scipy_sparse(A)
-    array = as_numeric(A, "`A`")
+        return _from_scipy_sparse(A, name)
+    array = as_numeric(A, name)
     if array.ndim not in (1, 2):
         raise ValueError(
-            f"`A` must have one row per observation, but has shape {array.shape}. For a batch of "
-            "problems, use jax.vmap."
+            f"{name} must have one row per observation, but has shape {array.shape}. For a batch "
+            "of problems, use jax.vmap."
         )
     return array[:, None] if array.ndim == 1 else array
 
 
-def _from_scipy_sparse(A: Any) -> Sparse:
+def _from_scipy_sparse(A: Any, name: str) -> Sparse:
     from scipy import sparse
 
     # SciPy's own conversions need the machine's byte order, and would add booleans as logic.
     source = A.tocoo(copy=True) if A.dtype.isnative else A.astype(A.dtype.newbyteorder("=")).tocoo()
-    values = as_numeric(source.data, "`A`")
+    values = as_numeric(source.data, name)
     entries = sparse.coo_array((values, (source.row, source.col)), source.shape).tocsr().tocoo()
     return Sparse(entries.data, entries.row, entries.col, entries.shape)
 
 
-def _from_jax_sparse(A: Any) -> Sparse:
+def _from_jax_sparse(A: Any, name: str) -> Sparse:
     from jax.experimental import sparse
 
     if not isinstance(A, sparse.BCOO):
         if not hasattr(A, "to_bcoo"):
-            raise ValueError("A sparse `A` must be a BCOO or BCSR matrix. Convert it to one.")
+            raise ValueError(f"A sparse {name} must be a BCOO or BCSR matrix. Convert it to one.")
         A = A.to_bcoo()
     if A.ndim != 2:
-        raise ValueError(f"A sparse `A` must have two axes, but has shape {A.shape}.")
+        raise ValueError(f"A sparse {name} must have two axes, but has shape {A.shape}.")
     if A.n_batch or A.n_dense:
         A = A.update_layout(n_batch=0, n_dense=0)
     if not (A.unique_indices and A.indices_sorted):
@@ -99,6 +101,7 @@ def as_task(
     constraints: Any = None,
     criterion: str = "joint",
     varying: Any = None,
+    priors: tuple[Prior, ...] = (),
 ) -> Task:
     require_one_of(criterion, ("joint", "marginal"), "`criterion`")
     designs = {} if varying is None else as_designs(varying)
@@ -112,7 +115,7 @@ def as_task(
     y = as_vector(y, "`y`", m, "rows of `A`")
     if weights is not None:
         weights = as_vector(weights, "`weights`", m, "rows of `A`", scalar=True)
-    if m < n and regularizer is None:
+    if m < n and regularizer is None and not priors:
         raise ValueError(
             f"`A` has fewer rows ({m}) than unknown coefficients ({n}). Add rows, drop columns or "
             "give a `regularizer`."
@@ -124,8 +127,14 @@ def as_task(
         require_variable(penalty, name)
         if len(Z) != m:
             raise ValueError(f"{label(name)} has {len(Z)} rows, but `A` has {m}. Make them agree.")
-    marginal = criterion == "marginal"
-    return Task(A, y, weights, penalty, restrictions, marginal, varying=designs or None)
+    for k, (D, _) in enumerate(priors):
+        if D.shape[1] != n:
+            raise ValueError(
+                f"D of `priors[{k}]` must have a column for each of the {n} coefficients, but has "
+                f"shape {D.shape}."
+            )
+    task = Task(A, y, weights, penalty, restrictions, criterion == "marginal" and not priors)
+    return task.replace(varying=designs or None, priors=priors)
 
 
 def densified(task: Task) -> Task:

@@ -83,8 +83,9 @@ class Solution(Result):
         coef: the coefficients.
         penalty: the loss, with every parameter filled in. A parameter that varies has a value for
             each row.
-        objective: $\sum_i w_i (p(r_i) + \log n_c)$ plus any regularizer, at the estimates. Here $p$
-            is the penalty, $n_c$ its normalizer, $r$ the residuals and $w$ the weights.
+        objective: $\sum_i w_i (p(r_i) + \log n_c)$ plus any regularizer and the penalties of
+            any priors, at the estimates. Here $p$ is the penalty, $n_c$ its normalizer, $r$ the
+            residuals and $w$ the weights.
         status: why the solver stopped, as a `Status`.
         limit: the limiting case of its family that the estimated shape reached, as a `Limit`.
         steps: the number of iterations.
@@ -94,6 +95,7 @@ class Solution(Result):
         strengths: for `fit_path`, the multiple of the regularizer in each fit; otherwise None.
         varying: for each parameter that varies, the coefficients of its design; otherwise None.
         taus: for `fit_quantiles`, the level of each row of `coef`; otherwise None.
+        priors: the penalty of each prior, with every parameter filled in; otherwise None.
     """
 
     coef: Float[Array, " n"]
@@ -107,6 +109,7 @@ class Solution(Result):
     taus: Float[Array, " levels"] | None = None
     _designs: ShapeDesigns | None = None  # those of `varying`, for `summary` and `bootstrap`
     _spread: Spread | None = None  # what varying="auto" chose; `penalty` is then a typical row's
+    priors: tuple[Penalty, ...] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles lack the fields that have defaults."""
@@ -173,6 +176,8 @@ class Solution(Result):
 
     def _estimates(self) -> dict[str, str]:
         rows = {"coef": show(self.coef)}
+        if self.priors is not None:
+            rows["priors"] = repr(self.priors)
         if self.taus is not None:
             rows["taus"] = show(self.taus)
         if self.varying is not None:

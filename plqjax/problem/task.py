@@ -72,6 +72,13 @@ class Restrictions:
         return coef if self.bounds is None else jnp.clip(coef, *self.bounds)
 
 
+class Prior(NamedTuple):
+    """The entries of D @ coef are draws from the penalty's density."""
+
+    D: Predictors
+    penalty: Penalty
+
+
 class GivenWeights(NamedTuple):
     """What became of weights that were not frequencies."""
 
@@ -98,6 +105,7 @@ class Task:
     # If A is the Jacobian of a curve at its solution, what the curve adds to A @ coef. Only
     # derivatives see it: solvers take linear tasks.
     remainder: Callable[[Vector], Float[Array, " m"]] | None = None
+    priors: tuple[Prior, ...] = ()
 
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -119,7 +127,12 @@ class Task:
         rest = self.marginal, extent, self.robust, varying, floating(self.weighting)
         penalty, regularizer = cast((self.penalty, limits.regularizer), dtype)
         limits = Restrictions(regularizer, bounds, constraints)
-        return Task(A, y, weights, penalty, limits, *rest)
+        return Task(A, y, weights, penalty, limits, *rest, priors=cast(self.priors, dtype))
+
+    @property
+    def may_be_wide(self) -> bool:
+        """Whether anything but the rows can determine the coefficients."""
+        return self.restrictions.regularizer is not None or bool(self.priors)
 
     @property
     def is_mm(self) -> bool:

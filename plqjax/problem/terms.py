@@ -1,7 +1,7 @@
 """The terms of a problem: each is a weighted sum of one function of some residuals.
 
-The data are one term, and so is each summand of the regularizer. So are bounds and constraints:
-r ≤ 0 is the supremum of u·r over u ≥ 0.
+The data are one term, and so is each prior and each summand of the regularizer. So are bounds and
+constraints: r ≤ 0 is the supremum of u·r over u ≥ 0.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..linalg.design import Dense, Design, Explicit
-from ..penalties import ops
+from ..penalties import Penalty, ops
 from ..penalties.conjugate import ConjugateForm, box_form
 from .standard_form import StandardForm
 from .task import Restrictions, Vector
@@ -28,6 +28,7 @@ class Term(NamedTuple):
     # ρ is a member of the problem's family.
     form: ConjugateForm | None = None
     hard: bool = False  # whether ρ is infinite above 0
+    penalty: Penalty | None = None  # ρ, if each term has a family of its own: see `priors`
 
     def residual(self, beta: Vector) -> Float[Array, " rows"]:
         return self.offset - self.design.mv(beta)
@@ -40,15 +41,8 @@ def restriction_terms(limits: Restrictions, form: StandardForm, origin: Vector) 
     basis, (m, n), terms = form.basis, form.extent, []
     for strength, gain, shift, penalty in limits.summands():
         strength, gain = (jnp.broadcast_to(a, origin.shape) for a in (strength, gain))
-        term, length = _unit_rows(
-            basis.scale_rows(-gain), gain * origin + shift, strength > 0, m * n
-        )
-        live, conjugate = term.weight > 0, ops.conjugate(penalty)
-        factor = jnp.where(
-            live, strength / (form.total_weight * jnp.where(live, term.weight, 1)), 1
-        )
-        per_row = lambda a, b, conjugate=conjugate: conjugate.stretched(1 / a).times(b)
-        terms.append(term._replace(form=jax.vmap(per_row, out_axes=-1)(length, factor)))
+        rows, offset = basis.scale_rows(-gain), gain * origin + shift
+        terms.append(penalised(rows, offset, strength / form.total_weight, penalty, m * n))
 
     if limits.bounds is not None:
         lower, upper = limits.bounds
@@ -60,6 +54,17 @@ def restriction_terms(limits: Restrictions, form: StandardForm, origin: Vector) 
             inequalities(Dense(-jax.vmap(basis.rmv, out_axes=1)(R)), R @ origin - h, m * len(h))
         )
     return terms
+
+
+def penalised(
+    rows: Explicit, offset: Array, strength: Array, penalty: Penalty, pairs: Array | float
+) -> Term:
+    """Σ strength · penalty(offset − rows @ β), in conjugate form. For `pairs`, see `_unit_rows`."""
+    term, length = _unit_rows(rows, offset, strength > 0, pairs)
+    live, conjugate = term.weight > 0, ops.conjugate(penalty)
+    factor = jnp.where(live, strength / jnp.where(live, term.weight, 1), 1)
+    per_row = lambda a, b: conjugate.stretched(1 / a).times(b)
+    return term._replace(form=jax.vmap(per_row, out_axes=-1)(length, factor))
 
 
 def inequalities(rows: Explicit, offset: Array, pairs: Array | float) -> Term:

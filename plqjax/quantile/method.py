@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from ..core.precision import Scalar
 from ..core.status import Limit, Status
-from ..core.tracing import at_top_level
 from ..penalties import check_loss, ops
 from ..problem.certificate import Certificate
 from ..problem.problem import Problem, pose
@@ -18,28 +16,19 @@ from ..problem.standard_form import StandardForm, prepare
 from ..problem.task import Task
 from ..runtime.calls import per_problem
 from ..runtime.stages import stage
+from ..solvers.derivatives.attach import refusing_derivatives
 from ..solvers.driver import Options, stopped
 from .levels import Levels, separate_fits
 from .noncrossing import in_order
 
+_NO_DERIVATIVES = (
+    "`fit_quantiles` has no derivatives. Use jax.vmap of `fit` over Quantile(tau), which has them, "
+    "or wrap the arguments in jax.lax.stop_gradient."
+)
+
 
 def solve_quantiles(task: Task, crossing: bool, options: Options) -> Solution:
-    return per_problem(
-        _solve, task if at_top_level() else _refusing_derivatives(task), crossing, options
-    )
-
-
-@eqx.filter_custom_jvp
-def _refusing_derivatives(task: Task) -> Task:
-    return task
-
-
-@_refusing_derivatives.def_jvp
-def _no_tangents(primals: PyTree, tangents: PyTree) -> PyTree:
-    raise ValueError(
-        "`fit_quantiles` has no derivatives. Use jax.vmap of `fit` over Quantile(tau), which has "
-        "them, or wrap the arguments in jax.lax.stop_gradient."
-    )
+    return per_problem(_solve, refusing_derivatives(task, _NO_DERIVATIVES), crossing, options)
 
 
 def _solve(task: Task, crossing: bool, options: Options) -> Solution:

@@ -1,6 +1,6 @@
 """`fit_robust`: set clear outliers aside, and tune the loss to the rest."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from ..core.labels import column_names
 from ..core.tracing import is_traced
 from ..penalties import Penalty, SkewT
+from ..priors.inputs import as_options, as_priors
+from ..priors.regression import fit_with_priors
 from ..problem.calls import run_fit
 from ..problem.inputs import as_task, densified
 from ..problem.solution import Solution
@@ -15,6 +17,7 @@ from ..problem.spread import is_auto
 from ..problem.task import Task
 from ..problem.weighting import Weighting, with_weighting
 from .method import RobustMethod, solve_robust
+from .with_priors import robustly
 
 ROBUST_PENALTY = SkewT()
 
@@ -27,6 +30,7 @@ def fit_robust(
     weights: Any = None,
     weighting: Weighting = "frequency",
     varying: Mapping[str, Any] | Literal["auto"] | None = None,
+    priors: Sequence[tuple[Any, Penalty]] | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     progress: bool = False,
@@ -48,6 +52,7 @@ def fit_robust(
         varying: "auto" to find whether the scale follows a column or the fitted value, and weigh
             the rows by it. The result's `penalty` is then a typical row's, and `penalty_at(A)` has
             each row's. Or a design for each parameter that depends on covariates, as in `fit`.
+        priors: pairs (D, penalty), as in `fit`. `A` then stays sparse, and may be wide.
         tol: the optimality residual that counts as converged in the last fit, to the rows that are
             kept. None is 1e-9, or 2e-5 in float32.
         max_steps: the most iterations in each run of that fit's solver.
@@ -56,6 +61,14 @@ def fit_robust(
     Returns:
         The fit, whose `set_aside` marks the rows that were left out.
     """
+    if held := as_priors(priors, A):
+        if is_auto(varying):
+            raise ValueError('`priors` cannot be combined with varying="auto". Leave it out.')
+        task = with_weighting(
+            as_task(A, y, penalty, weights, varying=varying, priors=held), weighting
+        )
+        options = as_options(None, tol, max_steps, progress)
+        return fit_with_priors(task.replace(robust=True), column_names(A), None, options, robustly)
     return fit_with_factors(A, y, penalty, weights, weighting, varying, tol, max_steps, progress)
 
 

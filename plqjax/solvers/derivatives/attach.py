@@ -1,4 +1,4 @@
-"""Derivatives for a solution that was found with none: the implicit ones, or NaN."""
+"""Derivatives for a solution that was found with none: the implicit ones, NaN, or an error."""
 
 import equinox as eqx
 import jax
@@ -30,6 +30,21 @@ def _implicit(task: Task, solution: Solution, slope: Array) -> Solution:
 def _tangents(primals: PyTree, tangents: PyTree) -> tuple[Solution, PyTree]:
     solution = _implicit(*primals)
     return solution, solution_tangent(primals[0], tangents[0], solution, primals[2])
+
+
+def refusing_derivatives(inputs: PyTree, complaint: str) -> PyTree:
+    """`inputs`, which raise if they are differentiated."""
+    return inputs if at_top_level() else _refusing(inputs, complaint)
+
+
+@eqx.filter_custom_jvp
+def _refusing(inputs: PyTree, complaint: str) -> PyTree:
+    return inputs
+
+
+@_refusing.def_jvp
+def _no_tangents(primals: PyTree, tangents: PyTree) -> PyTree:
+    raise ValueError(primals[1])
 
 
 def undefined_derivatives(where: Flag | np.bool_, inputs: PyTree, outputs: PyTree) -> PyTree:

@@ -18,7 +18,7 @@ from ...problem.certificate import OUTLIER
 from ...problem.problem import Problem
 from ...problem.task import Vector
 from ...runtime.control import Flag, select, when
-from ..driver import Options, iterate, stopped
+from ..driver import Options, Run, iterate, stopped
 from ..optimality import shape_residual
 from ..protocol import Outcome
 from ..starts import Point
@@ -83,13 +83,22 @@ class PrimalDualMethod:
 
     def solve(self, options: Options, warm: bool = False, slope: Array | None = None) -> Outcome:
         """`slope` starts the multipliers of a check loss. It is inside their box, and balanced."""
+        state, run = self.run(options, warm, slope)
+        z = state.z
+        return Outcome(z.beta, z.theta, self.slopes(z)[0], state.objective, state.optimality, run)
+
+    def run(
+        self, options: Options, warm: bool = False, slope: Array | None = None
+    ) -> tuple[PrimalDual, Run]:
         first = self.first_state(warm, slope)
         state, run = iterate(self.step, first, options, tol=self.tol, measured=False)
         refuted = state.infeasible & (run.status != Status.CONVERGED)
-        run = run._replace(status=stopped(refuted, run.status, Status.INFEASIBLE))
-        z = state.z
-        slope = dot(forms_at(self.problem, z.theta)[0].form.B, z.duals[0].u)
-        return Outcome(z.beta, z.theta, slope, state.objective, state.optimality, run)
+        return state, run._replace(status=stopped(refuted, run.status, Status.INFEASIBLE))
+
+    def slopes(self, z: Iterate) -> list[Array]:
+        """Those of each term's rows."""
+        pairs = zip(forms_at(self.problem, z.theta), z.duals, strict=True)
+        return [dot(jet.form.B, duals.u) for jet, duals in pairs]
 
     def first_state(self, warm: bool, slope: Array | None) -> PrimalDual:
         (beta, theta), mean = self.start, self.problem.mean

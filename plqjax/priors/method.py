@@ -1,0 +1,121 @@
+"""One posterior: estimate what it leaves out, and then find its mode."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..core.precision import Scalar
+from ..core.status import Limit, Status
+from ..penalties import Penalty, Quadratic, ops
+from ..problem.solution import unless_refused
+from ..problem.task import Vector
+from ..problem.terms import Term
+from ..runtime.stages import stage
+from ..solvers.driver import Options, stopped
+from .marginal import Approximation, approximated, first_approximation
+from .mode import is_convex, mode
+from .posterior import ByTerm, Posterior
+from .sites import Site
+
+_ROUGH = 1e-5  # a tolerance
+
+
+class Estimate(NamedTuple):
+    """In the user's units."""
+
+    beta: Vector
+    penalties: list[Penalty]
+    slopes: ByTerm
+    status: Int[Array, ""]
+    limit: Int[Array, ""]
+    steps: Int[Array, ""]
+    optimality: Scalar
+
+
+def estimated(posterior: Posterior, guess: Array, options: Options) -> Estimate:
+    """`guess` is at the data's residuals."""
+    if posterior.is_given and posterior.is_gaussian:
+        return at_mode(posterior, None, options)
+    start = started(posterior, guess)
+    if posterior.is_given and all(map(is_convex, posterior.terms)):
+        return at_mode(posterior, start, options)
+    return at_mode(posterior, approximate(posterior, start, options, np.False_), options)
+
+
+def _unit(posterior: Posterior) -> Scalar:
+    size = posterior.size_of(posterior.data.offset)
+    return jnp.where(size > 0, size, 1)
+
+
+@stage
+def started(posterior: Posterior, guess: Array) -> Approximation:
+    unit = _unit(posterior)
+    scaled = posterior.without_limits().rescaled(1 / unit)
+    return first_approximation(scaled, guess / unit).rescaled(unit)
+
+
+@stage
+def approximate(
+    posterior: Posterior, start: Approximation, options: Options, rough: Any
+) -> Approximation:
+    """Any hard terms have no part in it. If it may be `rough`, it only leads to another fit."""
+    posterior, dtype = posterior.without_limits(), start.beta.dtype
+    tol = jnp.maximum(options.attainable_tolerance(dtype), jnp.where(rough, _ROUGH, 0)).astype(
+        dtype
+    )
+    unit = _unit(posterior)
+    found = approximated(posterior.rescaled(1 / unit), start.rescaled(1 / unit), options, tol)
+    found = found.rescaled(unit)
+    # Given parameters are returned as they came, not by way of the standard units.
+    return found._replace(penalties=list(map(eqx.combine, posterior.penalties, found.penalties)))
+
+
+@stage
+def at_mode(posterior: Posterior, found: Approximation | None, options: Options) -> Estimate:
+    """A posterior that is Gaussian and given needs no approximation."""
+    unit, given, penalties = _unit(posterior), posterior.is_given, posterior.penalties
+    if found is not None and not given:
+        penalties, posterior = found.penalties, _completed(posterior, found)
+    scaled = posterior.rescaled(1 / unit)
+    start = 0 * scaled.padding if found is None else _start(scaled, found.rescaled(1 / unit), given)
+    best, (status, steps, _) = mode(scaled, start, options, polish=given)
+    limit, optimality = jnp.int32(Limit.NONE), best.optimality
+    if found is not None and not given:
+        status = jnp.where(found.run.status == Status.CONVERGED, status, found.run.status)
+        limit = stopped(status != Status.CONVERGED, found.limit, Limit.NONE)
+        steps, optimality = steps + found.run.steps, jnp.maximum(optimality, found.optimality)
+    beta, slopes = unless_refused(status, best.beta * unit), [x / unit for x in best.slopes]
+    return Estimate(beta, penalties, slopes, status, limit, steps, optimality)
+
+
+def _completed(posterior: Posterior, found: Approximation) -> Posterior:
+    """With the estimates. A prior that was estimated and is not convex stays as its sites.
+
+    Its modes are many and spiky, and its parameters were not chosen with any of them in view.
+    """
+
+    def as_sites(term: Term, site: Site) -> Term:
+        penalty = ops.replaced(Quadratic(), scale=jnp.ones((), site.tilt.dtype))
+        root = jnp.sqrt(site.precision)
+        design, offset = term.design.scale_rows(root), term.offset * root + site.tilt / root  # type: ignore[attr-defined]
+        return term._replace(design=design, offset=offset, penalty=penalty)
+
+    terms = list(posterior.with_penalties(found.penalties).terms)
+    for k, penalty in list(enumerate(posterior.penalties))[1:]:
+        if ops.missing(penalty) and not ops.is_plq(penalty):
+            terms[k] = as_sites(terms[k], found.sites[k])
+    return posterior._replace(terms=tuple(terms))
+
+
+def _start(posterior: Posterior, found: Approximation, given: bool) -> Vector:
+    """If no pass was due, it is the fit under the first sites, which outliers do not swamp."""
+    if not (given and all(map(is_convex, posterior.terms))):
+        return found.beta
+    soft, precisions = posterior.without_limits(), [site.precision for site in found.sites]
+    slopes = jax.tree.map(jnp.multiply, precisions, soft.residuals(found.beta))
+    start = soft.normal(precisions).solve(soft.descent(slopes))
+    return jnp.where(jnp.isfinite(start).all(), start, found.beta)

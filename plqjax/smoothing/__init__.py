@@ -1,0 +1,1 @@
+"""`smooth`, a thin layer on `priors`. Read `interface`, and then `method`."""

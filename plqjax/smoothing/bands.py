@@ -1,0 +1,76 @@
+"""The covariance of a smooth's values, which is that of a Gaussian posterior.
+
+Its bands hold the curve on average along it, bias included (Wahba; Nychka). Only a Gaussian loss is
+taken at its word. Any other counts each point by what an M-estimator learns from it, E[ρ″]²/E[ρ′²],
+with the prior in proportion, so that the bands do not rest on the noise being of that family.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..core.precision import TINY, ByRow, Scalar
+from ..inference.bread import bandwidth
+from ..linalg.banded import Banded
+from ..linalg.normal import Normal, normal_matrix
+from ..penalties import Penalty, ops
+from ..priors.marginal import Approximation
+from ..priors.method import Estimate
+from ..priors.posterior import Posterior
+from ..problem.centring import quantiles
+from ..storage import stored
+from .knots import ByKnot, Knots, Order
+from .series import per_root_span
+
+
+@stored("Information")
+class Information(NamedTuple):
+    data: Scalar  # the precision of one observation
+    prior: ByKnot | Scalar  # that of each difference, over the root of its span
+
+
+def information(
+    knots: Knots,
+    order: Order,
+    roughness: Penalty,
+    posterior: Posterior,
+    found: Approximation | None,
+    estimate: Estimate,
+) -> Information:
+    loss, y = estimate.penalties[0], posterior.data.offset
+    if found is None:
+        return Information(*(penalty.scale**-2 for penalty in estimate.penalties))
+    parts = zip(ops.summands(roughness), found.sites[1:], strict=True)
+    prior = sum(part.strength * part.gain**2 * site.precision for part, site in parts)
+    prior = prior if per_root_span(roughness) else prior * knots.differences(order, y)[1]
+    if ops.is_quadratic(loss):
+        return Information(loss.scale**-2, prior)  # type: ignore[arg-type]
+    weights = posterior.data.weight
+    z = found._replace(beta=jnp.where(found.run.steps > 0, found.beta, estimate.beta)).studentised(
+        posterior
+    )
+    curvature, square = _moments(loss, jnp.where(weights > 0, z, 0), weights)
+    return Information(curvature**2 / square, prior * curvature / square)
+
+
+def _moments(loss: Penalty, z: ByRow, weights: ByRow) -> tuple[Scalar, Scalar]:
+    """E[ρ″], by Powell's secants over Hall and Sheather's window; and E[ρ′²]."""
+    count = jnp.sum(weights)
+    below = weights @ (z < 0).astype(z.dtype)
+    tail = jnp.maximum(jnp.minimum(below, count - below), 1) / count
+    half = quantiles(abs(z), weights, jnp.minimum(2 * bandwidth(tail, count), 1)) + TINY
+    secants = (ops.slope(loss, z + half) - ops.slope(loss, z - half)) / (2 * half)
+    return jnp.maximum(weights @ secants / count, TINY), weights @ ops.slope(loss, z) ** 2 / count
+
+
+def precision(knots: Knots, order: Order, weights: ByRow, known: Information) -> Normal:
+    """The inverse of the values' covariance, factored."""
+    D, span, live = knots.differences(order, weights)
+    padding = (jnp.arange(D.columns, dtype="int32") >= knots.count).astype(weights.dtype)
+    designs: list[Banded] = [knots.picker(weights), D]
+    return normal_matrix(designs, [weights * known.data, live * known.prior / span], padding)
+
+
+def row_variances(knots: Knots, order: Order, weights: ByRow, known: Information) -> Array:
+    return precision(knots, order, weights, known).variances([knots.picker(weights)])[0]

@@ -1,0 +1,89 @@
+"""A series and its model, as a posterior for its values at the knots."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array, Int
+
+from ..core.precision import ByRow, Scalar
+from ..core.status import RUNNING, Status
+from ..penalties import Penalty, ops
+from ..priors.posterior import Posterior
+from ..priors.regression import summand_terms
+from ..problem.centring import median
+from ..problem.terms import Term
+from ..runtime.stages import stage
+from ..solvers.driver import stopped
+from .knots import Knots, Order
+
+SPARE = 3  # points beyond the order, to estimate from: one for each scale, and one to tell them by
+
+
+class Series(NamedTuple):
+    """In order of x."""
+
+    y: ByRow  # less the `centre`, and 0 in the gaps
+    weights: ByRow
+    centre: Scalar
+    knots: Knots
+    status: Int[Array, ""]
+
+
+@stage
+def as_series(y: ByRow, weights: ByRow | None, knots: Knots) -> Series:
+    weights = jnp.where(jnp.isnan(y), 0, jnp.ones_like(y) if weights is None else weights)
+    centre = stop_gradient(median(y, weights, len(y)))
+    y = jnp.where(weights != 0, y - centre, 0)
+    status = stopped(~jnp.all(weights >= 0), jnp.int32(RUNNING), Status.INVALID_INPUT)
+    numbers = y, weights, *(() if knots.positions is None else (knots.positions,))
+    finite = jnp.array([jnp.isfinite(x).all() for x in numbers]).all()
+    return Series(y, weights, centre, knots, stopped(~finite, status, Status.NONFINITE_INPUT))
+
+
+def per_root_span(roughness: Penalty) -> bool:
+    """Whether a difference is divided by the root of its span, as a Brownian motion's would be.
+
+    At a kink it is not, so that L1 is the total variation of a derivative however x is spaced.
+    """
+    return ops.is_smooth(roughness)
+
+
+def roughness_unit(knots: Knots, roughness: Penalty, order: Order) -> Scalar:
+    """A difference in the knots' own unit of x, over that in the user's."""
+    return knots.spacing ** (
+        jnp.asarray(order, knots.spacing.dtype) - 1 + per_root_span(roughness) / 2
+    )
+
+
+@stage
+def posed(
+    series: Series, loss: Penalty, roughness: Penalty, order: Order, robust: bool
+) -> Posterior:
+    y, weights, _, knots, status = series
+    data = Term(knots.picker(y), y, weights, penalty=loss)
+    D, span, live = knots.differences(order, y)
+    D = D.scale_rows(span**-0.5) if per_root_span(roughness) else D
+    prior = ops.rescaled(roughness, roughness_unit(knots, roughness, order))
+    terms = data, *summand_terms(D, prior, live)
+    padding = (jnp.arange(D.columns, dtype="int32") >= knots.count).astype(y.dtype)
+
+    seen = jnp.sum(data.design.rmv(weights) > 0)
+    valid = ops.in_domain(loss) & ops.in_domain(roughness) & (seen >= order)
+    if ops.missing(loss) or ops.missing(roughness):
+        valid &= (seen > order) & (jnp.sum(weights > 0) >= order + SPARE)
+    status = stopped(~valid & (status == RUNNING), status, Status.INVALID_INPUT)
+    return Posterior(terms, padding, status, True, robust)
+
+
+@stage
+def against_neighbours(series: Series) -> ByRow:
+    """Each y less the median of the four nearest that are not gaps: a first guess at its noise."""
+    y, live = series.y, series.weights > 0
+    rank, last = jnp.cumsum(live, dtype="int32") - 1, jnp.sum(live, dtype="int32") - 1
+    packed = jnp.zeros_like(y).at[jnp.where(live, rank, len(y))].set(y, mode="drop")
+    reflected = lambda k: jnp.clip(last - abs(last - abs(rank + k)), 0, last)
+    a, b, c, d = (packed[reflected(k)] for k in (-2, -1, 1, 2))
+    low = jnp.maximum(jnp.minimum(a, b), jnp.minimum(c, d))
+    high = jnp.minimum(jnp.maximum(a, b), jnp.maximum(c, d))
+    return jnp.where(live, y - (low + high) / 2, 0)
