@@ -21,7 +21,7 @@ from ..penalties.taylor import Expansion, Jet
 from ..problem.problem import shape_cost
 from ..problem.task import Vector
 from ..problem.terms import Term
-from ..runtime.control import Flag, select
+from ..runtime.control import Flag
 from ..solvers.driver import Options, Run, iterate, stopped
 from ..solvers.optimality import shape_residual
 from ..solvers.shape_step import Spectrum, shape_step
@@ -54,9 +54,9 @@ class Approximation(NamedTuple):
             penalties=[ops.rescaled(penalty, factor) for penalty in self.penalties],
         )
 
-    def studentised(self, posterior: Posterior) -> Array:
+    def studentised(self, r: Array) -> Array:
         """The data's residuals, enlarged to what they would be about the true coefficients."""
-        return posterior.data.residual(self.beta) / jnp.sqrt(jnp.maximum(1 - self.leverage, TINY))
+        return r / jnp.sqrt(jnp.maximum(1 - self.leverage, epsilon(r.dtype)))
 
 
 class _Factor(NamedTuple):
@@ -94,24 +94,25 @@ class _Moments(NamedTuple):
 
     r: Array
     variance: Array
+    leverage: Array  # of one observation in each row
     count: Scalar  # how often its normalizer counts
     freedom: Scalar  # that, less its rows' leverages
     work: Scalar  # Σ r·ρ′(r), which equals that at the best scale
     rounding: Scalar
 
 
-def first_approximation(posterior: Posterior, guess: Array) -> Approximation:
-    """For data whose residuals are roughly `guess`. Each prior starts as strong as they are.
-
-    That is too weak for most signals, but a prior that starts too strong takes detail for noise.
-    """
-    size = jnp.maximum(posterior.size_of(guess) / _QUARTILE, posterior.least_size())
+def first_approximation(
+    posterior: Posterior, guess: Array, size: Scalar, strength: Scalar | float
+) -> Approximation:
+    """For residuals that are roughly `guess`, of a typical `size`, and priors so many times as
+    strong as the data."""
+    size = jnp.maximum(size / _QUARTILE, posterior.least_size())
     sites: list[Site] = []
     penalties: list[Penalty] = []
     for term, family in zip(posterior.terms, _families(posterior), strict=True):
         if sites:
             data = _log_stiffness(posterior.data, sites[0].precision)
-            size, guess = jnp.exp((_log_stiffness(term, 1.0) - data) / 2), 0 * term.weight
+            size, guess = jnp.exp((_log_stiffness(term, 1 / strength) - data) / 2), 0 * term.weight
         penalties.append(family.penalty(family.usual()[0] + family.scales * jnp.log(size)))
         sites.append(site_of(penalties[-1], guess, size**2))
     beta, leverage, none = 0 * posterior.padding, 0 * posterior.data.weight, jnp.int32(0)
@@ -160,7 +161,7 @@ def approximated(
         ahead, streak = _extrapolated(terms, families, last, list(renewed))
         return last._replace(
             beta=beta, residuals=residuals, renewed=list(renewed), ahead=ahead, streak=streak,
-            leverage=sites[0].precision * moments[0].variance,
+            leverage=moments[0].leverage,
             on_edge=jnp.array(on_edge).any(), optimality=jnp.array(changes).max(),
         )  # fmt: skip
 
@@ -198,7 +199,8 @@ def _moments(
     excess = jnp.sum(leverage) - jnp.sum(1 - posterior.padding)
     freedom = jnp.array(counts) - leverage + excess * stiffness / jnp.sum(stiffness)
     rounding /= jnp.array([jnp.sum(term.weight) for term in terms]) + TINY
-    return list(map(_Moments, residuals, variances, counts, freedom, work, rounding))
+    leverages = [jnp.minimum(s.precision * v, 1) for s, v in zip(sites, variances, strict=True)]
+    return list(map(_Moments, residuals, variances, leverages, counts, freedom, work, rounding))
 
 
 def _renewed(
@@ -223,13 +225,18 @@ def _renewed(
             family, theta, gradient, Spectrum.of(family, theta, hessian), _RADIUS
         ).change
         stretch *= 1 - share
-    site = site_of(family.penalty(theta), at.r, at.variance)
-    new = _Factor.of(site.stretched(jnp.exp(stretch)), theta + family.scales * stretch)
-    shift = 2 * family.scales @ (new.theta - old.theta)
-    moved = (new.log_precision - old.log_precision + shift) ** 2
-    moved += (new.tilt * jnp.exp(stretch) - old.tilt) ** 2 / (site.precision + old.tilt**2)
-    moved = term.weight @ moved / (jnp.sum(term.weight) + TINY)
+    # A residual follows its scale as far as its own row determines it. Its site would lag otherwise.
+    theta, follows = theta + family.scales * stretch, jnp.exp(stretch * at.leverage)
+    site = site_of(family.penalty(theta), at.r * follows, at.variance * follows**2)
+    new = _Factor.of(site, theta)
+    moved = _product(term, *[jax.tree.map(jnp.subtract, new, old)._replace(theta=theta[:0])] * 2)
     return new, jnp.maximum(change, jnp.where(on_edge, 0, moved)), on_edge
+
+
+def _product(term: Term, a: _Factor, b: _Factor) -> Scalar:
+    """Of two changes. A tilt follows from the same moments as a precision, so it is left out."""
+    rows = term.weight @ (a.log_precision * b.log_precision) / (jnp.sum(term.weight) + TINY)
+    return rows + a.theta @ b.theta
 
 
 def _scale_step(family: Family, theta: Coordinates, at: _Moments) -> tuple[Scalar, Flag]:
@@ -261,20 +268,16 @@ def _bound(term: Term, family: Family, theta: Coordinates, at: _Moments, robust:
 def _extrapolated(
     terms: tuple[Term, ...], families: list[Family], last: _Pass, renewed: list[_Factor]
 ) -> tuple[list[_Factor], Scalar]:
-    """Where the next pass starts, and the streak. It ends when a pass opposes the momentum."""
-    pull, velocity = (jax.tree.map(jnp.subtract, renewed, x) for x in (last.ahead, last.renewed))
-    agreement = sum(
-        term.weight @ (a.log_precision * b.log_precision) / (jnp.sum(term.weight) + TINY)
-        + a.theta @ b.theta
-        for term, a, b in zip(terms, pull, velocity, strict=True)
-    )
-    streak = jnp.where(agreement > 0, last.streak + 1, 0)
+    """Where the next pass starts, and the streak. That ends when a pass opposes the momentum."""
+    if not all(family.is_box for family in families):
+        return renewed, last.streak
+    less = lambda a, b: jax.tree.map(jnp.subtract, a, b)
+    agreement = sum(map(_product, terms, less(renewed, last.ahead), less(last.ahead, last.renewed)))
+    streak = jnp.where(agreement >= 0, last.streak + 1, 0)
     momentum = jnp.maximum(streak - 1, 0) / (streak + 2)
-    ahead = jax.tree.map(lambda x, dx: x + momentum * dx, renewed, velocity)
-    inside = jnp.concatenate(
-        [f.room(x.theta) > 0 for f, x in zip(families, ahead, strict=True)]
-    ).all()
-    return select(inside, ahead, renewed), streak
+    ahead = jax.tree.map(lambda x, dx: x + momentum * dx, renewed, less(renewed, last.renewed))
+    boxed = lambda x, f: x._replace(theta=jnp.clip(x.theta, -f.bounds[::2], f.bounds[1::2]))
+    return list(map(boxed, ahead, families)), streak
 
 
 def _concluded(

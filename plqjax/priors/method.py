@@ -22,6 +22,9 @@ from .posterior import ByTerm, Posterior
 from .sites import Site
 
 _ROUGH = 1e-5  # a tolerance
+# Of a prior, over the data's. From a weaker start the fit may pass through the noise, and from a
+# much stronger one it takes jumps and detail for noise.
+_FIRST_STRENGTH = 10.0
 
 
 class Estimate(NamedTuple):
@@ -52,10 +55,13 @@ def _unit(posterior: Posterior) -> Scalar:
 
 
 @stage
-def started(posterior: Posterior, guess: Array) -> Approximation:
-    unit = _unit(posterior)
+def started(
+    posterior: Posterior, guess: Array, size: Scalar | None = None, strength: Any = _FIRST_STRENGTH
+) -> Approximation:
+    """`size` is that of the noise, if the `guess` at its values does not show it."""
+    unit, size = _unit(posterior), posterior.size_of(guess) if size is None else size
     scaled = posterior.without_limits().rescaled(1 / unit)
-    return first_approximation(scaled, guess / unit).rescaled(unit)
+    return first_approximation(scaled, guess / unit, size / unit, strength).rescaled(unit)
 
 
 @stage
@@ -83,13 +89,22 @@ def at_mode(posterior: Posterior, found: Approximation | None, options: Options)
     scaled = posterior.rescaled(1 / unit)
     start = 0 * scaled.padding if found is None else _start(scaled, found.rescaled(1 / unit), given)
     best, (status, steps, _) = mode(scaled, start, options, polish=given)
-    limit, optimality = jnp.int32(Limit.NONE), best.optimality
-    if found is not None and not given:
-        status = jnp.where(found.run.status == Status.CONVERGED, status, found.run.status)
-        limit = stopped(status != Status.CONVERGED, found.limit, Limit.NONE)
-        steps, optimality = steps + found.run.steps, jnp.maximum(optimality, found.optimality)
     beta, slopes = unless_refused(status, best.beta * unit), [x / unit for x in best.slopes]
-    return Estimate(beta, penalties, slopes, status, limit, steps, optimality)
+    estimate = Estimate(beta, penalties, slopes, status, jnp.int32(Limit.NONE), steps, best.optimality)
+    return estimate if found is None or given else resting_on(estimate, found)
+
+
+@stage
+def resting_on(estimate: Estimate, found: Approximation) -> Estimate:
+    """It has converged only if the parameters that it took from there have too."""
+    status = jnp.where(found.run.status == Status.CONVERGED, estimate.status, found.run.status)
+    limit = jnp.where(estimate.limit == Limit.NONE, found.limit, estimate.limit)
+    return estimate._replace(
+        status=status,
+        limit=stopped(status != Status.CONVERGED, limit, Limit.NONE),
+        steps=estimate.steps + found.run.steps,
+        optimality=jnp.maximum(estimate.optimality, found.optimality),
+    )
 
 
 def _completed(posterior: Posterior, found: Approximation) -> Posterior:

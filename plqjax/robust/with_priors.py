@@ -112,7 +112,7 @@ def _of_residuals(
 ) -> tuple[Flag, Task]:
     """Whether to search them, and their task. A fit through every point leaves nothing to judge."""
     weights = posterior.data.weight
-    z = jnp.where(weights > 0, found.studentised(posterior), 0)
+    z = found.studentised(posterior.residuals(found.beta)[0])
     searched = wanted & ~tied & (weights @ (1 - found.leverage) > 1) & jnp.isfinite(z).all()
     return searched, _task(jnp.ones_like(z)[:, None], z, weights)
 

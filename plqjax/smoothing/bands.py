@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.precision import TINY, ByRow, Scalar
+from ..core.precision import TINY, ByRow, Scalar, sliver
 from ..inference.bread import bandwidth
 from ..linalg.banded import Banded
 from ..linalg.normal import Normal, normal_matrix
@@ -46,11 +46,13 @@ def information(
     prior = prior if per_root_span(roughness) else prior * knots.differences(order, y)[1]
     if ops.is_quadratic(loss):
         return Information(loss.scale**-2, prior)  # type: ignore[arg-type]
-    weights = posterior.data.weight
-    z = found._replace(beta=jnp.where(found.run.steps > 0, found.beta, estimate.beta)).studentised(
-        posterior
-    )
-    curvature, square = _moments(loss, jnp.where(weights > 0, z, 0), weights)
+    r, weights = posterior.residuals(estimate.beta)[0], posterior.data.weight
+    if not ops.is_smooth(loss):
+        # The points that the fit has put on a kink say nothing of the noise's density there.
+        kinks = jnp.array(ops.breakpoints(loss) or [0], r.dtype)
+        off = jnp.min(abs(r[None] - kinks[:, None]), axis=0) > sliver(r.dtype) * posterior.size_of(r)
+        weights = jnp.where(off | (~jnp.any(off & (weights > 0))), weights, 0)
+    curvature, square = _moments(loss, found.studentised(r), weights)
     return Information(curvature**2 / square, prior * curvature / square)
 
 
@@ -61,7 +63,10 @@ def _moments(loss: Penalty, z: ByRow, weights: ByRow) -> tuple[Scalar, Scalar]:
     tail = jnp.maximum(jnp.minimum(below, count - below), 1) / count
     half = quantiles(abs(z), weights, jnp.minimum(2 * bandwidth(tail, count), 1)) + TINY
     secants = (ops.slope(loss, z + half) - ops.slope(loss, z - half)) / (2 * half)
-    return jnp.maximum(weights @ secants / count, TINY), weights @ ops.slope(loss, z) ** 2 / count
+    # True slopes have a mean of 0, so this bounds their square however few lie on one side.
+    least = -ops.slope(loss, half) * ops.slope(loss, -half)
+    square = jnp.maximum(weights @ ops.slope(loss, z) ** 2 / count, least)
+    return jnp.maximum(weights @ secants / count, TINY), square
 
 
 def precision(knots: Knots, order: Order, weights: ByRow, known: Information) -> Normal:

@@ -6,14 +6,13 @@ compare families.
 
 import itertools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..core.precision import ByRow, Scalar
-from ..penalties import Penalty, StudentT, check_loss, ops
+from ..penalties import Penalty, StudentT, ops
 from ..priors.marginal import Approximation
 from ..priors.method import approximate, started
 from ..priors.posterior import Posterior
@@ -30,7 +29,7 @@ _HELD_OUT = 10_000  # points: a longer series runs only the folds that it takes 
 
 def chosen(
     series: Series,
-    guess: ByRow,
+    guess: tuple[ByRow, Scalar],
     loss: Penalty,
     roughness: Penalty | None,
     order: int | None,
@@ -46,7 +45,7 @@ def chosen(
     def scored(_: None, trial: Array) -> tuple[None, Scalar]:
         training, model = _training(series, trial), _model(trial, roughness, order)
         posterior = posed(training, loss, *_with_order(model, order), robust)
-        found = approximate(posterior, started(posterior, guess), options, np.True_)
+        found = approximate(posterior, started(posterior, *guess), options, np.True_)
         return None, _held_out_loss(series, posterior, found)
 
     best = _best(scan(scored, None, trials), trials, folds)  # type: ignore[arg-type]
@@ -73,11 +72,9 @@ def _training(series: Series, trial: Array) -> Series:
 
 @stage
 def _held_out_loss(series: Series, posterior: Posterior, found: Approximation) -> Scalar:
-    """The absolute error, which no outlier dominates; or for a quantile, its check loss."""
-    r, given = posterior.data.residual(found.beta), posterior.penalties[0]
-    tau: Any = check_loss.level(given) if isinstance(given, check_loss.CheckLoss) else None
-    tau = 0.5 if tau is None else tau
-    loss = (series.weights - posterior.data.weight) @ jnp.maximum(tau * r, (tau - 1) * r)
+    """The absolute error, which no outlier dominates."""
+    r = posterior.data.residual(found.beta)
+    loss = (series.weights - posterior.data.weight) @ abs(r)
     return jnp.where((found.run.steps > 0) & ~jnp.isnan(loss), loss, np.inf)
 
 

@@ -10,11 +10,12 @@ from ..core.precision import cast
 from ..core.status import Status
 from ..core.tables import row_labels
 from ..core.tracing import is_eager, namespace
-from ..penalties import Penalty, StudentT
+from ..penalties import Penalty, Quadratic, StudentT
 from ..priors.inputs import as_options, as_prior_penalty, require_solvable
 from ..problem.inputs import as_loss, as_vector
 from ..runtime.calls import call, execute
 from .axis import Axis
+from .envelope import ORDER, is_envelope
 from .knots import ORDERS, Knots, on_knots
 from .method import SmoothFit, SmoothModel, smoothed
 from .result import Smooth
@@ -74,7 +75,7 @@ def smooth(
         bar, own = ("smooth", None) if options.progress else None, knots._replace(unsort=None)
         fit = execute(smoothed, values, counts, own, given, options, bar=bar)
         return _as_result(
-            fit, values, counts, knots, axis, ORDERS if order is None else (int(order),)
+            fit, values, counts, knots, axis, (model.order,) if model.order else ORDERS
         )
 
     def review(result: Smooth, _: np.dtype) -> str | None:
@@ -92,8 +93,10 @@ def _as_model(penalty: Any, roughness: Any, order: Any) -> SmoothModel:
         )
     loss = as_loss(StudentT() if penalty is None else penalty)
     roughness = None if roughness is None else as_prior_penalty(roughness, "roughness")
+    if envelope := is_envelope(loss):
+        order, roughness = order or ORDER, roughness or Quadratic()
     require_solvable(loss, {"roughness": roughness or StudentT()}, chooses=order is None)
-    return SmoothModel(loss, roughness, None if order is None else int(order), penalty is None)
+    return SmoothModel(loss, roughness, None if order is None else int(order), penalty is None, envelope)
 
 
 def _as_points(y: Any, x: Any) -> tuple[Any, Axis, Any]:

@@ -12,7 +12,7 @@ from ..core.tracing import at_top_level
 from ..penalties import Penalty, ops
 from ..priors.derivatives import following
 from ..priors.marginal import Approximation
-from ..priors.method import Estimate, approximate, at_mode, started
+from ..priors.method import Estimate, approximate, at_mode, resting_on, started
 from ..priors.posterior import Posterior
 from ..priors.regression import NO_DERIVATIVES, filled
 from ..problem.solution import unless_refused
@@ -24,6 +24,7 @@ from ..solvers.derivatives.attach import refusing_derivatives, undefined_derivat
 from ..solvers.driver import Options
 from .bands import Information, information
 from .choice import chosen
+from .envelope import on_near_half
 from .knots import Knots, Order
 from .series import Series, against_neighbours, as_series, posed, roughness_unit
 
@@ -35,6 +36,7 @@ class SmoothModel(NamedTuple):
     roughness: Penalty | None
     order: int | None
     robust: bool  # whether the loss is the default, which sets outliers aside
+    envelope: bool  # whether it is a quantile other than the median
 
     @property
     def is_chosen(self) -> bool:
@@ -67,7 +69,7 @@ def smoothed(
 
 
 def _fitted(series: Series, model: SmoothModel, options: Options) -> SmoothFit:
-    loss, roughness, order, robust = model
+    loss, roughness, order, robust, envelope = model
     tied: Any = np.False_
     if robust:
         weights, loss, tied = unless_tied(series.y, series.weights, loss)
@@ -77,7 +79,11 @@ def _fitted(series: Series, model: SmoothModel, options: Options) -> SmoothFit:
     if model.is_chosen:
         roughness, order = chosen(series, guess, loss, roughness, order, robust, options)  # type: ignore[arg-type, assignment]
     posterior = posed(series, loss, roughness, order, robust)  # type: ignore[arg-type]
-    found, aside = None if guess is None else started(posterior, guess), None
+    earlier = None
+    if envelope and ops.missing(roughness):  # type: ignore[arg-type]
+        earlier = on_near_half(series, posterior, order, options)  # type: ignore[arg-type]
+        posterior = posterior.with_penalties([loss, *earlier.penalties[1:]])
+    found, aside = None if guess is None else started(posterior, *guess), None
     if found is not None and robust:
         none = np.zeros(len(series.y), bool)
         posterior, aside, found = without_outliers(posterior, found, none, tied, options)  # type: ignore[arg-type]
@@ -85,6 +91,7 @@ def _fitted(series: Series, model: SmoothModel, options: Options) -> SmoothFit:
         # If all is given, only the bands and the start come from this.
         found = approximate(posterior, found, options, np.bool_(posterior.is_given))
     estimate = at_mode(posterior, found, options)
+    estimate = estimate if earlier is None else resting_on(estimate, earlier)
     return _described(
         series.knots, model, roughness, order, posterior, found, estimate, aside, tied
     )
@@ -113,7 +120,7 @@ def _described(
 def _differentiable(series: Series, model: SmoothModel, fit: SmoothFit) -> SmoothFit:
     if at_top_level():
         return fit
-    posterior, estimate = posed(series, *model), fit.estimate  # type: ignore[arg-type]
+    posterior, estimate = posed(series, *model[:4]), fit.estimate  # type: ignore[arg-type]
     beta = following(posterior, estimate.beta, estimate.slopes)
     known = undefined_derivatives(np.True_, (series, model), fit.information)
     return fit._replace(estimate=estimate._replace(beta=beta), information=known)

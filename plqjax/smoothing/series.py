@@ -11,7 +11,7 @@ from ..core.status import RUNNING, Status
 from ..penalties import Penalty, ops
 from ..priors.posterior import Posterior
 from ..priors.regression import summand_terms
-from ..problem.centring import median
+from ..problem.centring import median, typical
 from ..problem.terms import Term
 from ..runtime.stages import stage
 from ..solvers.driver import stopped
@@ -77,13 +77,18 @@ def posed(
 
 
 @stage
-def against_neighbours(series: Series) -> ByRow:
-    """Each y less the median of the four nearest that are not gaps: a first guess at its noise."""
+def against_neighbours(series: Series) -> tuple[ByRow, Scalar]:
+    """A first guess at the noise, from a running median of five points; and its typical size.
+
+    The median keeps a jump. But it often is the point itself, so the size leaves that out.
+    """
     y, live = series.y, series.weights > 0
     rank, last = jnp.cumsum(live, dtype="int32") - 1, jnp.sum(live, dtype="int32") - 1
     packed = jnp.zeros_like(y).at[jnp.where(live, rank, len(y))].set(y, mode="drop")
     reflected = lambda k: jnp.clip(last - abs(last - abs(rank + k)), 0, last)
     a, b, c, d = (packed[reflected(k)] for k in (-2, -1, 1, 2))
-    low = jnp.maximum(jnp.minimum(a, b), jnp.minimum(c, d))
-    high = jnp.minimum(jnp.maximum(a, b), jnp.maximum(c, d))
-    return jnp.where(live, y - (low + high) / 2, 0)
+    one = jnp.maximum(jnp.minimum(a, b), jnp.minimum(c, d))
+    other = jnp.minimum(jnp.maximum(a, b), jnp.maximum(c, d))
+    guess = y - jnp.clip(y, jnp.minimum(one, other), jnp.maximum(one, other))
+    shares = series.weights / jnp.sum(series.weights)
+    return jnp.where(live, guess, 0), typical(y - (one + other) / 2, shares, len(y))
