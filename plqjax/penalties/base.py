@@ -163,6 +163,7 @@ class Penalty(eqx.Module):
     _coercive: ClassVar[bool | None] = None  # for all parameters, if that is known
     _quadratic: ClassVar[bool] = False
     _bounded: ClassVar[bool] = False
+    _symmetric: ClassVar[bool] = False
     _peaked: ClassVar[bool | None] = None  # see `ops.is_peaked`; None is for any that is smooth
     # The shapes that the default fit descends from, if not every combination of usual values.
     _starts: ClassVar[Sequence[Mapping[str, float]]] = ()

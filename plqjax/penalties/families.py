@@ -49,6 +49,7 @@ class Quadratic(Centred):
     """
 
     _quadratic: ClassVar[bool] = True
+    _symmetric: ClassVar[bool] = True
 
     def rho(self, z: Array) -> Array:
         return z * (z / 2)
@@ -68,6 +69,7 @@ class L1(CheckLoss):
 
     smooth: ClassVar[bool] = False
     _jump: ClassVar[float] = 2.0
+    _symmetric: ClassVar[bool] = True
 
     def rho(self, z: Array) -> Array:
         return _magnitude(z)
@@ -261,6 +263,7 @@ class StudentT(_Student):
     """
 
     domain: ClassVar = {"nu": _NU}
+    _symmetric: ClassVar[bool] = True
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         light = negligible(1 / self.nu, evidence)

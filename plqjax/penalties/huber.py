@@ -83,6 +83,7 @@ class Huber(HuberLike):
     kappa: Any = None
 
     domain: ClassVar = {"kappa": _KAPPA}
+    _symmetric: ClassVar[bool] = True
     _starts: ClassVar = tuple({"kappa": kappa} for kappa in (_GAUSSIAN, 1.2, 2.0, 0.6))
 
     def breakpoints(self) -> Sequence[Array]:

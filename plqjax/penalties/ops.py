@@ -122,6 +122,11 @@ def is_bounded(penalty: Penalty) -> bool:
     return penalty._bounded
 
 
+def is_symmetric(penalty: Penalty) -> bool:
+    """Whether it is known to be. A subclass may have another `rho`, so it does not inherit that."""
+    return vars(type(penalty)).get("_symmetric", False)
+
+
 def is_peaked(penalty: Penalty) -> bool:
     """Whether it has no flat bottom, and no kink but at 0."""
     return all(is_smooth(p) if p._peaked is None else p._peaked for p in components(penalty))

@@ -33,6 +33,7 @@ _QUARTILE = 0.6745  # of a standard Gaussian
 _LONGEST = 1.0  # step in the logarithm of a scale
 _RADIUS = 0.5  # of a step in the shape, which has no line search
 _ABOVE_ROUNDING = 10  # the least scale, in roundings of its residuals
+_SPARED = 1.0
 _NEAR_EDGE = 0.3  # in the logarithm of a scale
 
 
@@ -210,6 +211,8 @@ def _renewed(
 
     The residual is the mean square of the changes, which is about what a row has left to gain.
     """
+    if robust:
+        at = at._replace(freedom=at.freedom - _SPARED)
     theta, share = old.theta, jnp.clip(at.freedom / (at.count + TINY), 0, 1)
     stretch = change = jnp.zeros_like(share)
     on_edge = jnp.array(False)

@@ -34,6 +34,8 @@ class Site(NamedTuple):
 
 def _halves(penalty: Penalty, s: Array) -> tuple[Array, Array]:
     """The even and the odd part of the penalty."""
+    if ops.is_symmetric(penalty):
+        return ops.value(penalty, s), jnp.zeros_like(s)
     right, left = ops.value(penalty, s), ops.value(penalty, -s)
     return (right + left) / 2, (right - left) / 2
 

@@ -5,13 +5,15 @@ the t is fitted to them all, the usual search is run on its residuals, and the r
 are fitted again.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..core.precision import ByRow
+from ..core.status import Limit
 from ..linalg.design import Dense
 from ..penalties import Penalty, SkewT, StudentT, ops
 from ..penalties.named import huber_loss
@@ -24,7 +26,7 @@ from ..problem.task import Restrictions, Task
 from ..runtime.control import Flag, do_while, when
 from ..runtime.stages import stage
 from ..solvers.driver import Options
-from .detection import Detection, detect
+from .detection import EXACT, Detection, detect
 from .method import counted
 from .outliers import RowMask
 from .ties import Ties
@@ -32,13 +34,24 @@ from .ties import Ties
 _ROWS_PER_COLUMN = 5  # Rousseeuw and van Zomeren's least, for telling bad leverage points
 
 
-class _UnlessTied(SkewT):
+class _UnlessTied(Penalty):
     """Huber's loss if y is `tied`, so that the fall-back needs no program of its own."""
 
-    tied: Any = None
+    tied: Any = eqx.field(default=None, kw_only=True)
 
     def rho(self, z: Array) -> Array:
-        return jnp.where(self.tied, huber_loss(z, -TIED_KAPPA, TIED_KAPPA), super().rho(z))
+        return jnp.where(self.tied, huber_loss(z, -TIED_KAPPA, TIED_KAPPA), super().rho(z))  # type: ignore[safe-super]
+
+
+class _StudentUnlessTied(_UnlessTied, StudentT):
+    _symmetric: ClassVar[bool] = True
+
+
+class _SkewUnlessTied(_UnlessTied, SkewT):
+    pass
+
+
+_FALLING_BACK: dict[type, type[Penalty]] = {StudentT: _StudentUnlessTied, SkewT: _SkewUnlessTied}
 
 
 def robustly(posterior: Posterior, guess: ByRow, options: Options) -> Inferred:
@@ -62,18 +75,19 @@ def robustly(posterior: Posterior, guess: ByRow, options: Options) -> Inferred:
 def unless_tied(y: ByRow, weights: ByRow, penalty: Penalty) -> tuple[ByRow, Penalty, Flag]:
     """The weights of `fit_robust`; a t that falls back if y has many equal values; and whether."""
     weights = counted(y, weights)[0]
-    if type(penalty) not in (SkewT, StudentT) or penalty.scale is not None:
+    if type(penalty) not in _FALLING_BACK or penalty.scale is not None:
         return weights, penalty, jnp.array(False)
-    tied = Ties.of(y, weights, jnp.ones((), y.dtype), len(y)).many
-    shape = {"nu": penalty.nu, "tau": getattr(penalty, "tau", jnp.full((), 0.5, y.dtype))}  # type: ignore[attr-defined]
-    return weights, ops.replaced(_UnlessTied(), tied=tied, **shape), tied
+    tied = _ties(y, weights).many
+    return weights, ops.replaced(_FALLING_BACK[type(penalty)](), tied=tied, **vars(penalty)), tied
+
+
+def _ties(y: ByRow, weights: ByRow) -> Ties:
+    return Ties.of(y, weights, jnp.ones((), y.dtype), len(y))
 
 
 def as_given(given: Penalty, fitted: Penalty) -> Penalty:
     """Undoes `unless_tied`."""
-    if not isinstance(fitted, _UnlessTied):
-        return fitted
-    return ops.replaced(given, nu=fitted.nu, tau=fitted.tau, scale=fitted.scale)
+    return ops.replaced(given, **vars(fitted)) if isinstance(fitted, _UnlessTied) else fitted
 
 
 def without_outliers(
@@ -82,14 +96,16 @@ def without_outliers(
     """The posterior of the rows that are kept, the others, and its approximation."""
 
     def turn(last: tuple[Approximation, RowMask, Any]) -> tuple[tuple, tuple, Flag]:
-        start, aside, first = last
+        guess, aside, first = last
         kept = _without(posterior, aside)
-        found = approximate(kept, start, options, first)
-        searched, task = _of_residuals(kept, found, first, tied)
+        found = approximate(kept, guess, options, first)
+        searched, task = _of_residuals(kept, found, first)
         outliers = when(searched, lambda: _joined(aside, detect(task, None)[0].outliers), aside)
-        return (found, outliers, np.False_), (kept, aside, found), first
+        # A gross outlier inflates Huber's scale, and so flattens the first fit.
+        return (when(tied, lambda: start, found), outliers, np.False_), (aside, found), first
 
-    return do_while(turn, (start, aside, np.True_))
+    aside, found = do_while(turn, (start, aside, np.True_))
+    return _without(posterior, aside), aside, found
 
 
 @stage
@@ -108,13 +124,20 @@ def _task(A: Array, y: ByRow, weights: ByRow) -> Task:
 
 @stage
 def _of_residuals(
-    posterior: Posterior, found: Approximation, wanted: Flag, tied: Flag
+    posterior: Posterior, found: Approximation, wanted: Flag
 ) -> tuple[Flag, Task]:
-    """Whether to search them, and their task. A fit through every point leaves nothing to judge."""
-    weights = posterior.data.weight
+    """Whether to search them, and their task. A fit through every point leaves nothing to judge.
+
+    As in regression, a value of y that is far commoner than any other has no say in the search.
+    """
+    y, weights = posterior.data.offset, posterior.data.weight
+    ties = _ties(y, weights)
     z = found.studentised(posterior.residuals(found.beta)[0])
-    searched = wanted & ~tied & (weights @ (1 - found.leverage) > 1) & jnp.isfinite(z).all()
-    return searched, _task(jnp.ones_like(z)[:, None], z, weights)
+    # An exact fit leaves rounding errors, which are not to be told apart.
+    exact = (found.limit == Limit.EXACT_FIT) & (abs(z) < EXACT * found.penalties[0].scale)
+    z = jnp.where(exact, 0, z)
+    searched = wanted & (weights @ (1 - found.leverage) > 1) & jnp.isfinite(z).all() & z.any()
+    return searched, _task(jnp.ones_like(z)[:, None], z, jnp.where(ties.spike & (y == ties.value), 0, weights))
 
 
 @stage

@@ -1,18 +1,19 @@
 """x as numbers, whether it came as those or as dates."""
 
 import dataclasses
+import datetime
+import numbers
 from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
-from ..core.arrays import as_floating, as_numeric
+from ..core.arrays import as_floating, as_numeric, is_missing
 from ..core.tables import is_a, read_column
 from ..core.tracing import is_traced
 from ..storage import stored
 
 _DAY = np.timedelta64(1, "D")
-_DATES = ("date", "datetime", "Timestamp")
 
 Clock = Literal["numbers", "periods", "durations", "days", "month starts", "month ends"]
 
@@ -59,22 +60,27 @@ class Axis:
         return (self._counted(x) - self.origin) / self.step
 
     def _counted(self, x: Any) -> np.ndarray:
-        if self.clock == "periods":
-            import pandas as pd
-
-            periods = pd.PeriodIndex(np.ravel(np.asarray(x, object)), freq=self.frequency)
-            return np.where(periods.isna(), np.nan, periods.asi8).reshape(np.shape(x))
-        if (times := _as_times(x)) is None or (times.dtype.kind == "m") != (
-            self.clock == "durations"
-        ):
-            kind = "durations" if self.clock == "durations" else "dates"
+        monthly = self.clock in ("month starts", "month ends")
+        found = self._periods(x) if self.clock == "periods" else _as_times(x, local=monthly)
+        if found is None or (found.dtype.kind == "m") != (self.clock == "durations"):
+            kind = self.clock if self.clock in ("durations", "periods") else "dates"
             raise ValueError(f"This series was fitted to {kind}, so `x` must hold {kind} too.")
-        if self.clock in ("durations", "days"):
-            return (times if self.clock == "durations" else times - np.datetime64(0, "D")) / _DAY
-        times = times + _DAY * (self.clock == "month ends")
+        if self.clock == "periods":
+            return found
+        if not monthly:
+            return (found if self.clock == "durations" else found - np.datetime64(0, "D")) / _DAY
+        times = found + _DAY * (self.clock == "month ends")
         month = times.astype("datetime64[M]")
         start, end = month.astype(times.dtype), (month + 1).astype(times.dtype)
         return month.astype(float) + (times - start) / (end - start)
+
+    def _periods(self, x: Any) -> np.ndarray | None:
+        import pandas as pd
+
+        if any(isinstance(item, numbers.Number) for item in np.ravel(np.asarray(x, object))[:1]):
+            return None
+        periods = pd.PeriodIndex(np.ravel(np.asarray(x, object)), freq=self.frequency)
+        return np.where(periods.isna(), np.nan, periods.asi8).reshape(np.shape(x))
 
     def labels(self, positions: np.ndarray) -> np.ndarray:
         """For a plot's axis."""
@@ -92,36 +98,38 @@ class Axis:
         return np.datetime64(0, "D") + (days * 86_400e6).astype("timedelta64[us]")
 
 
-def _as_times(x: Any) -> np.ndarray | None:
-    """NumPy's dates or durations, in UTC if there is a time zone; or None if `x` holds neither."""
+def _as_times(x: Any, local: bool = False) -> np.ndarray | None:
+    """NumPy's dates or durations, or None if `x` holds neither. Unless `local`, dates are in UTC."""
     if isinstance(x, jax.Array):
         return None
     values = np.asarray(read_column(x).values)
     if values.dtype.kind in "OU" and values.size:
-        first = values.flat[0]
-        if not (isinstance(first, str) or type(first).__name__ in _DATES):
+        if isinstance(first := values.flat[0], datetime.timedelta):
+            return values.astype("timedelta64[us]")
+        if not isinstance(first, str | datetime.date):
             return None
         try:
-            values = np.vectorize(_as_time, ["datetime64[us]"])(values)
+            values = np.vectorize(_as_time, ["datetime64[us]"])(values, local)
         except ValueError:
             return None
     if values.dtype.kind not in "mM":
         return None
-    coarse = np.datetime_data(values.dtype)[0] in "YMWD"
+    coarse = np.datetime_data(values.dtype)[0] in ("Y", "M", "W", "D")
     return values.astype(f"{values.dtype.kind}8[s]") if coarse else values
 
 
-def _as_time(value: Any) -> np.datetime64:
-    if value is None or value != value:
+def _as_time(value: Any, local: bool) -> np.datetime64:
+    if is_missing(value):
         return np.datetime64("NaT")
-    offset = value.utcoffset() if getattr(value, "tzinfo", None) else None
-    return np.datetime64(value if offset is None else value.replace(tzinfo=None) - offset, "us")
+    if getattr(value, "tzinfo", None) is not None:
+        value = (value if local else value.astimezone(datetime.UTC)).replace(tzinfo=None)
+    return np.datetime64(value, "us")
 
 
 def _clock_of(x: Any) -> Clock:
     if is_a(getattr(x, "dtype", None), "pandas", "PeriodDtype"):
         return "periods"
-    if (times := _as_times(x)) is None:
+    if (times := _as_times(x, local=True)) is None:
         return "numbers"
     if times.dtype.kind == "m":
         return "durations"

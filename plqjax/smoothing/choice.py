@@ -25,6 +25,9 @@ from .series import Series, posed
 GAUSSIAN_NU, _CAUCHY_NU = 1e12, 1.0  # as members of one family, they share their programs
 _FOLDS = 5
 _HELD_OUT = 10_000  # points: a longer series runs only the folds that it takes to score so many
+# A curve with this many degrees of freedom a point runs through them. It predicts their neighbours
+# well, but keeps their noise and has no measure of it, so its error counts this many times.
+_THROUGH, _HANDICAP = 0.75, 2
 
 
 def chosen(
@@ -64,8 +67,9 @@ def _model(trial: Array, roughness: Penalty | None, order: int | None) -> tuple[
 
 @stage
 def _training(series: Series, trial: Array) -> Series:
-    """The folds are interleaved, so that each point that is held out has its neighbours."""
-    rank = jnp.cumsum(series.weights > 0, dtype="int32")
+    """Knots take turns, so that each point that is held out has its neighbours, but not its ties."""
+    picker = series.knots.picker(series.y)
+    rank = picker.picked(jnp.cumsum(picker.rmv(series.weights) > 0, dtype="int32"))
     held = rank % _FOLDS == trial[2].astype("int32")
     return series._replace(weights=jnp.where(held, 0, series.weights))
 
@@ -75,9 +79,11 @@ def _held_out_loss(series: Series, posterior: Posterior, found: Approximation) -
     """The absolute error, which no outlier dominates."""
     r = posterior.data.residual(found.beta)
     loss = (series.weights - posterior.data.weight) @ abs(r)
+    weights = posterior.data.weight
+    loss *= jnp.where(weights @ found.leverage > _THROUGH * jnp.sum(weights), _HANDICAP, 1)
     return jnp.where((found.run.steps > 0) & ~jnp.isnan(loss), loss, np.inf)
 
 
 @stage
 def _best(losses: Array, trials: Array, folds: int) -> Array:
-    return trials[folds * jnp.argmin(losses.reshape(-1, folds).sum(axis=1))]
+    return jnp.asarray(trials)[folds * jnp.argmin(losses.reshape(-1, folds).sum(axis=1))]

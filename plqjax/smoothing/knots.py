@@ -74,14 +74,14 @@ def on_knots(x: Any, columns: list[Any], dtype: np.dtype, pads: bool) -> tuple[K
     x, unsort = x[order], xp.argsort(order, stable=True).astype("int32")
     steps = xp.diff(x, append=x[-1:])
     # The upper quartile stands up to a far value of x, and to pairs that differ only by rounding.
-    spacing = xp.sort(steps)[m - 1 - xp.sum(steps > 0) // 4]
+    spacing = xp.sort(steps)[m - 1 - xp.sum(steps > 0, dtype="int32") // 4]
     spacing = xp.where(spacing == 0, 1, spacing)
     apart = steps > epsilon(dtype) ** (1 / 3) * spacing
-    of_row = (xp.cumsum(apart) - apart).astype("int32")
+    of_row = xp.cumsum(xp.roll(apart, 1), dtype="int32")
     count = of_row[-1] + 1
     n = m if xp is not np else padded_length(int(count)) if pads else int(count)
     positions = x[xp.minimum(xp.searchsorted(of_row, xp.arange(n, dtype="int32")), m - 1)] / spacing
-    gaps = xp.where(xp.arange(n) < count - 1, xp.diff(positions, append=positions[-1:]), 1)
+    gaps = xp.where(xp.arange(n, dtype="int32") < count - 1, xp.diff(positions, append=positions[-1:]), 1)
     columns = [namespace((column, order)).asarray(column)[order] for column in columns]
     if pads:
         columns = [padded(column, (padded_length(m),)) for column in columns]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.lax import stop_gradient
+from jax.lax import optimization_barrier, stop_gradient
 from jaxtyping import Array, Int
 
 from ..core.precision import ByRow, Scalar
@@ -32,7 +32,9 @@ class Series(NamedTuple):
 
 @stage
 def as_series(y: ByRow, weights: ByRow | None, knots: Knots) -> Series:
-    weights = jnp.where(jnp.isnan(y), 0, jnp.ones_like(y) if weights is None else weights)
+    # XLA would spend seconds on folding sums of constant weights.
+    weights = optimization_barrier(jnp.ones_like(y)) if weights is None else weights
+    weights = jnp.where(jnp.isnan(y), 0, weights)
     centre = stop_gradient(median(y, weights, len(y)))
     y = jnp.where(weights != 0, y - centre, 0)
     status = stopped(~jnp.all(weights >= 0), jnp.int32(RUNNING), Status.INVALID_INPUT)

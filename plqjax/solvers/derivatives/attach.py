@@ -34,7 +34,10 @@ def _tangents(primals: PyTree, tangents: PyTree) -> tuple[Solution, PyTree]:
 
 def refusing_derivatives(inputs: PyTree, complaint: str) -> PyTree:
     """`inputs`, which raise if they are differentiated."""
-    return inputs if at_top_level() else _refusing(inputs, complaint)
+    if at_top_level():
+        return inputs
+    floats, rest = eqx.partition(inputs, eqx.is_inexact_array)
+    return eqx.combine(_refusing(floats, complaint), rest)
 
 
 @eqx.filter_custom_jvp
