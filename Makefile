@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks curves curve-speed nist clean
+.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks curves curve-speed nist smooths smooth-speed clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -72,6 +72,12 @@ curve-speed: .venv/with-benchmarks
 
 nist: .venv/with-test
 	$(BIN)/python -m benchmarks.curves.nist $(ARGS)
+
+smooths: .venv/with-benchmarks
+	$(BIN)/python -m benchmarks.smoothing.accuracy $(ARGS)
+
+smooth-speed: .venv/with-benchmarks
+	$(BIN)/python -m benchmarks.smoothing.speed $(ARGS)
 
 masks: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.lowrank.masks $(ARGS)

@@ -19,7 +19,7 @@ import jax
 
 PACKAGES = (
     "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca "
-    "skglm opencv-python-headless lmfit optimistix"
+    "skglm opencv-python-headless lmfit optimistix whittaker-eilers"
 )
 
 

@@ -155,7 +155,9 @@ def as_one_kernel(loop: Callable[..., Output], *args: PyTree) -> Output:
     if (annotated := _found("set_xla_metadata")) is None or jax.default_backend() != "cpu":
         return loop(*args)
     leaves, structure = jax.tree.flatten(jax.jit(loop)(*args))
-    return structure.unflatten(annotated(leaves, xla_cpu_small_call="true", inlineable="false"))
+    return jax.tree.unflatten(
+        structure, annotated(leaves, xla_cpu_small_call="true", inlineable="false")
+    )
 
 
 def compiled(traced: Any, small: bool) -> tuple[jax.stages.Compiled, bool]:

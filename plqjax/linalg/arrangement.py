@@ -61,8 +61,8 @@ def _require_room(entries: int, n: int) -> None:
     if (needed := _COPIES * 8 * entries) > device_bytes():
         raise ValueError(
             f"These matrices of {n} columns have no narrow band, and factoring them needs "
-            f"{needed / 2**30:.0f} GiB of memory. There are {device_bytes() / 2**30:.0f}. A band can "
-            "only be seen in concrete matrices, so under jit close over `A` and each D."
+            f"{needed / 2**30:.0f} GiB of memory. There are {device_bytes() / 2**30:.0f}. A band "
+            "can only be seen in concrete matrices, so under jit close over `A` and each D."
         )
 
 

@@ -48,8 +48,8 @@ def eliminated(sweep: Sweep, leading: Array) -> FactorRow:
 
     def step(open_rows: Triangle, row: Sweep) -> tuple[Triangle, FactorRow]:
         shifted = [[*each, jnp.zeros_like(row.weight)] for each in open_rows[1:]] + [[row.entering]]
-        if row.opens is not None:
-            shifted = jax.tree.map(lambda a, b: jnp.where(row.opens, a, b), shifted, open_rows)
+        if (opens := row.opens) is not None:
+            shifted = jax.tree.map(lambda a, b: jnp.where(opens, a, b), shifted, open_rows)
         open_rows = inserted(shifted, row.entries, row.weight)
         return open_rows, open_rows[0]
 
@@ -92,8 +92,7 @@ def diagonal_blocks(factor: FactorRow, width: int) -> Triangle:
         pivot, *entries = row
 
         def extended(known: FactorRow) -> FactorRow:
-            nearest_first = [*known[:0:-1], 1]
-            return [*known, -sum(u * x for u, x in zip(entries, nearest_first, strict=False))]
+            return [*known, -_along(known, entries)]
 
         block = [*map(extended, later), [1 / pivot]]
         (variance, *furthest), *rest = block
@@ -110,8 +109,10 @@ def diagonal_blocks(factor: FactorRow, width: int) -> Triangle:
 
 def quadratic_form(block: Triangle, row: list[Array]) -> Array:
     """rowᵀ B row, for one of the `diagonal_blocks` and a row that is no longer than that."""
-    total = jnp.zeros_like(row[0])
-    for variance, *entries in block:
-        along = sum(u * x for u, x in zip([*entries[::-1], 1], row, strict=False))
-        total += variance * along * along
-    return total
+    return sum((each[0] * _along(each, row) ** 2 for each in block), jnp.zeros_like(row[0]))
+
+
+def _along(known: FactorRow, row: list[Array]) -> Array:
+    """The product of a row with one of a block's, whose order is reversed."""
+    entries = [*known[:0:-1], jnp.ones_like(known[0])]
+    return sum((u * x for u, x in zip(entries, row, strict=False)), jnp.zeros_like(known[0]))

@@ -21,9 +21,14 @@ from ..penalties import ops, prox
 from ..problem.task import Vector
 from ..problem.terms import Term
 from ..solvers.derivatives.active_set import change_in
-from .mode import is_convex, reweighting, usual_curvatures
+from .curvatures import is_convex, reweighting, usual_curvatures
 from .posterior import ByTerm, Posterior
 
+NO_DERIVATIVES = (
+    "A fit with priors has derivatives only if it has nothing to estimate or choose. Give the loss "
+    "and each prior all their parameters, perhaps from an earlier fit, or wrap the arguments in "
+    "jax.lax.stop_gradient."
+)
 _STEPS = 4
 _GIVE_POWER = 0.4  # of the least ridge: how far a held row gives, beside a usual one
 _MOST_CG_STEPS = 500
@@ -56,16 +61,12 @@ def _stepped(posterior: Posterior, fixed: Posterior, beta: Vector, slopes: ByTer
     residuals = fixed.residuals(beta)
     usual = usual_curvatures(fixed, residuals[0])[0]
     least = least_ridge(fixed.designs[0], epsilon(beta.dtype)) ** _GIVE_POWER
-    curvatures, gains = [], []
-    for term, r, u, c in zip(fixed.terms, residuals, slopes, usual, strict=True):
-        along = lambda r, u: _mismatch(term, r, u, c)  # noqa: B023
-        in_r, in_u = (
-            ops.derivative(f)(x)
-            for f, x in ((lambda r: along(r, u), r), (lambda u: along(r, u), u))
-        )  # noqa: B023
+    gains, curvatures = [], []
+    for row in zip(fixed.terms, residuals, slopes, usual, strict=True):
+        in_r, in_u = _rates(*row)
         gains.append(1 / jnp.maximum(-in_u, least))
         curvatures.append(in_r * gains[-1])
-    solve = _solver(fixed, residuals, curvatures)
+    solve = _solver(fixed, residuals, curvatures, usual)
 
     def newton(point: tuple[Vector, ByTerm], _: None) -> tuple[tuple[Vector, ByTerm], None]:
         beta, slopes = point
@@ -73,12 +74,16 @@ def _stepped(posterior: Posterior, fixed: Posterior, beta: Vector, slopes: ByTer
         pulls = [gain * change_in(_mismatch(term, r, u, c)) for term, r, u, c, gain in each]
         move = solve(change_in(posterior.descent(slopes)) + fixed.descent(pulls))
         mended = lambda u, pull, curvature, change: u + pull - curvature * change
-        return (
-            beta + move,
-            list(map(mended, slopes, pulls, curvatures, fixed.changes(move))),
-        ), None
+        slopes = list(map(mended, slopes, pulls, curvatures, fixed.changes(move)))
+        return (beta + move, slopes), None
 
     return jax.lax.scan(newton, (beta, slopes), length=_STEPS)[0][0]
+
+
+def _rates(term: Term, r: Array, u: Array, curvature: Array) -> tuple[Array, Array]:
+    """The derivatives of the `_mismatch`, in r and in u."""
+    in_r = ops.derivative(lambda r: _mismatch(term, r, u, curvature))(r)
+    return in_r, ops.derivative(lambda u: _mismatch(term, r, u, curvature))(u)
 
 
 def _mismatch(term: Term, r: Array, u: Array, curvature: Array) -> Array:
@@ -90,23 +95,21 @@ def _mismatch(term: Term, r: Array, u: Array, curvature: Array) -> Array:
     return curvature * (r - prox.prox(term.penalty, r + u / curvature, 1 / curvature))
 
 
-def _solver(fixed: Posterior, residuals: ByTerm, curvatures: ByTerm) -> Callable[[Vector], Vector]:
+def _solver(
+    fixed: Posterior, residuals: ByTerm, curvatures: ByTerm, usual: list[Array]
+) -> Callable[[Vector], Vector]:
     """g ↦ H⁻¹g. A penalty that is not convex has negative curvatures, which no factor takes."""
-    each = zip(fixed.terms, residuals, curvatures, strict=True)
-    usual = usual_curvatures(fixed, residuals[0])[0]
-    # Among many optima, the coefficients move as least squares would.
-    floors = (resolution(residuals[0].dtype) * c for c in usual)
-    positive = [
-        jnp.maximum(c, next(floors)) if is_convex(t) else reweighting(t, r) + 0 * next(floors)
-        for t, r, c in each
-    ]
-    normal = fixed.normal(positive)
+
+    def positive(term: Term, r: Array, curvature: Array, usual: Array) -> Array:
+        # With this floor, among many optima the coefficients move as least squares would.
+        floor = resolution(r.dtype) * usual
+        return jnp.maximum(curvature, floor) if is_convex(term) else reweighting(term, r)
+
+    normal = fixed.normal(list(map(positive, fixed.terms, residuals, curvatures, usual)))
 
     def product(x: Vector) -> Vector:
-        return (
-            fixed.descent(jax.tree.map(jnp.multiply, curvatures, fixed.changes(x)))
-            + fixed.padding * x
-        )
+        slopes = jax.tree.map(jnp.multiply, curvatures, fixed.changes(x))
+        return fixed.descent(slopes) + fixed.padding * x
 
     def solve(product: Callable[[Vector], Vector], g: Vector) -> Vector:
         if all(map(is_convex, fixed.terms)):

@@ -10,15 +10,18 @@ from jaxtyping import Array
 from ..core.precision import Scalar
 from ..linalg.design import Diagonal
 from ..linalg.normal import least_ridge, normal_diagonal, normal_matrix
-from ..penalties import ops
 from ..penalties.coordinates import family_of
 from ..problem.problem import Problem
 from ..problem.task import Restrictions, Vector
 from ..problem.terms import Term, inequalities, penalised
-from ..solvers.driver import Options, Run
+from ..solvers.driver import Options, Run, stopped
+from ..solvers.interior_point.kkt import Iterate
 from ..solvers.interior_point.method import PrimalDualMethod
 from ..solvers.starts import Point
+from .curvatures import usual_curvatures
 from .posterior import ByTerm, Posterior
+
+_MOST_STEPS = 200  # it takes some tens, so a run that is still going has been stopped by rounding
 
 
 class ExactMove(NamedTuple):
@@ -26,6 +29,23 @@ class ExactMove(NamedTuple):
     slopes: ByTerm
     optimality: Scalar
     run: Run
+
+
+class _Stiff(PrimalDualMethod):
+    """For terms that may differ in strength by many powers of ten."""
+
+    def __init__(self, problem: Problem, tol: float, gain: Callable[[Vector], Scalar]) -> None:
+        start = Point(jnp.zeros_like(problem.origin), problem.origin[:0])
+        super().__init__(problem, start, tol, _by_structure)
+        self.gain = gain
+
+    def refreshed(self, z: Iterate) -> Iterate:
+        """A stiff row would magnify the rounding of β, anew in each step, so the residuals stay."""
+        return z
+
+    def imbalance(self, forces: list[Array], gradients: list[Array], slope: Scalar) -> Scalar:
+        """Most of a gradient is the rounding of stiff rows' slopes, which costs nothing."""
+        return self.gain(sum(gradients))  # type: ignore[arg-type]
 
 
 def exact_move(posterior: Posterior, beta: Vector, options: Options) -> ExactMove:
@@ -52,9 +72,16 @@ def exact_move(posterior: Posterior, beta: Vector, options: Options) -> ExactMov
         Diagonal(unit * inverse), total, rows, jnp.array(data.design.shape, dtype), None,
         posterior.status,
     )  # fmt: skip
-    start = Point(jnp.zeros_like(beta), beta[:0])
-    method = PrimalDualMethod(problem, start, options.tolerance(dtype), _by_structure)
-    state, run = method.run(options)
+    usual, level = usual_curvatures(posterior, residuals[0])
+    normal = posterior.normal(usual)
+
+    def gain(gradient: Vector) -> Scalar:
+        gradient /= unit * inverse
+        return total * abs(gradient @ normal.solve(gradient)) / level
+
+    method = _Stiff(problem, options.tolerance(dtype), gain)
+    state, run = method.run(Options(max_steps=min(options.max_steps, _MOST_STEPS)))
+    run = run._replace(status=stopped(run.steps >= _MOST_STEPS, run.status))
 
     slopes = [x / unit for x in method.slopes(state.z)]
     for k, (given, term) in list(enumerate(zip(posterior.terms, terms, strict=True)))[1:]:

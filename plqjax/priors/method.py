@@ -10,16 +10,17 @@ from jaxtyping import Array, Int
 
 from ..core.precision import Scalar
 from ..core.status import Limit, Status
-from ..penalties import Penalty, Quadratic, ops
+from ..penalties import Penalty, ops
 from ..problem.solution import unless_refused
 from ..problem.task import Vector
-from ..problem.terms import Term
 from ..runtime.stages import stage
 from ..solvers.driver import Options, stopped
-from .marginal import Approximation, approximated, first_approximation
-from .mode import is_convex, mode
+from .approximation import Approximation, first_approximation
+from .curvatures import is_convex
+from .marginal import approximated
+from .mode import mode
 from .posterior import ByTerm, Posterior
-from .sites import Site
+from .sites import as_gaussian
 
 _ROUGH = 1e-5  # a tolerance
 # Of a prior, over the data's. From a weaker start the fit may pass through the noise, and from a
@@ -56,11 +57,12 @@ def _unit(posterior: Posterior) -> Scalar:
 
 @stage
 def started(
-    posterior: Posterior, guess: Array, size: Scalar | None = None, strength: Any = _FIRST_STRENGTH
+    posterior: Posterior, guess: Array, size: Scalar | None = None, strength: Scalar | None = None
 ) -> Approximation:
     """`size` is that of the noise, if the `guess` at its values does not show it."""
     unit, size = _unit(posterior), posterior.size_of(guess) if size is None else size
     scaled = posterior.without_limits().rescaled(1 / unit)
+    strength = jnp.asarray(_FIRST_STRENGTH if strength is None else strength, unit.dtype)
     return first_approximation(scaled, guess / unit, size / unit, strength).rescaled(unit)
 
 
@@ -90,7 +92,9 @@ def at_mode(posterior: Posterior, found: Approximation | None, options: Options)
     start = 0 * scaled.padding if found is None else _start(scaled, found.rescaled(1 / unit), given)
     best, (status, steps, _) = mode(scaled, start, options, polish=given)
     beta, slopes = unless_refused(status, best.beta * unit), [x / unit for x in best.slopes]
-    estimate = Estimate(beta, penalties, slopes, status, jnp.int32(Limit.NONE), steps, best.optimality)
+    estimate = Estimate(
+        beta, penalties, slopes, status, jnp.int32(Limit.NONE), steps, best.optimality
+    )
     return estimate if found is None or given else resting_on(estimate, found)
 
 
@@ -113,16 +117,10 @@ def _completed(posterior: Posterior, found: Approximation) -> Posterior:
     Its modes are many and spiky, and its parameters were not chosen with any of them in view.
     """
 
-    def as_sites(term: Term, site: Site) -> Term:
-        penalty = ops.replaced(Quadratic(), scale=jnp.ones((), site.tilt.dtype))
-        root = jnp.sqrt(site.precision)
-        design, offset = term.design.scale_rows(root), term.offset * root + site.tilt / root  # type: ignore[attr-defined]
-        return term._replace(design=design, offset=offset, penalty=penalty)
-
     terms = list(posterior.with_penalties(found.penalties).terms)
     for k, penalty in list(enumerate(posterior.penalties))[1:]:
         if ops.missing(penalty) and not ops.is_plq(penalty):
-            terms[k] = as_sites(terms[k], found.sites[k])
+            terms[k] = as_gaussian(terms[k], found.sites[k])
     return posterior._replace(terms=tuple(terms))
 
 

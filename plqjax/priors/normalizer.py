@@ -15,6 +15,7 @@ from ..runtime.control import Flag
 from .posterior import Posterior
 
 _RIDGE_POWER = 0.7  # of the least ridge: it must be far above rounding, and below any eigenvalue
+_WHOLE = 0.25  # a prior that lacks less than this of its dimensions has them all
 
 
 def dimensions(posterior: Posterior, precisions: list[Array]) -> list[Scalar]:
@@ -36,15 +37,10 @@ def is_known(posterior: Posterior) -> Flag | np.bool_:
     gaussian = list(map(ops.is_quadratic, penalties))
     if posterior.independent or all(gaussian) or not any(map(ops.missing, penalties)):
         return np.True_
-    squares = (x.row_norms() ** 2 for x in posterior.designs[1:])
-    even = [
-        jnp.where(t.weight > 0, 1 / (t.weight * x), 0) for t, x in zip(priors, squares, strict=True)
-    ]
+    pairs = zip(priors, posterior.designs[1:], strict=True)
+    even = [jnp.where(t.weight > 0, 1 / (t.weight * D.row_norms() ** 2), 0) for t, D in pairs]
     counts = zip(priors, dimensions(posterior, even), strict=True)
     # A prior whose rows are independent of all others has a normalizer to itself.
-    apart = [jnp.sum(term.weight > 0).astype(x.dtype) - x < 0.25 for term, x in counts]
-    among_gaussians = jnp.array(
-        [x | np.bool_(g) for x, g in zip(apart, gaussian, strict=True)]
-    ).all()
-    pairs = zip(apart, penalties, strict=True)
-    return jnp.array([x | among_gaussians for x, penalty in pairs if ops.missing(penalty)]).all()
+    apart = jnp.array([jnp.sum(term.weight > 0, dtype=x.dtype) - x < _WHOLE for term, x in counts])
+    estimated = np.array([bool(ops.missing(penalty)) for penalty in penalties])
+    return jnp.all(apart | ~estimated) | jnp.all(apart | np.array(gaussian))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 from ..core.precision import TINY, Scalar, epsilon, sliver
 from ..linalg.normal import Factorable, Normal, normal_matrix
 from ..penalties import Penalty, ops
+from ..penalties.coordinates import Family, family_of
 from ..problem.centring import typical
 from ..problem.task import Vector
 from ..problem.terms import Term
@@ -44,6 +45,11 @@ class Posterior(NamedTuple):
     @property
     def is_gaussian(self) -> bool:
         return all(map(ops.is_quadratic, self.penalties)) and not self.terms[-1].hard
+
+    def families(self) -> list[Family]:
+        """A prior's scale can be far below the noise's, so only its own rounding bounds it."""
+        dtype, (loss, *priors) = self.padding.dtype, self.penalties
+        return [family_of(loss, dtype), *(family_of(x, dtype, epsilon(dtype) ** 2) for x in priors)]
 
     def without_limits(self) -> "Posterior":
         """The terms that are hard come last."""

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..core.precision import TINY
-from ..penalties import Penalty, ops
+from ..penalties import Penalty, Quadratic, ops
+from ..problem.terms import Term
 
 _LEAST_SHARE = 0.25  # of a symmetric penalty's precision: a skewed t's can be negative
 
@@ -59,3 +60,11 @@ def site_of(penalty: Penalty, r: Array, variance: Array) -> Site:
     )
     slope = jnp.maximum(even_slope + (odd_slope - odd / s) * (r / s), _LEAST_SHARE * even_slope)
     return Site(jnp.maximum(slope / s, TINY), odd / s)
+
+
+def as_gaussian(term: Term, site: Site) -> Term:
+    """The term with those sites in the place of its penalty."""
+    root, one = jnp.sqrt(site.precision), jnp.ones((), term.offset.dtype)
+    design = term.design.scale_rows(root)  # type: ignore[attr-defined]
+    offset = term.offset * root + site.tilt / root
+    return term._replace(design=design, offset=offset, penalty=ops.replaced(Quadratic(), scale=one))

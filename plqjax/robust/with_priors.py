@@ -17,7 +17,7 @@ from ..core.status import Limit
 from ..linalg.design import Dense
 from ..penalties import Penalty, SkewT, StudentT, ops
 from ..penalties.named import huber_loss
-from ..priors.marginal import Approximation
+from ..priors.approximation import Approximation
 from ..priors.method import approximate, at_mode, started
 from ..priors.posterior import Posterior
 from ..priors.regression import Inferred
@@ -61,14 +61,13 @@ def robustly(posterior: Posterior, guess: ByRow, options: Options) -> Inferred:
     posterior = posterior.with_data(weight=weights, penalty=penalty)
     aside: Any = np.zeros(m, bool)
     if isinstance(posterior.data.design, Dense) and m >= _ROWS_PER_COLUMN * n:
-        found, form, _ = detect(_unregularized(posterior), None)
-        aside, guess = _bad_leverage(posterior, guess, found, form.singular)
+        search, form, _ = detect(_unregularized(posterior), None)
+        aside, guess = _bad_leverage(posterior, guess, search, form.singular)
     kept, aside, found = without_outliers(
         posterior, started(posterior, guess), aside, tied, options
     )
     estimate = at_mode(kept, found, options)
-    penalties = [as_given(given, estimate.penalties[0]), *estimate.penalties[1:]]
-    return Inferred(estimate._replace(penalties=penalties), aside, Record(tied=tied))
+    return Inferred(estimate, as_given(given, estimate.penalties[0]), aside, Record(tied=tied))
 
 
 @stage
@@ -123,9 +122,7 @@ def _task(A: Array, y: ByRow, weights: ByRow) -> Task:
 
 
 @stage
-def _of_residuals(
-    posterior: Posterior, found: Approximation, wanted: Flag
-) -> tuple[Flag, Task]:
+def _of_residuals(posterior: Posterior, found: Approximation, wanted: Flag) -> tuple[Flag, Task]:
     """Whether to search them, and their task. A fit through every point leaves nothing to judge.
 
     As in regression, a value of y that is far commoner than any other has no say in the search.
@@ -137,7 +134,9 @@ def _of_residuals(
     exact = (found.limit == Limit.EXACT_FIT) & (abs(z) < EXACT * found.penalties[0].scale)
     z = jnp.where(exact, 0, z)
     searched = wanted & (weights @ (1 - found.leverage) > 1) & jnp.isfinite(z).all() & z.any()
-    return searched, _task(jnp.ones_like(z)[:, None], z, jnp.where(ties.spike & (y == ties.value), 0, weights))
+    return searched, _task(
+        jnp.ones_like(z)[:, None], z, jnp.where(ties.spike & (y == ties.value), 0, weights)
+    )
 
 
 @stage

@@ -99,7 +99,7 @@ class Axis:
 
 
 def _as_times(x: Any, local: bool = False) -> np.ndarray | None:
-    """NumPy's dates or durations, or None if `x` holds neither. Unless `local`, dates are in UTC."""
+    """NumPy's dates, in UTC unless `local`; or its durations; or None if `x` holds neither."""
     if isinstance(x, jax.Array):
         return None
     values = np.asarray(read_column(x).values)

@@ -15,13 +15,13 @@ from ..inference.bread import bandwidth
 from ..linalg.banded import Banded
 from ..linalg.normal import Normal, normal_matrix
 from ..penalties import Penalty, ops
-from ..priors.marginal import Approximation
+from ..priors.approximation import Approximation
 from ..priors.method import Estimate
 from ..priors.posterior import Posterior
 from ..problem.centring import quantiles
 from ..storage import stored
 from .knots import ByKnot, Knots, Order
-from .series import per_root_span
+from .model import SmoothModel
 
 
 @stored("Information")
@@ -32,8 +32,7 @@ class Information(NamedTuple):
 
 def information(
     knots: Knots,
-    order: Order,
-    roughness: Penalty,
+    model: SmoothModel,
     posterior: Posterior,
     found: Approximation | None,
     estimate: Estimate,
@@ -41,17 +40,19 @@ def information(
     loss, y = estimate.penalties[0], posterior.data.offset
     if found is None:
         return Information(*(penalty.scale**-2 for penalty in estimate.penalties))
-    parts = zip(ops.summands(roughness), found.sites[1:], strict=True)
+    parts = zip(ops.summands(model.roughness), found.sites[1:], strict=True)
     prior = sum(part.strength * part.gain**2 * site.precision for part, site in parts)
-    prior = prior if per_root_span(roughness) else prior * knots.differences(order, y)[1]
+    prior = prior if model.is_brownian else prior * knots.differences(model.order, y)[1]
     if ops.is_quadratic(loss):
         return Information(loss.scale**-2, prior)  # type: ignore[arg-type]
     r, weights = posterior.residuals(estimate.beta)[0], posterior.data.weight
     if not ops.is_smooth(loss):
         # The points that the fit has put on a kink say nothing of the noise's density there.
         kinks = jnp.array(ops.breakpoints(loss) or [0], r.dtype)
-        off = jnp.min(abs(r[None] - kinks[:, None]), axis=0) > sliver(r.dtype) * posterior.size_of(r)
-        weights = jnp.where(off | (~jnp.any(off & (weights > 0))), weights, 0)
+        off = jnp.min(abs(r[None] - kinks[:, None]), axis=0) > sliver(r.dtype) * posterior.size_of(
+            r
+        )
+        weights = jnp.where(off | ~jnp.any(off & (weights > 0)), weights, 0)
     curvature, square = _moments(loss, found.studentised(r), weights)
     return Information(curvature**2 / square, prior * curvature / square)
 
@@ -72,7 +73,7 @@ def _moments(loss: Penalty, z: ByRow, weights: ByRow) -> tuple[Scalar, Scalar]:
 def precision(knots: Knots, order: Order, weights: ByRow, known: Information) -> Normal:
     """The inverse of the values' covariance, factored."""
     D, span, live = knots.differences(order, weights)
-    padding = (jnp.arange(D.columns, dtype="int32") >= knots.count).astype(weights.dtype)
+    padding = knots.padding(weights)
     designs: list[Banded] = [knots.picker(weights), D]
     return normal_matrix(designs, [weights * known.data, live * known.prior / span], padding)
 

@@ -30,7 +30,7 @@ class _Window(NamedTuple):
 
 
 def _window(knots: Knots, order: int, x: Points) -> _Window:
-    u, last = x / knots.spacing, knots.count - 1
+    u, last = x / knots.spacing, knots.distinct - 1
     if knots.positions is None:
         after = jnp.floor(jnp.clip(u + 1, 0, last + 1)).astype("int32")
     else:
@@ -72,7 +72,7 @@ def variances(knots: Knots, order: int, x: Points, weights: ByRow, known: Inform
         [interpolation(knots, order, x, n)]
     )
 
-    after, last = window.after, knots.count - 1
+    after, last = window.after, knots.distinct - 1
     distance = lambda k: abs(window.point - jnp.choose(k - window.first, window.nodes, mode="clip"))
     left, right = distance(jnp.maximum(after - 1, 0)), distance(jnp.minimum(after, last))
     inside = (after > 0) & (after <= last)

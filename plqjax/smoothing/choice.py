@@ -6,20 +6,22 @@ compare families.
 
 import itertools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..core.precision import ByRow, Scalar
-from ..penalties import Penalty, StudentT, ops
-from ..priors.marginal import Approximation
+from ..penalties import ops
+from ..priors.approximation import Approximation
 from ..priors.method import approximate, started
 from ..priors.posterior import Posterior
 from ..runtime.control import scan
 from ..runtime.stages import stage
 from ..solvers.driver import Options
-from .knots import ORDERS, Order
+from .knots import ORDERS
+from .model import SmoothModel
 from .series import Series, posed
 
 GAUSSIAN_NU, _CAUCHY_NU = 1e12, 1.0  # as members of one family, they share their programs
@@ -31,43 +33,37 @@ _THROUGH, _HANDICAP = 0.75, 2
 
 
 def chosen(
-    series: Series,
-    guess: tuple[ByRow, Scalar],
-    loss: Penalty,
-    roughness: Penalty | None,
-    order: int | None,
-    robust: bool,
-    options: Options,
-) -> tuple[Penalty, Order]:
-    """Whichever of `roughness` and `order` is None."""
-    kinds = (GAUSSIAN_NU, _CAUCHY_NU)[: 2 if roughness is None else 1]
-    candidates = np.array(list(itertools.product(kinds, ORDERS if order is None else [order])))
+    series: Series, guess: tuple[ByRow, Scalar], model: SmoothModel, options: Options
+) -> SmoothModel:
+    """The model, with what it has `to_choose` filled in."""
+    kinds = (GAUSSIAN_NU, _CAUCHY_NU)[: 1 + ("kind" in model.to_choose)]
+    orders = ORDERS if "order" in model.to_choose else (model.order,)
     folds = min(math.ceil(_HELD_OUT * _FOLDS / len(series.y)), _FOLDS)
-    trials = np.array([(*x, fold) for x in candidates for fold in range(folds)], series.y.dtype)
+    trials: Any = np.array(list(itertools.product(kinds, orders, range(folds))), series.y.dtype)
 
     def scored(_: None, trial: Array) -> tuple[None, Scalar]:
-        training, model = _training(series, trial), _model(trial, roughness, order)
-        posterior = posed(training, loss, *_with_order(model, order), robust)
+        posterior = posed(_training(series, trial), _tried(model, trial))
         found = approximate(posterior, started(posterior, *guess), options, np.True_)
         return None, _held_out_loss(series, posterior, found)
 
-    best = _best(scan(scored, None, trials), trials, folds)  # type: ignore[arg-type]
-    return _with_order(_model(best, roughness, order), order)
+    return _tried(model, _best(scan(scored, None, trials), trials, folds))
 
 
-def _with_order(model: tuple[Penalty, Array], order: int | None) -> tuple[Penalty, Order]:
-    return model[0], model[1] if order is None else order
+def _tried(model: SmoothModel, trial: Array) -> SmoothModel:
+    nu, order = _read(trial)
+    if "kind" in model.to_choose:
+        model = model._replace(roughness=ops.replaced(model.roughness, nu=nu))
+    return model._replace(order=order) if "order" in model.to_choose else model
 
 
 @stage
-def _model(trial: Array, roughness: Penalty | None, order: int | None) -> tuple[Penalty, Array]:
-    kind = ops.replaced(StudentT(), nu=trial[0]) if roughness is None else roughness
-    return kind, trial[1].astype("int32")
+def _read(trial: Array) -> tuple[Scalar, Array]:
+    return trial[0], trial[1].astype("int32")
 
 
 @stage
 def _training(series: Series, trial: Array) -> Series:
-    """Knots take turns, so that each point that is held out has its neighbours, but not its ties."""
+    """Knots take turns, so that a point that is held out has its neighbours, but not its ties."""
     picker = series.knots.picker(series.y)
     rank = picker.picked(jnp.cumsum(picker.rmv(series.weights) > 0, dtype="int32"))
     held = rank % _FOLDS == trial[2].astype("int32")

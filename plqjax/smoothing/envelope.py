@@ -14,7 +14,7 @@ import numpy as np
 from ..core.precision import ByRow, Scalar
 from ..core.tracing import is_traced
 from ..penalties import Penalty, Quadratic, Quantile, check_loss, ops
-from ..priors.marginal import Approximation
+from ..priors.approximation import Approximation
 from ..priors.method import approximate, started
 from ..priors.posterior import Posterior
 from ..priors.sites import site_of
@@ -22,10 +22,12 @@ from ..problem.centring import quantiles
 from ..problem.task import Vector
 from ..runtime.stages import stage
 from ..solvers.driver import Options
+from .model import SmoothModel
 from .series import SPARE, Series, posed
 
 ORDER = 2  # with a Gaussian roughness, as in Eilers and Boelens's baseline
 _BANDWIDTH = 0.05  # the pilot's, as a share of the range: it has about 8 degrees of freedom
+_NEAR = 0.5  # the share of the points that are used
 _PILOT_STEPS, _BLUR = 20, 0.25  # of reweighted least squares; its kink is blurred by that share
 
 
@@ -40,20 +42,22 @@ def is_envelope(loss: Penalty) -> bool:
 
 
 def on_near_half(
-    series: Series, posterior: Posterior, order: int, options: Options
+    series: Series, model: SmoothModel, posterior: Posterior, options: Options
 ) -> Approximation:
-    near, strength = _near_half(series, posterior, order)
+    near, strength = _near_half(series, model, posterior)
     return approximate(near, started(near, series.y, None, strength), options, np.False_)
 
 
 @stage
-def _near_half(series: Series, posterior: Posterior, order: int) -> tuple[Posterior, Scalar]:
+def _near_half(
+    series: Series, model: SmoothModel, posterior: Posterior
+) -> tuple[Posterior, Scalar]:
     """Also the strength of a prior that is as stiff as the pilot."""
     (y, weights, _, knots, _), one = series, jnp.ones((), series.y.dtype)
-    tau, count = level_of(posterior.penalties[0]), knots.count.astype(y.dtype)
-    length = count - 1 if knots.positions is None else knots.positions[knots.count - 1]
+    tau, count = level_of(posterior.penalties[0]), knots.distinct.astype(y.dtype)
+    length = count - 1 if knots.positions is None else knots.positions[knots.distinct - 1]
     loss, prior = ops.replaced(Quantile(), tau=tau, scale=one), ops.replaced(Quadratic(), scale=one)
-    pilot = posed(series, loss, prior, ORDER, False)
+    pilot = posed(series, model._replace(loss=loss, roughness=prior, order=ORDER))
 
     def reweighted(_: int, beta: Vector) -> Vector:
         r, differences = pilot.residuals(beta)
@@ -64,7 +68,11 @@ def _near_half(series: Series, posterior: Posterior, order: int) -> tuple[Poster
 
     beta = jax.lax.fori_loop(0, _PILOT_STEPS, reweighted, jnp.zeros_like(pilot.padding))
     height: ByRow = jnp.nan_to_num(pilot.residuals(beta)[0]) * jnp.sign(0.5 - tau)
-    near = posterior.with_data(weight=jnp.where(height <= quantiles(height, weights, 0.5), weights, 0))
-    enough = jnp.sum(near.data.design.rmv(near.data.weight) > 0) >= order + SPARE
+    near = posterior.with_data(
+        weight=jnp.where(height <= quantiles(height, weights, _NEAR), weights, 0)
+    )
+    enough = jnp.sum(near.data.design.rmv(near.data.weight) > 0) >= model.order + SPARE
     weights = jnp.where(enough, near.data.weight, weights)
-    return posterior.with_data(weight=weights), jnp.maximum(_BANDWIDTH * count, 2) ** (2 * order)
+    return posterior.with_data(weight=weights), jnp.maximum(_BANDWIDTH * count, 2) ** (
+        2 * model.order
+    )

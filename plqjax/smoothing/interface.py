@@ -17,7 +17,8 @@ from ..runtime.calls import call, execute
 from .axis import Axis
 from .envelope import ORDER, is_envelope
 from .knots import ORDERS, Knots, on_knots
-from .method import SmoothFit, SmoothModel, smoothed
+from .method import SmoothFit, smoothed
+from .model import SmoothModel
 from .result import Smooth
 from .series import SPARE
 
@@ -67,6 +68,8 @@ def smooth(
     weights = None if weights is None else as_vector(weights, "`weights`", len(y), "points", True)
     eager = is_eager(inputs := (y, x, weights, model))
 
+    orders: Any = ORDERS if "order" in model.to_choose else (model.order,)
+
     def compute(dtype: np.dtype) -> Smooth:
         counts = np.ones(len(y)) if weights is None else as_floating(weights)
         knots, columns = on_knots(x, [y, counts], dtype, pads=eager)
@@ -74,13 +77,14 @@ def smooth(
         counts = None if weights is None and knots.unsort is None else counts
         bar, own = ("smooth", None) if options.progress else None, knots._replace(unsort=None)
         fit = execute(smoothed, values, counts, own, given, options, bar=bar)
-        return _as_result(
-            fit, values, counts, knots, axis, (model.order,) if model.order else ORDERS
-        )
+        return _as_result(fit, values, counts, knots, axis, orders)
 
     def review(result: Smooth, _: np.dtype) -> str | None:
         if result.status in (Status.NONFINITE_INPUT, Status.INVALID_INPUT):
-            _refuse(y, x, weights, model)
+            raise ValueError(
+                f"This smooth needs points at {model.order + (not model.is_given)} or more "
+                "distinct values of `x`, and numbers that the working precision can hold."
+            )
         return None if result.converged else result.message
 
     return call(compute, inputs, [y], review, lambda: _check(y, x, weights, model))
@@ -95,8 +99,10 @@ def _as_model(penalty: Any, roughness: Any, order: Any) -> SmoothModel:
     roughness = None if roughness is None else as_prior_penalty(roughness, "roughness")
     if envelope := is_envelope(loss):
         order, roughness = order or ORDER, roughness or Quadratic()
-    require_solvable(loss, {"roughness": roughness or StudentT()}, chooses=order is None)
-    return SmoothModel(loss, roughness, None if order is None else int(order), penalty is None, envelope)
+    to_choose = ("order",) * (order is None) + ("kind",) * (roughness is None)
+    roughness = roughness or StudentT()
+    require_solvable(loss, {"roughness": roughness}, chooses=bool(to_choose))
+    return SmoothModel(loss, roughness, int(order or 1), to_choose, penalty is None, envelope)
 
 
 def _as_points(y: Any, x: Any) -> tuple[Any, Axis, Any]:
@@ -124,23 +130,13 @@ def _check(y: Any, x: Any, weights: Any, model: SmoothModel) -> None:
     if weights is not None:
         require_weights(weights)
         seen = seen & (np.asarray(weights) > 0)
-    if (count := np.count_nonzero(seen)) < (
-        least := (model.order or 1) + SPARE * (not model.is_given)
-    ):
-        remedy = (
-            "" if model.is_given else " Or give `order`, and every parameter of both penalties."
-        )
+    count, least = np.count_nonzero(seen), model.order + SPARE * (not model.is_given)
+    if count < least:
+        remedy = " Or give `order`, and every parameter of both penalties." * (not model.is_given)
         raise ValueError(
-            f"This smooth needs at least {least} points, and `y` has {count} that are not gaps.{remedy}"
+            f"This smooth needs at least {least} points, and `y` has {count} that are not gaps."
+            + remedy
         )
-
-
-def _refuse(y: Any, x: Any, weights: Any, model: SmoothModel) -> None:
-    least = (model.order or 1) + (not model.is_given)
-    raise ValueError(
-        f"This smooth needs points at {least} or more distinct values of `x`, and numbers that "
-        "the working precision can hold."
-    )
 
 
 def _as_result(

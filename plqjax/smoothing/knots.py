@@ -21,7 +21,7 @@ ORDERS = (1, 2, 3)  # to choose among
 class Knots(NamedTuple):
     """Arrays that are None would be those of a long series with unit spacing. All may be padded."""
 
-    count: Int[Array, ""]
+    distinct: Int[Array, ""]  # how many there are
     spacing: Scalar  # a usual gap, which is the unit of the next two
     positions: ByKnot | None
     gaps: ByKnot | None  # to the next knot
@@ -31,6 +31,12 @@ class Knots(NamedTuple):
     def length(self, rows: int) -> int:
         return rows if self.gaps is None else len(self.gaps)
 
+    def padding(self, like: ByRow) -> ByKnot:
+        """1 for each place that holds no knot, and 0 for the rest."""
+        return (jnp.arange(self.length(len(like)), dtype="int32") >= self.distinct).astype(
+            like.dtype
+        )
+
     def picker(self, like: ByRow) -> Banded:
         """The design that takes each row to its knot."""
         return Banded([jnp.ones_like(like)], self.length(len(like)), self.of_row)
@@ -38,7 +44,7 @@ class Knots(NamedTuple):
     def differences(self, order: Order, like: ByRow) -> tuple[Banded, ByKnot, ByKnot]:
         """The changes in the derivative below that order; the x that each spans; and its weight."""
         n = self.length(len(like))
-        live = (jnp.arange(n, dtype="int32") < self.count - order).astype(like.dtype)
+        live = (jnp.arange(n, dtype="int32") < self.distinct - order).astype(like.dtype)
         if isinstance(order, int):
             entries, span = self._differences(order, live)
         else:
@@ -57,8 +63,8 @@ class Knots(NamedTuple):
         entries, gaps, span = [one], one if self.gaps is None else self.gaps, one
         for k in range(1, order + 1):
             entries = [x / span for x in entries]
-            later = [0, *map(ahead, entries)]
-            entries = [a - b for a, b in zip(later, [*entries, 0], strict=True)]
+            later = [0 * one, *map(ahead, entries)]
+            entries = [a - b for a, b in zip(later, [*entries, 0 * one], strict=True)]
             span, gaps = (span * (k - 1) + gaps) / k, ahead(gaps)
         return entries, span
 
@@ -81,7 +87,9 @@ def on_knots(x: Any, columns: list[Any], dtype: np.dtype, pads: bool) -> tuple[K
     count = of_row[-1] + 1
     n = m if xp is not np else padded_length(int(count)) if pads else int(count)
     positions = x[xp.minimum(xp.searchsorted(of_row, xp.arange(n, dtype="int32")), m - 1)] / spacing
-    gaps = xp.where(xp.arange(n, dtype="int32") < count - 1, xp.diff(positions, append=positions[-1:]), 1)
+    gaps = xp.where(
+        xp.arange(n, dtype="int32") < count - 1, xp.diff(positions, append=positions[-1:]), 1
+    )
     columns = [namespace((column, order)).asarray(column)[order] for column in columns]
     if pads:
         columns = [padded(column, (padded_length(m),)) for column in columns]

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Int
 from ..core.precision import ByRow
 from ..core.tracing import at_top_level
 from ..penalties import Penalty, ops
-from ..priors.derivatives import following
-from ..priors.marginal import Approximation
+from ..priors.approximation import Approximation
+from ..priors.derivatives import NO_DERIVATIVES, following
 from ..priors.method import Estimate, approximate, at_mode, resting_on, started
+from ..priors.posing import filled
 from ..priors.posterior import Posterior
-from ..priors.regression import NO_DERIVATIVES, filled
 from ..problem.solution import unless_refused
 from ..robust.with_priors import as_given, unless_tied, without_outliers
 from ..runtime.calls import per_problem
@@ -25,26 +25,9 @@ from ..solvers.driver import Options
 from .bands import Information, information
 from .choice import chosen
 from .envelope import on_near_half
-from .knots import Knots, Order
-from .series import Series, against_neighbours, as_series, posed, roughness_unit
-
-
-class SmoothModel(NamedTuple):
-    """As the user gave it. What is None is to be chosen."""
-
-    loss: Penalty
-    roughness: Penalty | None
-    order: int | None
-    robust: bool  # whether the loss is the default, which sets outliers aside
-    envelope: bool  # whether it is a quantile other than the median
-
-    @property
-    def is_chosen(self) -> bool:
-        return self.roughness is None or self.order is None
-
-    @property
-    def is_given(self) -> bool:
-        return not (self.is_chosen or ops.missing(self.loss) or ops.missing(self.roughness))  # type: ignore[arg-type]
+from .knots import Knots
+from .model import SmoothModel
+from .series import Series, against_neighbours, as_series, posed
 
 
 class SmoothFit(NamedTuple):
@@ -69,31 +52,31 @@ def smoothed(
 
 
 def _fitted(series: Series, model: SmoothModel, options: Options) -> SmoothFit:
-    loss, roughness, order, robust, envelope = model
     tied: Any = np.False_
-    if robust:
-        weights, loss, tied = unless_tied(series.y, series.weights, loss)
-        series = series._replace(weights=weights)
-    plain = model.is_given and ops.is_quadratic(loss) and ops.is_quadratic(roughness)  # type: ignore[arg-type]
-    guess = None if plain else against_neighbours(series)
-    if model.is_chosen:
-        roughness, order = chosen(series, guess, loss, roughness, order, robust, options)  # type: ignore[arg-type, assignment]
-    posterior = posed(series, loss, roughness, order, robust)  # type: ignore[arg-type]
-    earlier = None
-    if envelope and ops.missing(roughness):  # type: ignore[arg-type]
-        earlier = on_near_half(series, posterior, order, options)  # type: ignore[arg-type]
-        posterior = posterior.with_penalties([loss, *earlier.penalties[1:]])
-    found, aside = None if guess is None else started(posterior, *guess), None
-    if found is not None and robust:
-        none = np.zeros(len(series.y), bool)
-        posterior, aside, found = without_outliers(posterior, found, none, tied, options)  # type: ignore[arg-type]
-    elif found is not None and all(map(ops.is_peaked, posterior.penalties)):
-        # If all is given, only the bands and the start come from this.
-        found = approximate(posterior, found, options, np.bool_(posterior.is_given))
+    loss, aside, found, earlier = model.loss, None, None, None
+    if model.robust:
+        weights, falling_back, tied = unless_tied(series.y, series.weights, loss)
+        series, model = series._replace(weights=weights), model._replace(loss=falling_back)
+    if model.is_whittaker:
+        posterior = posed(series, model)
+    else:
+        guess = against_neighbours(series)
+        model = chosen(series, guess, model, options) if model.to_choose else model
+        posterior = posed(series, model)
+        if model.envelope and ops.missing(model.roughness):
+            earlier = on_near_half(series, model, posterior, options)
+            posterior = posterior.with_penalties([loss, *earlier.penalties[1:]])
+        found = started(posterior, *guess)
+        if model.robust:
+            none: Any = np.zeros(len(series.y), bool)
+            posterior, aside, found = without_outliers(posterior, found, none, tied, options)
+        elif all(map(ops.is_peaked, posterior.penalties)):
+            # If all is given, only the start and the bands come from this, so it may be rough.
+            found = approximate(posterior, found, options, np.bool_(posterior.is_given))
     estimate = at_mode(posterior, found, options)
     estimate = estimate if earlier is None else resting_on(estimate, earlier)
-    return _described(
-        series.knots, model, roughness, order, posterior, found, estimate, aside, tied
+    return SmoothFit(
+        *_described(series.knots, model, loss, posterior, found, estimate), aside, tied
     )
 
 
@@ -101,26 +84,22 @@ def _fitted(series: Series, model: SmoothModel, options: Options) -> SmoothFit:
 def _described(
     knots: Knots,
     model: SmoothModel,
-    roughness: Penalty,
-    order: Order,
+    loss: Penalty,
     posterior: Posterior,
     found: Approximation | None,
     estimate: Estimate,
-    aside: Array | None,
-    tied: Flag,
-) -> SmoothFit:
-    loss, *parts = estimate.penalties
-    unit = roughness_unit(knots, roughness, order)
-    prior = filled(roughness, (ops.rescaled(part, 1 / unit) for part in parts))
-    known = information(knots, order, roughness, posterior, found, estimate)
-    penalties = unless_refused(estimate.status, [as_given(model.loss, loss), prior])
-    return SmoothFit(estimate._replace(penalties=penalties), jnp.int32(order), known, aside, tied)
+) -> tuple[Estimate, Array, Information]:
+    (fitted, *parts), unit = estimate.penalties, model.roughness_unit(knots)
+    prior = filled(model.roughness, (ops.rescaled(part, 1 / unit) for part in parts))
+    penalties = unless_refused(estimate.status, [as_given(loss, fitted), prior])
+    known = information(knots, model, posterior, found, estimate)
+    return estimate._replace(penalties=penalties), jnp.int32(model.order), known
 
 
 def _differentiable(series: Series, model: SmoothModel, fit: SmoothFit) -> SmoothFit:
     if at_top_level():
         return fit
-    posterior, estimate = posed(series, *model[:4]), fit.estimate  # type: ignore[arg-type]
+    posterior, estimate = posed(series, model), fit.estimate
     beta = following(posterior, estimate.beta, estimate.slopes)
     known = undefined_derivatives(np.True_, (series, model), fit.information)
     return fit._replace(estimate=estimate._replace(beta=beta), information=known)
@@ -129,7 +108,6 @@ def _differentiable(series: Series, model: SmoothModel, fit: SmoothFit) -> Smoot
 @stage
 def _in_users_units(series: Series, model: SmoothModel, fit: SmoothFit) -> SmoothFit:
     estimate, (loss, prior) = fit.estimate, fit.estimate.penalties
-    prior = prior if model.roughness is None else eqx.combine(model.roughness, prior)
-    penalties = [eqx.combine(model.loss, loss), prior]
+    penalties = [eqx.combine(model.loss, loss), eqx.combine(model.roughness, prior)]
     estimate = estimate._replace(beta=estimate.beta + series.centre, penalties=penalties, slopes=[])
     return fit._replace(estimate=estimate)

@@ -21,7 +21,7 @@ def drawn(fit: "Smooth", ax: Any) -> Any:
         if knots.positions is None
         else np.asarray(knots.positions * knots.spacing)
     )
-    x, at = at if knots.of_row is None else at[np.asarray(knots.of_row)], at[: int(knots.count)]
+    x, at = at if knots.of_row is None else at[np.asarray(knots.of_row)], at[: int(knots.distinct)]
     seen = ~np.isnan(y) & (True if fit._weights is None else np.asarray(fit._weights) > 0)
     draw_points(
         ax, fit._axis.labels(x), y, seen, False if fit._aside is None else np.asarray(fit._aside)

@@ -8,14 +8,15 @@ from jaxtyping import Array, Int
 
 from ..core.precision import ByRow, Scalar
 from ..core.status import RUNNING, Status
-from ..penalties import Penalty, ops
+from ..penalties import ops
+from ..priors.posing import summand_terms
 from ..priors.posterior import Posterior
-from ..priors.regression import summand_terms
 from ..problem.centring import median, typical
 from ..problem.terms import Term
 from ..runtime.stages import stage
 from ..solvers.driver import stopped
-from .knots import Knots, Order
+from .knots import Knots
+from .model import SmoothModel
 
 SPARE = 3  # points beyond the order, to estimate from: one for each scale, and one to tell them by
 
@@ -43,39 +44,22 @@ def as_series(y: ByRow, weights: ByRow | None, knots: Knots) -> Series:
     return Series(y, weights, centre, knots, stopped(~finite, status, Status.NONFINITE_INPUT))
 
 
-def per_root_span(roughness: Penalty) -> bool:
-    """Whether a difference is divided by the root of its span, as a Brownian motion's would be.
-
-    At a kink it is not, so that L1 is the total variation of a derivative however x is spaced.
-    """
-    return ops.is_smooth(roughness)
-
-
-def roughness_unit(knots: Knots, roughness: Penalty, order: Order) -> Scalar:
-    """A difference in the knots' own unit of x, over that in the user's."""
-    return knots.spacing ** (
-        jnp.asarray(order, knots.spacing.dtype) - 1 + per_root_span(roughness) / 2
-    )
-
-
 @stage
-def posed(
-    series: Series, loss: Penalty, roughness: Penalty, order: Order, robust: bool
-) -> Posterior:
-    y, weights, _, knots, status = series
+def posed(series: Series, model: SmoothModel) -> Posterior:
+    (y, weights, _, knots, status), (loss, roughness, order, *_) = series, model
     data = Term(knots.picker(y), y, weights, penalty=loss)
     D, span, live = knots.differences(order, y)
-    D = D.scale_rows(span**-0.5) if per_root_span(roughness) else D
-    prior = ops.rescaled(roughness, roughness_unit(knots, roughness, order))
+    D = D.scale_rows(span**-0.5) if model.is_brownian else D
+    prior = ops.rescaled(roughness, model.roughness_unit(knots))
     terms = data, *summand_terms(D, prior, live)
-    padding = (jnp.arange(D.columns, dtype="int32") >= knots.count).astype(y.dtype)
+    padding = knots.padding(y)
 
     seen = jnp.sum(data.design.rmv(weights) > 0)
     valid = ops.in_domain(loss) & ops.in_domain(roughness) & (seen >= order)
     if ops.missing(loss) or ops.missing(roughness):
         valid &= (seen > order) & (jnp.sum(weights > 0) >= order + SPARE)
     status = stopped(~valid & (status == RUNNING), status, Status.INVALID_INPUT)
-    return Posterior(terms, padding, status, True, robust)
+    return Posterior(terms, padding, status, True, model.robust)
 
 
 @stage

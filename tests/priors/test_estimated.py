@@ -121,5 +121,5 @@ def test_estimates_run_under_vmap_and_refuse_derivatives():
     fits = jax.vmap(fit)(ys)
     assert fits.converged.all()
     assert fits[1].priors[0].scale == pytest.approx(fit(ys[1]).priors[0].scale, rel=2e-3)
-    with pytest.raises(ValueError, match="no derivatives"):
+    with pytest.raises(ValueError, match="nothing to estimate"):
         jax.grad(lambda y: fit(y).coef[0])(ys[0])

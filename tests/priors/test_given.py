@@ -24,7 +24,11 @@ def regression(seed, m=30, n=8):
 def test_a_fused_lasso_is_optimal_in_any_units(m):
     for seed in range(8):
         A, y, rng = regression(seed, m)
-        unit, columns, weights = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-3, 3, 8), rng.random(m)
+        unit, columns, weights = (
+            10 ** rng.uniform(-6, 6),
+            10 ** rng.uniform(-3, 3, 8),
+            rng.random(m),
+        )
         strengths = 10 ** rng.uniform(-2, 3, 2)
         priors = list(zip([np.eye(8), differences(8, 1).toarray()], 1 / strengths, strict=True))
         scaled = [(D * columns, plq.L1(scale=s * unit)) for D, s in priors]
@@ -98,10 +102,11 @@ def test_derivatives_match_differences(loss, prior, banded):
 
     def value(t):
         design = np.eye(40) if banded else A + t[3] * along[:, 1:]
-        given = jax.tree.map(lambda x: x, loss)
-        given = type(loss)(*jax.tree.leaves(given), scale=1 + t[2])
+        given = type(loss)(*jax.tree.leaves(loss), scale=1 + t[2])
         priors, bounds = [(D, prior(scale=0.37 + t[1]))], None if banded else (1.1 + t[3], None)
-        sol = plq.fit(design, y + t[0] * along[:, 0], given, priors=priors, bounds=bounds, tol=1e-12)
+        sol = plq.fit(
+            design, y + t[0] * along[:, 0], given, priors=priors, bounds=bounds, tol=1e-12
+        )
         return sol.coef @ probe + sol.objective
 
     both, h = jax.jit(jax.value_and_grad(value)), 1e-4
@@ -118,7 +123,9 @@ def test_a_batch_on_default_settings_keeps_its_band_and_its_bad_problems_apart()
     assert f"{n}x{n}" not in (lowered := fit.lower(ys)).as_text()
     fits = lowered.compile()(ys)
     assert list(fits.status) == [0, plq.Status.NONFINITE_INPUT, 0]
-    np.testing.assert_allclose(fits.coef[2], plq.fit(A, ys[2], HUBER, priors=priors).coef, atol=0.02)
+    np.testing.assert_allclose(
+        fits.coef[2], plq.fit(A, ys[2], HUBER, priors=priors).coef, atol=0.02
+    )
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,9 @@ WAVE = 4 * np.sin(7 * T)
 
 def noisy(signal, seed=0, outliers=0.0):
     rng = np.random.default_rng(seed)
-    return signal + rng.normal(size=len(signal)) * np.where(rng.random(len(signal)) < outliers, 20, 1)
+    return signal + rng.normal(size=len(signal)) * np.where(
+        rng.random(len(signal)) < outliers, 20, 1
+    )
 
 
 @pytest.mark.parametrize(("outliers", "most"), [(0.0, 1.1), (0.1, 0.15)])
@@ -24,10 +26,14 @@ def test_it_matches_a_spline_on_clean_data_and_covers_with_outliers_too(outliers
     errors, held = [], []
     for seed in range(20):
         fit = plq.smooth(y := noisy(WAVE, seed, outliers), T)
-        errors.append([np.mean((f - WAVE) ** 2) for f in (fit.fitted, make_smoothing_spline(T, y)(T))])
+        errors.append(
+            [np.mean((f - WAVE) ** 2) for f in (fit.fitted, make_smoothing_spline(T, y)(T))]
+        )
         bands = zip((WAVE, noisy(WAVE, 99 + seed)), ("confidence", "prediction"), strict=True)
         held.append([np.mean(np.prod(fit.interval(T, kind=k).T - x, axis=0) < 0) for x, k in bands])
-        assert fit.set_aside[abs(y - WAVE) > 8].mean() > 0.7 if outliers else fit.set_aside.sum() < 3
+        assert (
+            fit.set_aside[abs(y - WAVE) > 8].mean() > 0.7 if outliers else fit.set_aside.sum() < 3
+        )
     assert np.divide(*np.mean(errors, axis=0)) < most
     assert np.all(np.mean(held, axis=0) > 0.92) and np.all(np.mean(held, axis=0) < 0.99)
 
@@ -138,7 +144,13 @@ def test_regular_dates_have_unit_spacing(index):
 
 
 def test_a_band_warns_if_the_given_scale_is_too_small():
-    fit = plq.smooth(30 * noisy(WAVE), None, plq.Quadratic(scale=1), order=2, roughness=plq.Quadratic(scale=1 / 40))
+    fit = plq.smooth(
+        30 * noisy(WAVE),
+        None,
+        plq.Quadratic(scale=1),
+        order=2,
+        roughness=plq.Quadratic(scale=1 / 40),
+    )
     with pytest.warns(UserWarning, match="too narrow"):
         fit.interval([3.0])
 

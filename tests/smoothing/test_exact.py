@@ -29,8 +29,12 @@ def test_each_pairing_reaches_cvxpys_optimum(loss, order, kind):
         y = rng.normal(size=n).cumsum() + rng.standard_t(1.5, n)
         weights = rng.exponential(size=n) * ((rng.random(n) < 0.9) | (np.arange(n) < 4))
         gappy = np.where(weights > 0, y, np.nan)
-        fit = plq.smooth(gappy, None, loss, order=order, roughness=roughness, weights=weights + (weights == 0))
-        assert_optimal(fit.fitted, np.eye(n), y, loss, [(differences(n, order), roughness)], weights)
+        fit = plq.smooth(
+            gappy, None, loss, order=order, roughness=roughness, weights=weights + (weights == 0)
+        )
+        assert_optimal(
+            fit.fitted, np.eye(n), y, loss, [(differences(n, order), roughness)], weights
+        )
 
 
 @pytest.mark.parametrize("n", [203, 20_000])
@@ -67,7 +71,9 @@ def test_on_uneven_x_it_nears_the_cubic_smoothing_spline():
     ours, theirs = whittaker(y, 5.0, 2, x), make_smoothing_spline(x, y, lam=5.0)
     np.testing.assert_allclose(ours.predict(grid), theirs(grid), atol=5e-3)
     np.testing.assert_allclose(ours.predict(grid, 1), theirs.derivative()(grid), atol=2e-2)
-    assert ours.predict(40.0) == pytest.approx(theirs(x[-1]) + (40 - x[-1]) * theirs(x[-1], 1), abs=0.03)
+    assert ours.predict(40.0) == pytest.approx(
+        theirs(x[-1]) + (40 - x[-1]) * theirs(x[-1], 1), abs=0.03
+    )
 
 
 @pytest.mark.parametrize("strength", [1e20, 1e24, 1e30, 1e40, 1e100])

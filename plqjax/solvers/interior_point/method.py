@@ -137,6 +137,13 @@ class PrimalDualMethod:
             r[0] = jnp.clip(r[0], -1 / resolution(self.dtype), 1 / resolution(self.dtype))
         return r
 
+    def refreshed(self, z: Iterate) -> Iterate:
+        """With residuals from β itself, so that the steps' rounding does not build up in them."""
+        return z._replace(r=self.residuals(z.beta))
+
+    def imbalance(self, forces: list[Array], gradients: list[Array], slope: Scalar) -> Scalar:
+        return dual_residual(self.terms, forces, gradients, slope)
+
     def level(self, beta: Vector, capped_loss: Scalar) -> Scalar:
         if self.family.has_free_scale:
             return jnp.ones((), self.dtype)
@@ -150,7 +157,7 @@ class PrimalDualMethod:
     def step(self, state: PrimalDual) -> PrimalDual:
         first, old = state.gap == np.inf, state.safeguards
         z, safeguards = when(~first, lambda: self.advance(state), (state.z, old))
-        z = z._replace(r=self.residuals(z.beta))
+        z = self.refreshed(z)
         trial = self.measure(state._replace(z=z, safeguards=safeguards))
         # A failed factorisation, or a θ with no density, shows as NaN or infinity: retry gently.
         sound = jnp.isfinite(trial.objective) & jnp.isfinite(trial.optimality)
@@ -200,7 +207,7 @@ class PrimalDualMethod:
         gradients = [term.design.rmv(force) for term, force in zip(terms, forces, strict=True)]
         residuals = [
             jnp.maximum(gap, short) / level,
-            dual_residual(terms, forces, gradients, slope),
+            self.imbalance(forces, gradients, slope),
         ]
         for term, (form, *_), error, duals, x in zip(
             terms, forms, errors, z.duals, z.r, strict=True
