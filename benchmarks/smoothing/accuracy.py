@@ -33,7 +33,7 @@ REAL = [
     ("datasets", "cars", "speed", "dist"), ("datasets", "airquality", "Temp", "Ozone"),
     ("datasets", "faithful", "eruptions", "waiting"), ("MASS", "geyser", "waiting", "duration"),
     *(("datasets", name, "time", None) for name in (
-        "Nile", "co2", "sunspot.year", "nhtemp", "UKDriverDeaths", "discoveries", "LakeHuron",
+        "Nile", "ldeaths", "sunspot.year", "nhtemp", "UKDriverDeaths", "discoveries", "LakeHuron",
         "WWWusage", "BJsales", "lynx",
     )),
 ]  # fmt: skip
@@ -83,6 +83,7 @@ def signals(args: argparse.Namespace) -> list[Row]:
         return {"signals": title, **cells, "coverage": f"{held.mean():.1f}, {held.min():.1f}"}
 
     groups = {"standard": STANDARD, "others": OTHERS, "smooth ones": SMOOTH}
+    groups["others but bumps"] = [name for name in OTHERS if name != "bumps"]
     return [row(*x) for x in (groups | {name: [name] for name in STANDARD | OTHERS}).items()]
 
 

@@ -9,6 +9,7 @@ Signal = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 # Of Donoho and Johnstone's test functions.
 PLACES = np.array([0.1, 0.13, 0.15, 0.23, 0.25, 0.4, 0.44, 0.65, 0.76, 0.78, 0.81])
 JUMPS = np.array([4, -5, 3, -4, 5, -4.2, 2.1, 4.3, -3.1, 2.1, -4.2])
+WIDTHS = np.array([5, 5, 6, 10, 10, 30, 10, 10, 5, 8, 5]) / 1000
 
 
 def _corners(t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -18,6 +19,10 @@ def _corners(t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _peaks(t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     centres, widths = rng.uniform(0.1, 0.9, 4), rng.uniform(0.01, 0.06, 4)
     return np.exp(-(((t[:, None] - centres) / widths) ** 2) / 2) @ rng.uniform(0.5, 1, 4)
+
+
+def _bumps(t: np.ndarray, _: np.random.Generator) -> np.ndarray:
+    return (1 + abs(t[:, None] - PLACES) / WIDTHS) ** -4 @ abs(JUMPS)
 
 
 def _process(t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -39,6 +44,7 @@ OTHERS: dict[str, Signal] = {
     "random walk": lambda t, rng: np.interp(t, np.sort(t), np.cumsum(rng.normal(size=len(t)))),
     "steps": lambda t, rng: (t[:, None] > rng.uniform(0.1, 0.9, 3)) @ rng.normal(size=3),
     "sawtooth": lambda t, rng: t * rng.uniform(2, 5) % 1,
+    "bumps": _bumps,
 }
 SMOOTH = ("sines", "peaks", "decay", "sigmoid", "Gaussian process")
 NOISES: dict[str, Callable[[int, np.random.Generator], np.ndarray]] = {

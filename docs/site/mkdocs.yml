@@ -16,6 +16,8 @@ nav:
       - docs/formulas.md
       - docs/fitting.md
       - docs/curves.md
+      - docs/smoothing.md
+      - docs/priors.md
       - docs/inference.md
       - docs/varying.md
       - docs/quantiles.md
@@ -39,6 +41,7 @@ nav:
       - reference/fitting.md
       - reference/regress.md
       - reference/curves.md
+      - reference/smoothing.md
       - reference/penalties.md
       - reference/solvers.md
       - reference/inference.md

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.precision import ByRow, Scalar
+from ..core.precision import TINY, ByRow, Scalar
 from ..penalties import ops
 from ..priors.approximation import Approximation
 from ..priors.method import approximate, started
@@ -26,6 +26,7 @@ from .series import Series, posed
 
 GAUSSIAN_NU, _CAUCHY_NU = 1e12, 1.0  # as members of one family, they share their programs
 _FOLDS = 5
+_KNEE = 2 / 0.6745  # √ν, over the median size of standard noise
 _HELD_OUT = 10_000  # points: a longer series runs only the folds that it takes to score so many
 # A curve with this many degrees of freedom a point runs through them. It predicts their neighbours
 # well, but keeps their noise and has no measure of it, so its error counts this many times.
@@ -44,7 +45,7 @@ def chosen(
     def scored(_: None, trial: Array) -> tuple[None, Scalar]:
         posterior = posed(_training(series, trial), _tried(model, trial))
         found = approximate(posterior, started(posterior, *guess), options, np.True_)
-        return None, _held_out_loss(series, posterior, found)
+        return None, _held_out_loss(series, posterior, found, guess[1])
 
     return _tried(model, _best(scan(scored, None, trials), trials, folds))
 
@@ -71,10 +72,12 @@ def _training(series: Series, trial: Array) -> Series:
 
 
 @stage
-def _held_out_loss(series: Series, posterior: Posterior, found: Approximation) -> Scalar:
-    """The absolute error, which no outlier dominates."""
-    r = posterior.data.residual(found.beta)
-    loss = (series.weights - posterior.data.weight) @ abs(r)
+def _held_out_loss(
+    series: Series, posterior: Posterior, found: Approximation, size: Scalar
+) -> Scalar:
+    """That of a t₄ with one scale for all candidates, so that no outlier or jump dominates."""
+    z = posterior.data.residual(found.beta) / (_KNEE * size + TINY)
+    loss = (series.weights - posterior.data.weight) @ jnp.log(jnp.hypot(1, z))
     weights = posterior.data.weight
     loss *= jnp.where(weights @ found.leverage > _THROUGH * jnp.sum(weights), _HANDICAP, 1)
     return jnp.where((found.run.steps > 0) & ~jnp.isnan(loss), loss, np.inf)

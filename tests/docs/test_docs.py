@@ -25,6 +25,7 @@ from plqjax.formula.quantile_model import QuantileModel
 from plqjax.likelihood.grid import GridSearch
 from plqjax.lowrank.result import Decomposition
 from plqjax.problem.solution import History
+from plqjax.smoothing.result import Smooth
 from plqjax.solvers.protocol import Solver
 
 ROOT = Path(__file__).parents[2]
@@ -36,7 +37,7 @@ PUBLIC = {
     for name in module.__all__
 }
 RESULTS = [plq.Solution, plq.Summary, video.Separation]
-RESULTS += [Curve, Decomposition, GridSearch, History, Model, QuantileModel, WaldTest]
+RESULTS += [Curve, Decomposition, GridSearch, History, Model, QuantileModel, Smooth, WaldTest]
 
 
 def examples(page):
@@ -66,11 +67,12 @@ def arguments(function):
     return {k: p for k, p in inspect.signature(function).parameters.items() if k != "self"}
 
 
-@pytest.mark.parametrize(("name", "listed"), re.findall(r"`(?:p\.)?(\w+)\(([^`]*)\)`", API))
-def test_the_reference_gives_each_signature_as_the_code_has_it(name, listed):
+@pytest.mark.parametrize(("of", "name", "listed"), re.findall(r"`([ps]\.)?(\w+)\(([^`]*)\)`", API))
+def test_the_reference_gives_each_signature_as_the_code_has_it(of, name, listed):
     owners = [plq, plot, sklearn, video, plq.Penalty, *RESULTS]
     name = "__call__" if name == "p" else name
     owners = [Curve] if name in ("interval", "predict", "plot") else owners
+    owners = [Smooth] if of == "s." else owners
     function = next(getattr(owner, name) for owner in owners if hasattr(owner, name))
     actual = arguments(function)
     # The page names these once, above their tables.

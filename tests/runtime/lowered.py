@@ -23,6 +23,7 @@ CASES = {
     "PALM": (fit(plq.StudentT(), plq.PALM()), (60, 5)),
     "PAM": (fit(plq.Huber(), plq.PAM()), (60, 5)),
     "variable projection": (fit(plq.Huber(), plq.VariableProjection()), (60, 5)),
+    "priors": (lambda y: plq.smooth(y, order=2, roughness=plq.L1()).stderr, (60,)),
     "rpca": (rpca(2), (30, 20)),
     "rpca by PALM": (rpca(2, plq.PALM()), (30, 20)),
     "nuclear norm": (rpca(None), (30, 20)),
