@@ -174,6 +174,8 @@ def _to_repeat(solution: Solution) -> tuple[Penalty, Record]:
         )
     if is_traced(solution) or solution.coef.ndim != 1:
         raise ValueError("To repeat a fit, pass one concrete result. Under jit, close over it.")
+    if solution.priors is not None:
+        raise ValueError("`bootstrap` does not repeat a fit that has `priors`. Use jax.vmap.")
     return as_posed(solution), solution._record
 
 

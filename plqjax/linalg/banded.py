@@ -41,9 +41,6 @@ class Banded(Structured):
             sums = [jax.ops.segment_sum(x, self.first, n) for x in sums]
         return sum((jnp.pad(x, (k, 0))[:n] for k, x in enumerate(sums[1:], 1)), sums[0])
 
-    def gram(self, d: Array, signed: bool = False) -> Array:
-        return jax.vmap(lambda e: self.rmv(d * self.mv(e)))(jnp.eye(self.columns, dtype=d.dtype))
-
     def gram_diagonal(self, d: Array) -> Array:
         return dataclasses.replace(self, entries=[x * x for x in self.entries]).rmv(d)
 

@@ -33,9 +33,6 @@ class Blocked(Structured):
     def rmv(self, u: Array) -> Array:
         return jnp.zeros(self.columns, u.dtype).at[self.places].add(self.values * u[None])
 
-    def gram(self, d: Array, signed: bool = False) -> Array:
-        return jax.vmap(lambda e: self.rmv(d * self.mv(e)))(jnp.eye(self.columns, dtype=d.dtype))
-
     def gram_diagonal(self, d: Array) -> Array:
         return dataclasses.replace(self, values=self.values**2).rmv(d)
 

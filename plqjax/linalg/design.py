@@ -218,7 +218,7 @@ class Operator(Design):
         return jax.linear_transpose(lambda x: self.mv(x), like)(u)[0]
 
     def gram(self, d: Array, signed: bool = False) -> Array:
-        return _gram_by_products(self, d)
+        return gram_by_products(self, d)
 
     def gram_diagonal(self, d: Array) -> Array:
         return _probed_diagonal(self, d)
@@ -244,7 +244,7 @@ class Product(Design):
         if isinstance(self.basis, Diagonal):
             return self.matrix.gram(d, signed) * jnp.outer(self.basis.entries, self.basis.entries)
         # Transforming the matrix's own Gram matrix would square its condition number.
-        return _gram_by_products(self, d)
+        return gram_by_products(self, d)
 
     def gram_diagonal(self, d: Array) -> Array:
         if isinstance(self.basis, Diagonal):
@@ -252,7 +252,7 @@ class Product(Design):
         return _probed_diagonal(self, d)
 
 
-def _gram_by_products(design: Design, d: Array) -> Array:
+def gram_by_products(design: Design, d: Array) -> Array:
     identity = jnp.eye(design.shape[1], dtype=d.dtype)
     return jax.lax.map(lambda e: design.rmv(d * design.mv(e)), identity)
 

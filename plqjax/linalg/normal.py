@@ -10,14 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .cholesky import Square, solve_factored, triangular_inverse
-from .design import Dense, Explicit
+from .design import Dense, Explicit, gram_by_products
 
 
 class Normal(eqx.Module):
     @property
     @abc.abstractmethod
     def pivots(self) -> Float[Array, " n"]:
-        """What is left of each diagonal entry, once the columns before it are eliminated."""
+        """What is left of each diagonal entry, once the columns before it are eliminated.
+
+        Their product is the determinant.
+        """
 
     @abc.abstractmethod
     def solve(self, g: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -27,12 +30,12 @@ class Normal(eqx.Module):
     def variances(self, designs: Sequence[Explicit]) -> list[Array]:
         """dᵀH⁻¹d for each row d of each design. Times the row's weight, that is its leverage."""
 
-    def log_det(self) -> Float[Array, ""]:
-        return jnp.sum(jnp.log(self.pivots))
-
 
 class Structured(Explicit):
     """A sparse matrix that knows how to factor the normal matrix of others of its kind."""
+
+    def gram(self, d: Array, signed: bool = False) -> Array:
+        return gram_by_products(self, d)
 
     @abc.abstractmethod
     def scale_columns(self, factor: Float[Array, " n"]) -> "Structured": ...

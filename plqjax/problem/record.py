@@ -80,6 +80,7 @@ _REMARKS = {
         "There are enough columns to fit every row, so the likelihood is unbounded and the "
         "residuals understate the noise. The shape was estimated by a separate pilot fit, and then "
         "held while your regularizer was applied. Its scale includes what the pilot could not "
-        "explain, so it overstates the noise if many columns matter. Give `scale` if you know it."
+        "explain, so it overstates the noise if many columns matter. Give `scale` if you know it, "
+        "or use `priors`, which estimates it well for a ridge."
     ),
 }

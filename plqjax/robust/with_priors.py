@@ -57,7 +57,8 @@ _FALLING_BACK: dict[type, type[Penalty]] = {StudentT: _StudentUnlessTied, SkewT:
 def robustly(posterior: Posterior, guess: ByRow, options: Options) -> Inferred:
     """`guess` is at the data's residuals."""
     given, (m, n) = posterior.penalties[0], posterior.data.design.shape
-    weights, penalty, tied = unless_tied(posterior.data.offset, posterior.data.weight, given)
+    weights = counted(posterior.data.offset, posterior.data.weight)[0]
+    penalty, tied = unless_tied(posterior.data.offset, weights, given)
     posterior = posterior.with_data(weight=weights, penalty=penalty)
     aside: Any = np.zeros(m, bool)
     if isinstance(posterior.data.design, Dense) and m >= _ROWS_PER_COLUMN * n:
@@ -71,13 +72,12 @@ def robustly(posterior: Posterior, guess: ByRow, options: Options) -> Inferred:
 
 
 @stage
-def unless_tied(y: ByRow, weights: ByRow, penalty: Penalty) -> tuple[ByRow, Penalty, Flag]:
-    """The weights of `fit_robust`; a t that falls back if y has many equal values; and whether."""
-    weights = counted(y, weights)[0]
+def unless_tied(y: ByRow, weights: ByRow, penalty: Penalty) -> tuple[Penalty, Flag]:
+    """A t that falls back if y has many equal values, and whether it has."""
     if type(penalty) not in _FALLING_BACK or penalty.scale is not None:
-        return weights, penalty, jnp.array(False)
+        return penalty, jnp.array(False)
     tied = _ties(y, weights).many
-    return weights, ops.replaced(_FALLING_BACK[type(penalty)](), tied=tied, **vars(penalty)), tied
+    return ops.replaced(_FALLING_BACK[type(penalty)](), tied=tied, **vars(penalty)), tied
 
 
 def _ties(y: ByRow, weights: ByRow) -> Ties:

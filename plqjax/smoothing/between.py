@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Int
 from ..core.precision import ByRow
 from ..linalg.banded import Banded
 from ..penalties import ops
+from ..runtime.stages import stage
 from .bands import Information, precision
-from .knots import Knots
+from .knots import ByKnot, Knots
 
 Points = Float[Array, " points"]
 
@@ -46,7 +47,9 @@ def _window(knots: Knots, order: int, x: Points) -> _Window:
     return _Window(after, first, nodes, used, u - start)
 
 
-def interpolation(knots: Knots, order: int, x: Points, columns: int, derivative: int = 0) -> Banded:
+def _interpolation(
+    knots: Knots, order: int, x: Points, columns: int, derivative: int = 0
+) -> Banded:
     """The design that takes the values at the knots to the curve, or a derivative, at x."""
     window = _window(knots, order, x)
     pairs = list(zip(window.nodes, window.used, strict=True))
@@ -65,11 +68,17 @@ def interpolation(knots: Knots, order: int, x: Points, columns: int, derivative:
     return Banded(list(lagrange(window.point) / knots.spacing**derivative), columns, window.first)
 
 
+@stage
+def curve(knots: Knots, order: int, x: Points, values: ByKnot, derivative: int) -> Points:
+    return _interpolation(knots, order, x, len(values), derivative).mv(values)
+
+
+@stage
 def variances(knots: Knots, order: int, x: Points, weights: ByRow, known: Information) -> Points:
     """Those of the interpolated values, plus the prior's own in straying from them."""
     n, window = knots.length(len(weights)), _window(knots, order, x)
     (of_values,) = precision(knots, order, weights, known).variances(
-        [interpolation(knots, order, x, n)]
+        [_interpolation(knots, order, x, n)]
     )
 
     after, last = window.after, knots.distinct - 1

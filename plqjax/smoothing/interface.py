@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..core.arrays import as_floating, as_numeric, is_count, require, require_weights
@@ -53,7 +54,8 @@ def smooth(
             None chooses among those by cross-validation.
         roughness: the prior on them. `Quadratic()` is Whittaker's smoother, and `L1()` the trend
             filter. None chooses between a Gaussian and a Cauchy, which allows jumps and corners.
-        weights: how many times each point counts. 0 makes it a gap.
+        weights: how many times each point counts. 0 makes it a gap. If the scale is estimated,
+            weights whose mean is below 1 are only relative.
         tol: the optimality residual that counts as converged. None is 1e-9, or 2e-5 in float32.
         max_steps: the most iterations in each fit. None is 1000.
         progress: show a bar that counts the iterations.
@@ -67,7 +69,6 @@ def smooth(
     y, axis, x = _as_points(y, x)
     weights = None if weights is None else as_vector(weights, "`weights`", len(y), "points", True)
     eager = is_eager(inputs := (y, x, weights, model))
-
     orders: Any = ORDERS if "order" in model.to_choose else (model.order,)
 
     def compute(dtype: np.dtype) -> Smooth:
@@ -77,7 +78,7 @@ def smooth(
         counts = None if weights is None and knots.unsort is None else counts
         bar, own = ("smooth", None) if options.progress else None, knots._replace(unsort=None)
         fit = execute(smoothed, values, counts, own, given, options, bar=bar)
-        return _as_result(fit, values, counts, knots, axis, orders)
+        return _as_result(fit, values, knots, axis, orders)
 
     def review(result: Smooth, _: np.dtype) -> str | None:
         if result.status in (Status.NONFINITE_INPUT, Status.INVALID_INPUT):
@@ -139,16 +140,15 @@ def _check(y: Any, x: Any, weights: Any, model: SmoothModel) -> None:
         )
 
 
-def _as_result(
-    fit: SmoothFit, y: Any, weights: Any, knots: Knots, axis: Axis, orders: tuple[int, ...]
-) -> Smooth:
-    (values, (loss, roughness), _, status, limit, *_), order, known, aside, tied = fit
+def _as_result(fit: SmoothFit, y: Any, knots: Knots, axis: Axis, orders: tuple[int, ...]) -> Smooth:
+    (values, (loss, roughness), _, status, limit, *_), order, known, weights, aside, tied = fit
     fitted, outliers = values, aside
     if knots.unsort is not None and knots.of_row is not None:
         xp = namespace((fit, knots))
         fitted = xp.asarray(values)[knots.of_row[knots.unsort]]
         outliers = None if aside is None else xp.asarray(aside)[knots.unsort]
+        fitted, outliers = jax.device_put((fitted, outliers))
     return Smooth(
         fitted, order, outliers, status, limit, tied, loss, roughness, values, y.copy(),
-        None if weights is None else weights.copy(), aside, knots, known, axis, orders,
+        weights, aside, knots, known, axis, orders,
     )  # fmt: skip

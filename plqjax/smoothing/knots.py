@@ -33,9 +33,8 @@ class Knots(NamedTuple):
 
     def padding(self, like: ByRow) -> ByKnot:
         """1 for each place that holds no knot, and 0 for the rest."""
-        return (jnp.arange(self.length(len(like)), dtype="int32") >= self.distinct).astype(
-            like.dtype
-        )
+        places = jnp.arange(self.length(len(like)), dtype="int32")
+        return (places >= self.distinct).astype(like.dtype)
 
     def picker(self, like: ByRow) -> Banded:
         """The design that takes each row to its knot."""
@@ -86,10 +85,9 @@ def on_knots(x: Any, columns: list[Any], dtype: np.dtype, pads: bool) -> tuple[K
     of_row = xp.cumsum(xp.roll(apart, 1), dtype="int32")
     count = of_row[-1] + 1
     n = m if xp is not np else padded_length(int(count)) if pads else int(count)
-    positions = x[xp.minimum(xp.searchsorted(of_row, xp.arange(n, dtype="int32")), m - 1)] / spacing
-    gaps = xp.where(
-        xp.arange(n, dtype="int32") < count - 1, xp.diff(positions, append=positions[-1:]), 1
-    )
+    places = xp.arange(n, dtype="int32")
+    positions = x[xp.minimum(xp.searchsorted(of_row, places), m - 1)] / spacing
+    gaps = xp.where(places < count - 1, xp.diff(positions, append=positions[-1:]), 1)
     columns = [namespace((column, order)).asarray(column)[order] for column in columns]
     if pads:
         columns = [padded(column, (padded_length(m),)) for column in columns]

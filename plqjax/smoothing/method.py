@@ -16,6 +16,7 @@ from ..priors.method import Estimate, approximate, at_mode, resting_on, started
 from ..priors.posing import filled
 from ..priors.posterior import Posterior
 from ..problem.solution import unless_refused
+from ..robust.method import counted
 from ..robust.with_priors import as_given, unless_tied, without_outliers
 from ..runtime.calls import per_problem
 from ..runtime.control import Flag
@@ -34,6 +35,7 @@ class SmoothFit(NamedTuple):
     estimate: Estimate  # whose penalties are the loss and the roughness, as the user sees them
     order: Int[Array, ""]
     information: Information
+    weights: ByRow  # as they were counted: 0 for gaps and outliers
     set_aside: Bool[Array, " m"] | None
     tied: Flag
 
@@ -54,9 +56,11 @@ def smoothed(
 def _fitted(series: Series, model: SmoothModel, options: Options) -> SmoothFit:
     tied: Any = np.False_
     loss, aside, found, earlier = model.loss, None, None, None
+    if "scale" in ops.missing(loss):
+        series = series._replace(weights=counted(series.y, series.weights)[0])
     if model.robust:
-        weights, falling_back, tied = unless_tied(series.y, series.weights, loss)
-        series, model = series._replace(weights=weights), model._replace(loss=falling_back)
+        falling_back, tied = unless_tied(series.y, series.weights, loss)
+        model = model._replace(loss=falling_back)
     if model.is_whittaker:
         posterior = posed(series, model)
     else:
@@ -75,9 +79,8 @@ def _fitted(series: Series, model: SmoothModel, options: Options) -> SmoothFit:
             found = approximate(posterior, found, options, np.bool_(posterior.is_given))
     estimate = at_mode(posterior, found, options)
     estimate = estimate if earlier is None else resting_on(estimate, earlier)
-    return SmoothFit(
-        *_described(series.knots, model, loss, posterior, found, estimate), aside, tied
-    )
+    described = _described(series.knots, model, loss, posterior, found, estimate)
+    return SmoothFit(*described, posterior.data.weight, aside, tied)
 
 
 @stage

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from ..plot.canvas import labelled_axes
@@ -15,17 +16,11 @@ _GRID, _MOST_KNOTS = 400, 5000
 
 
 def drawn(fit: "Smooth", ax: Any) -> Any:
-    knots, y, ax = fit._knots, np.asarray(fit._y), labelled_axes(ax, "x", "y")
-    at = (
-        np.arange(len(y))
-        if knots.positions is None
-        else np.asarray(knots.positions * knots.spacing)
-    )
-    x, at = at if knots.of_row is None else at[np.asarray(knots.of_row)], at[: int(knots.distinct)]
-    seen = ~np.isnan(y) & (True if fit._weights is None else np.asarray(fit._weights) > 0)
-    draw_points(
-        ax, fit._axis.labels(x), y, seen, False if fit._aside is None else np.asarray(fit._aside)
-    )
+    knots, y, ax = jax.device_get(fit._knots), np.asarray(fit._y), labelled_axes(ax, "x", "y")
+    at = np.arange(len(y)) if knots.positions is None else knots.positions * knots.spacing
+    x, at = at if knots.of_row is None else at[knots.of_row], at[: knots.distinct]
+    aside = False if fit._aside is None else np.asarray(fit._aside)
+    draw_points(ax, fit._axis.labels(x), y, (np.asarray(fit._weights) > 0) | aside, aside)
     grid = np.union1d(at[:: -(-len(at) // _MOST_KNOTS)], np.linspace(at[0], at[-1], _GRID))
     grid = np.unique(np.round(grid)) if fit._axis.clock == "periods" else grid
     along, points = fit._axis.labels(grid), Positions(grid)

@@ -98,7 +98,7 @@ class Smooth(eqx.Module):
     # The rest are in order of x, and may be padded.
     _values: Values  # at the knots
     _y: Values
-    _weights: Values | None
+    _weights: Values
     _aside: Values | None
     _knots: Knots
     _information: Information
@@ -149,7 +149,7 @@ class Smooth(eqx.Module):
         """The curve at `x`, or that `derivative` of it. For a batch, each fit's."""
         if not (derivative == 0 or is_count(derivative)):
             raise ValueError(f"`derivative` must be 0, 1, 2 or so on, not {derivative!r}.")
-        return self._at(x, lambda k, x: _curve(self._knots, k, x, self._values, int(derivative)))
+        return self._at(x, between.curve, self._values, int(derivative))
 
     @_for_each
     def interval(
@@ -164,8 +164,8 @@ class Smooth(eqx.Module):
         """
         check_level(level)
         require_one_of(kind, ("confidence", "prediction"), "`kind`")
-        variance = self._at(x, lambda k, x: _variances(self._knots, k, x, *self._weighing))
-        fitted, (_, edf, r, weights) = self.predict(x), self._at_rows()
+        variance = self._at(x, between.variances, self._weights, self._information)
+        fitted, (_, edf, r), weights = self.predict(x), self._at_rows(), self._weights
         xp = namespace((fitted, variance, edf, r))
         fitted, variance, edf, r, weights = map(xp.asarray, (fitted, variance, edf, r, weights))
         freedom, sides = xp.maximum(weights.sum() - edf, 1), np.array([-1, 1], np.float32)
@@ -219,8 +219,9 @@ class Smooth(eqx.Module):
         return dtype if is_eager(self) else jax.dtypes.canonicalize_dtype(dtype)
 
     @property
-    def _weighing(self) -> tuple:
-        return self._y, self._weights, self._aside, self._information
+    def _sorted_knots(self) -> Knots:
+        """Without the one array that is not padded, so that other lengths share the programs."""
+        return self._knots._replace(unsort=None)
 
     def _by_order(self, compute: Callable[[int], Any]) -> Any:
         if not is_traced(self.order):
@@ -228,13 +229,14 @@ class Smooth(eqx.Module):
         pick = lambda *xs: jnp.select([self.order == k for k in self._orders], xs)
         return jax.tree.map(pick, *map(compute, self._orders))
 
-    def _at_rows(self) -> tuple[Values, Values, Values, Values]:
-        """The standard errors, the degrees of freedom, the residuals and their weights."""
-        knots = self._knots._replace(unsort=None)
-        return self._by_order(lambda k: _at_rows(knots, k, self._values, *self._weighing))
+    def _at_rows(self) -> tuple[Values, Values, Values]:
+        """The standard errors, the degrees of freedom and the residuals."""
+        data = self._values, self._y, self._weights, self._information
+        return self._by_order(lambda k: _at_rows(self._sorted_knots, k, *data))
 
-    def _at(self, x: Any, compute: Callable[[int, Values], Values]) -> Values:
-        x = self._axis.positions(x)
+    def _at(self, x: Any, function: Callable[..., Values], *args: Any) -> Values:
+        """One of the functions of `between`."""
+        x, compute = self._axis.positions(x), lambda k, x: function(self._sorted_knots, k, x, *args)
         if is_eager((self, x)):
             x = np.asarray(x, self._dtype)
             return self._by_order(lambda k: elementwise(lambda x: compute(k, x), x))
@@ -260,38 +262,11 @@ class Smooth(eqx.Module):
         ])  # fmt: skip
 
 
-def _kept(y: Values, weights: Values | None, aside: Values | None) -> Values:
-    dropped = jnp.isnan(y) if aside is None else jnp.isnan(y) | aside
-    return jnp.where(dropped, 0, jnp.ones_like(y) if weights is None else weights)
-
-
 @stage
 def _at_rows(
-    knots: Knots,
-    order: int,
-    values: Values,
-    y: Values,
-    weights: Any,
-    aside: Any,
-    known: Information,
-) -> tuple[Values, Values, Values, Values]:
-    weights = _kept(y, weights, aside)
-    variances = row_variances(knots, order, weights, known)
+    knots: Knots, order: int, values: Values, y: Values, weights: Values, known: Information
+) -> tuple[Values, Values, Values]:
+    # Adding the values' zeros gives a fit that was refused no errors.
+    variances = row_variances(knots, order, weights, known) + 0 * values[0]
     r = jnp.where(weights > 0, y - knots.picker(y).mv(values), 0)
-    return jnp.sqrt(variances) + 0 * values[0], known.data * weights @ variances, r, weights
-
-
-def _curve(knots: Knots, order: int, x: Values, values: Values, derivative: int) -> Values:
-    return _staged_curve(knots._replace(unsort=None, of_row=None), order, x, values, derivative)
-
-
-@stage
-def _staged_curve(knots: Knots, order: int, x: Values, values: Values, derivative: int) -> Values:
-    return between.interpolation(knots, order, x, len(values), derivative).mv(values)
-
-
-@stage
-def _variances(
-    knots: Knots, order: int, x: Values, y: Values, weights: Any, aside: Any, known: Information
-) -> Values:
-    return between.variances(knots, order, x, _kept(y, weights, aside), known)
+    return jnp.sqrt(variances), known.data * weights @ variances, r

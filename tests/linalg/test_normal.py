@@ -28,7 +28,7 @@ def band(rng, m, n, width, entries):
 @jax.jit
 def measured(designs, weights, ridge, g):
     normal = normal_matrix(designs, weights, ridge)
-    return normal.solve(g), normal.log_det(), normal.variances(designs)
+    return normal.solve(g), jax.numpy.log(normal.pivots).sum(), normal.variances(designs)
 
 
 @pytest.mark.parametrize(

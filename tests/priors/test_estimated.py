@@ -63,6 +63,8 @@ def test_a_lasso_finds_its_strength_and_is_the_mode_there():
     np.testing.assert_allclose(np.mean(scales, axis=0), [1.0, 0.3], rtol=0.25)
     assert_optimal(sol.coef, A, y, sol.penalty, [(np.eye(50), sol.priors[0])])
     assert repr(pickle.loads(pickle.dumps(sol))) == repr(sol) and "priors=" in repr(sol)
+    with pytest.raises(ValueError, match="has `priors`"):
+        plq.bootstrap(A, y, sol, key=jax.random.key(0))
 
 
 @pytest.mark.parametrize("estimator", [plq.fit, plq.fit_robust])

@@ -67,6 +67,8 @@ def test_a_weight_counts_a_point_so_many_times():
     weighted = plq.smooth(y, T[::4], plq.Quadratic(), weights=counts, **options)
     repeated = plq.smooth(y.repeat(counts), T[::4].repeat(counts), plq.Quadratic(), **options)
     np.testing.assert_allclose(weighted.interval(T), repeated.interval(T), atol=1e-6)
+    shares, plain = plq.smooth(y, T[::4], weights=np.full(50, 0.02)), plq.smooth(y, T[::4])
+    np.testing.assert_allclose(shares.interval(T), plain.interval(T), atol=1e-6)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
