@@ -78,17 +78,19 @@ def settings(names: Sequence[str]) -> tuple[Hashable, ...]:
 
 def sequential_vmap(function: Callable[[PyTree], Output]) -> Callable[[PyTree], Output]:
     """`function`, which `vmap` turns into a loop."""
-    return (_found("sequential_vmap") or (lambda f: f))(function)
+    if (looping := _found("sequential_vmap")) is None:
+        return function
+    return lambda arrays: looping(_recorded(function, arrays))(arrays)
 
 
 def chunked_vmap(function: Callable[[PyTree], Output], size: int) -> Callable[[PyTree], Output]:
     """`function`, which `vmap` turns into a loop over vectorised chunks of at most that size."""
     if (custom_vmap := _found("custom_vmap")) is None:
         return function
-    wrapped = custom_vmap(function)
 
-    @wrapped.def_vmap
-    def rule(count: int, batched: list[PyTree], arrays: PyTree) -> tuple[Output, PyTree]:
+    def rule(
+        function: Callable[[PyTree], Output], count: int, batched: list[PyTree], arrays: PyTree
+    ) -> tuple[Output, PyTree]:
         # The last chunk is filled with repeats, so that one program serves them all.
         chunks = max(-(-count // size), 1)
         places = np.resize(np.arange(count), (chunks, -(-count // chunks)))
@@ -98,7 +100,23 @@ def chunked_vmap(function: Callable[[PyTree], Output], size: int) -> Callable[[P
         joined = jax.tree.map(lambda x: x.reshape(places.size, *x.shape[2:])[:count], outputs)
         return joined, jax.tree.map(lambda _: True, joined)
 
-    return wrapped
+    def chunked(arrays: PyTree) -> Output:
+        wrapped = custom_vmap(recorded := _recorded(function, arrays))
+        wrapped.def_vmap(functools.partial(rule, recorded))
+        return wrapped(arrays)
+
+    return chunked
+
+
+def _recorded(function: Callable[[PyTree], Output], like: PyTree) -> Callable[[PyTree], Output]:
+    """`function`, traced once for all arguments `like` these. Each `vmap` would trace it again."""
+    if (evaluate := _found("eval_jaxpr")) is None:
+        return function
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+    if any_tracer(closed.consts):  # as a bar's handle is, whose trace may be over by then
+        return function
+    outputs = lambda arrays: evaluate(closed.jaxpr, closed.consts, *jax.tree.leaves(arrays))
+    return lambda arrays: jax.tree.unflatten(jax.tree.structure(shapes), outputs(arrays))
 
 
 def opened(function: Callable[..., Any], *args: PyTree) -> tuple[Callable, list[Array], Hashable]:
