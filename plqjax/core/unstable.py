@@ -178,6 +178,16 @@ def as_one_kernel(loop: Callable[..., Output], *args: PyTree) -> Output:
     )
 
 
+def unhoisted(outputs: Output) -> Output:
+    """The outputs of a `while_loop`, out of which XLA is not to move any work.
+
+    That gains nothing if the loop seldom repeats, and XLA's search for such work is slow.
+    """
+    if (annotated := _found("set_xla_metadata")) is None:
+        return outputs
+    return annotated(outputs, _xla_disable_loop_instr_hoisting="true")
+
+
 def compiled(traced: Any, small: bool) -> tuple[jax.stages.Compiled, bool]:
     """An executable for a CPU, and whether it can be stored.
 

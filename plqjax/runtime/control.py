@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..core.tracing import at_top_level
+from ..core.unstable import unhoisted
 
 Tree = TypeVar("Tree")
 Carry = TypeVar("Carry")
@@ -44,7 +45,7 @@ def when(condition: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         tied = jax.lax.optimization_barrier((carry[0], inputs))[1]
         return jnp.array(False), eqx.combine(tied, function)()
 
-    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, otherwise))[1]
+    return unhoisted(jax.lax.while_loop(lambda carry: carry[0], once, (condition, otherwise))[1])
 
 
 def repeat(step: Callable[[Looped], Looped], state: Looped) -> Looped:
@@ -66,7 +67,8 @@ def do_while(step: Callable[[Carry], tuple[Carry, Tree, Flag]], carry: Carry) ->
     traced = jax.jit(step)  # once, for the shape of its result and for the loop
     blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(carry)[1])
     start = (carry, blank, jnp.array(True))
-    return jax.lax.while_loop(lambda last: last[2], lambda last: traced(last[0]), start)[1]
+    last = jax.lax.while_loop(lambda last: last[2], lambda last: traced(last[0]), start)
+    return unhoisted(last[1])
 
 
 def switch(
