@@ -1,6 +1,7 @@
 """Tests run on JAX's default settings, unless they are marked `x64`, `strict` or both."""
 
 import atexit
+import collections
 import contextlib
 import gc
 import importlib.metadata
@@ -40,6 +41,18 @@ import jax  # noqa: E402
 from plqjax.runtime import stages  # noqa: E402
 
 _tests = itertools.count()
+# Files of a few long tests. Workers take the files with the most tests first, which would leave one
+# of them with these at the end.
+_FIRST = ("curves/test_transformations.py", "runtime/test_devices.py", "solvers/test_tall.py")
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    sizes = collections.Counter(item.path for item in items)
+    items.sort(key=lambda item: (not item.path.as_posix().endswith(_FIRST), -sizes[item.path]))
 
 
 @pytest.fixture(autouse=True)
