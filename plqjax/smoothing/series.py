@@ -34,7 +34,7 @@ class Series(NamedTuple):
 @stage
 def as_series(y: ByRow, weights: ByRow | None, knots: Knots) -> Series:
     # XLA would spend seconds on folding sums of constant weights.
-    weights = optimization_barrier(jnp.ones_like(y)) if weights is None else weights
+    weights = optimization_barrier(jnp.ones_like(y) if weights is None else weights)
     weights = jnp.where(jnp.isnan(y), 0, weights)
     centre = stop_gradient(median(y, weights, len(y)))
     y = jnp.where(weights != 0, y - centre, 0)
