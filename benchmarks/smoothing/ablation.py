@@ -48,11 +48,12 @@ def first_strength(strength: float) -> Any:
 
 SHORT = of_signals(("sines", "decay", "sigmoid", "heavisine"), "Gaussian", 30)
 JUMPS = of_signals(("blocks", "steps"), "t₃", 250)
+BENDS = of_signals(("Doppler", "piecewise linear", "sawtooth"), "t₃", 250)
 RULES: dict[str, tuple[Sample, Any]] = {
     "a prior on the noise's scale": (SHORT, mock.patch.object(renewal, "_SCALE_PRIOR", 0.0)),
     "a handicap for running through": (SHORT, mock.patch.object(choice, "_HANDICAP", 1)),
     "a first strength of 10, not 1": (JUMPS, first_strength(1.0)),
-    "a first strength of 10, not 1000": (JUMPS, first_strength(1000.0)),
+    "a first strength of 10, not 1000": (BENDS, first_strength(1000.0)),
     "a baseline's near half": (spectrum, mock.patch.object(envelope, "_NEAR", 1.0)),
 }
 

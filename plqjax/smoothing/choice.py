@@ -39,15 +39,17 @@ def chosen(
     """The model, with what it has `to_choose` filled in."""
     kinds = (GAUSSIAN_NU, _CAUCHY_NU)[: 1 + ("kind" in model.to_choose)]
     orders = ORDERS if "order" in model.to_choose else (model.order,)
-    folds = min(math.ceil(_HELD_OUT * _FOLDS / len(series.y)), _FOLDS)
-    trials: Any = np.array(list(itertools.product(kinds, orders, range(folds))), series.y.dtype)
+    needed = math.ceil(_HELD_OUT * _FOLDS / len(series.y))
+    # The last fold holds nothing out. It shows whether the fit itself would run through the points.
+    folds = range(min(needed, _FOLDS + 1))
+    trials: Any = np.array(list(itertools.product(kinds, orders, folds)), series.y.dtype)
 
-    def scored(_: None, trial: Array) -> tuple[None, Scalar]:
+    def scored(_: None, trial: Array) -> tuple[None, tuple[Scalar, Scalar]]:
         posterior = posed(_training(series, trial), _tried(model, trial))
         found = approximate(posterior, started(posterior, *guess), options, np.True_)
-        return None, _held_out_loss(series, posterior, found, guess[1])
+        return None, _judged(series, posterior, found, guess[1])
 
-    return _tried(model, _best(scan(scored, None, trials), trials, folds))
+    return _tried(model, _best(*scan(scored, None, trials), trials, len(folds)))
 
 
 def _tried(model: SmoothModel, trial: Array) -> SmoothModel:
@@ -72,17 +74,21 @@ def _training(series: Series, trial: Array) -> Series:
 
 
 @stage
-def _held_out_loss(
+def _judged(
     series: Series, posterior: Posterior, found: Approximation, size: Scalar
-) -> Scalar:
-    """That of a t₄ with one scale for all candidates, so that no outlier or jump dominates."""
-    z = posterior.data.residual(found.beta) / (_KNEE * size + TINY)
-    loss = (series.weights - posterior.data.weight) @ jnp.log(jnp.hypot(1, z))
-    weights = posterior.data.weight
-    loss *= jnp.where(weights @ found.leverage > _THROUGH * jnp.sum(weights), _HANDICAP, 1)
-    return jnp.where((found.run.steps > 0) & ~jnp.isnan(loss), loss, np.inf)
+) -> tuple[Scalar, Scalar]:
+    """The loss on the points that were held out, and the degrees of freedom for each of the others.
+
+    The loss is that of a t₄ with one scale for all candidates, so no outlier or jump dominates.
+    """
+    z, weights = posterior.data.residual(found.beta) / (_KNEE * size + TINY), posterior.data.weight
+    loss = (series.weights - weights) @ jnp.log(jnp.hypot(1, z))
+    sound = (found.run.steps > 0) & ~jnp.isnan(loss)
+    return jnp.where(sound, loss, np.inf), weights @ found.leverage / jnp.sum(weights)
 
 
 @stage
-def _best(losses: Array, trials: Array, folds: int) -> Array:
-    return jnp.asarray(trials)[folds * jnp.argmin(losses.reshape(-1, folds).sum(axis=1))]
+def _best(losses: Array, spent: Array, trials: Array, folds: int) -> Array:
+    through = jnp.any(spent.reshape(-1, folds) > _THROUGH, axis=1)
+    scores = losses.reshape(-1, folds).sum(axis=1) * jnp.where(through, _HANDICAP, 1)
+    return jnp.asarray(trials)[folds * jnp.argmin(scores)]

@@ -109,7 +109,7 @@ def test_a_matrix_gain_is_told_that_affine_is_elementwise():
         lambda: plq.L1().affine(sparse.eye_array(n)),
         lambda: plq.fit(A, Y, regularizer=plq.Quadratic() + 2 * dense),
     ):
-        with pytest.raises(ValueError, match=r"entry by entry.*inv\(D\)"):
+        with pytest.raises(ValueError, match=r"entry by entry.*priors=\[\(D"):
             use()
     with pytest.raises(ValueError, match="fit D @ y"):
         plq.fit(A, Y, dense)
