@@ -68,7 +68,7 @@ class Banded(Structured):
         reach = max(len(x.entries) for x, _ in wide) - 1
         diagonal = jnp.pad(diagonal, (0, reach), constant_values=1)
         if len(wide) == 1 and wide[0][0].first is None:
-            sweep = givens.Sweep(wide[0][0].entries, wide[0][1], None, diagonal[reach:])
+            sweep = givens.RowSweep(wide[0][0].entries, wide[0][1], None, diagonal[reach:])
             return BandFactor(givens.eliminated(sweep, diagonal[:reach]))
         sweep, last = _interleaved(wide, diagonal[reach:], reach + 1)
         return BandFactor([x[last] for x in givens.eliminated(sweep, diagonal[:reach])])
@@ -76,7 +76,7 @@ class Banded(Structured):
 
 def _interleaved(
     parts: list[tuple[Banded, Array]], entering: Array, width: int
-) -> tuple[givens.Sweep, Int[Array, " n"]]:
+) -> tuple[givens.RowSweep, Int[Array, " n"]]:
     """Their rows in one sweep, and each column's last step. An empty row opens each column."""
     n, steps = len(entering), len(entering) + sum(len(weight) for _, weight in parts)
     firsts = [jnp.arange(n, dtype="int32") if x.first is None else x.first for x, _ in parts]
@@ -91,7 +91,7 @@ def _interleaved(
             values[k] = values[k].at[places].set(each)
         taken += count
     opens = jnp.zeros(steps, bool).at[opening].set(True)
-    return givens.Sweep(values[1:], values[0], opens, blank.at[opening].set(entering)), last
+    return givens.RowSweep(values[1:], values[0], opens, blank.at[opening].set(entering)), last
 
 
 class BandFactor(Normal):

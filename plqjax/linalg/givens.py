@@ -18,7 +18,7 @@ FactorRow = list[Array]
 Triangle = list[FactorRow]  # successive rows, cut off after the same column
 
 
-class Sweep(NamedTuple):
+class RowSweep(NamedTuple):
     """The rows of a matrix, by their first columns. Each column has at least one."""
 
     entries: list[Float[Array, " steps"]]
@@ -40,20 +40,20 @@ def inserted(triangle: Triangle, row: list[Array], weight: Array) -> Triangle:
     return rotated
 
 
-def eliminated(sweep: Sweep, leading: Array) -> FactorRow:
+def eliminated(sweep: RowSweep, leading: Array) -> FactorRow:
     """The row of U for each step's column, which is complete at that column's last step.
 
     `leading` is the start of the diagonal that `entering` continues.
     """
 
-    def step(open_rows: Triangle, row: Sweep) -> tuple[Triangle, FactorRow]:
+    def step(open_rows: Triangle, row: RowSweep) -> tuple[Triangle, FactorRow]:
         shifted = [[*each, jnp.zeros_like(row.weight)] for each in open_rows[1:]] + [[row.entering]]
         if (opens := row.opens) is not None:
             shifted = jax.tree.map(lambda a, b: jnp.where(opens, a, b), shifted, open_rows)
         open_rows = inserted(shifted, row.entries, row.weight)
         return open_rows, open_rows[0]
 
-    def loop(sweep: Sweep, leading: Array) -> FactorRow:
+    def loop(sweep: RowSweep, leading: Array) -> FactorRow:
         zero, width = jnp.zeros((), leading.dtype), len(sweep.entries)
         start = [[pivot, *[zero] * (width - 1 - k)] for k, pivot in enumerate([zero, *leading])]
         return jax.lax.scan(step, start, sweep)[1]

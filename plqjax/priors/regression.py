@@ -36,7 +36,7 @@ class Inferred(NamedTuple):
 
 
 # From a posterior and a guess at the data's residuals.
-Estimator = Callable[[Posterior, ByRow, Options], Inferred]
+PosteriorEstimator = Callable[[Posterior, ByRow, Options], Inferred]
 
 
 def _by_likelihood(posterior: Posterior, guess: ByRow, options: Options) -> Inferred:
@@ -45,7 +45,11 @@ def _by_likelihood(posterior: Posterior, guess: ByRow, options: Options) -> Infe
 
 
 def fit_with_priors(
-    task: Task, names: Names, start: Start, options: Options, estimator: Estimator = _by_likelihood
+    task: Task,
+    names: Names,
+    start: Start,
+    options: Options,
+    estimator: PosteriorEstimator = _by_likelihood,
 ) -> Solution:
     """As a user's call."""
     if task.varying is not None:
@@ -66,7 +70,11 @@ def fit_with_priors(
 
 
 def _solved(
-    task: Task, matrices: Matrices, start: Vector | None, options: Options, estimator: Estimator
+    task: Task,
+    matrices: Matrices,
+    start: Vector | None,
+    options: Options,
+    estimator: PosteriorEstimator,
 ) -> Solution:
     penalties = task.penalty, *(prior.penalty for prior in task.priors)
     differentiable = not (task.robust or any(map(ops.missing, penalties)))

@@ -17,7 +17,7 @@ from ..runtime.stages import stage
 from .bands import Information, precision
 from .knots import ByKnot, Knots
 
-Points = Float[Array, " points"]
+ByPoint = Float[Array, " points"]
 
 
 class _Window(NamedTuple):
@@ -25,12 +25,12 @@ class _Window(NamedTuple):
 
     after: Int[Array, " points"]  # the next knot
     first: Int[Array, " points"]
-    nodes: list[Points]
+    nodes: list[ByPoint]
     used: list[Array]
-    point: Points
+    point: ByPoint
 
 
-def _window(knots: Knots, order: int, x: Points) -> _Window:
+def _window(knots: Knots, order: int, x: ByPoint) -> _Window:
     u, last = x / knots.spacing, knots.distinct - 1
     if knots.positions is None:
         after = jnp.floor(jnp.clip(u + 1, 0, last + 1)).astype("int32")
@@ -48,13 +48,13 @@ def _window(knots: Knots, order: int, x: Points) -> _Window:
 
 
 def _interpolation(
-    knots: Knots, order: int, x: Points, columns: int, derivative: int = 0
+    knots: Knots, order: int, x: ByPoint, columns: int, derivative: int = 0
 ) -> Banded:
     """The design that takes the values at the knots to the curve, or a derivative, at x."""
     window = _window(knots, order, x)
     pairs = list(zip(window.nodes, window.used, strict=True))
 
-    def lagrange(point: Points) -> Array:
+    def lagrange(point: ByPoint) -> Array:
         basis = []
         for node, used in pairs:
             others = (
@@ -69,12 +69,12 @@ def _interpolation(
 
 
 @stage
-def curve(knots: Knots, order: int, x: Points, values: ByKnot, derivative: int) -> Points:
+def curve(knots: Knots, order: int, x: ByPoint, values: ByKnot, derivative: int) -> ByPoint:
     return _interpolation(knots, order, x, len(values), derivative).mv(values)
 
 
 @stage
-def variances(knots: Knots, order: int, x: Points, weights: ByRow, known: Information) -> Points:
+def variances(knots: Knots, order: int, x: ByPoint, weights: ByRow, known: Information) -> ByPoint:
     """Those of the interpolated values, plus the prior's own in straying from them."""
     n, window = knots.length(len(weights)), _window(knots, order, x)
     (of_values,) = precision(knots, order, weights, known).variances(

@@ -39,7 +39,7 @@ def test_it_nears_a_spline_on_clean_data_and_covers_with_outliers_too(outliers, 
 
 
 def test_it_keeps_jumps_and_corners():
-    steps, corner = 8.0 * (T > 0.3) - 5 * (T > 0.8), 60 * abs(T - 0.4)
+    steps, corner = 10.0 * ((T > 0.3) & (T < 0.7)), 60 * abs(T - 0.4)
     fits = [plq.smooth(noisy(signal)) for signal in (steps, corner)]
     assert [int(fit.order) for fit in fits] == [1, 2]
     for fit, signal in zip(fits, (steps, corner), strict=True):
