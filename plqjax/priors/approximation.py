@@ -11,11 +11,13 @@ from ..core.status import Limit
 from ..penalties import Penalty, ops
 from ..problem.task import Vector
 from ..problem.terms import Term
+from ..runtime.control import Flag
 from ..solvers.driver import Run
 from .posterior import Posterior
 from .sites import Site, site_of
 
 _QUARTILE = 0.6745  # of a standard Gaussian
+_THROUGH = 0.75  # degrees of freedom for each observation
 
 
 class Approximation(NamedTuple):
@@ -33,6 +35,10 @@ class Approximation(NamedTuple):
             sites=[site.stretched(factor) for site in self.sites],
             penalties=[ops.rescaled(penalty, factor) for penalty in self.penalties],
         )
+
+    def runs_through(self, weights: ByRow) -> Flag:
+        """Whether the fit keeps most of the data's noise, and so has no measure of it."""
+        return weights @ self.leverage > _THROUGH * jnp.sum(weights)
 
     def studentised(self, r: ByRow) -> ByRow:
         """The data's residuals, enlarged to what they would be about the true coefficients."""

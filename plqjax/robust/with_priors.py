@@ -5,7 +5,7 @@ the t is fitted to them all, the usual search is run on its residuals, and the r
 are fitted again.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from ..priors.posterior import Posterior
 from ..priors.regression import Inferred
 from ..problem.record import TIED_KAPPA, Record
 from ..problem.task import Restrictions, Task
-from ..runtime.control import Flag, do_while, when
+from ..runtime.control import Flag, do_while, select, when
 from ..runtime.stages import stage
 from ..solvers.driver import Options
 from .detection import EXACT, Detection, detect
@@ -52,6 +52,12 @@ class _SkewUnlessTied(_UnlessTied, SkewT):
 
 
 _FALLING_BACK: dict[type, type[Penalty]] = {StudentT: _StudentUnlessTied, SkewT: _SkewUnlessTied}
+
+
+class _Turn(NamedTuple):
+    start: Approximation
+    aside: RowMask
+    first: Flag  # the rough fit, whose residuals are searched
 
 
 def robustly(posterior: Posterior, guess: ByRow, options: Options) -> Inferred:
@@ -92,19 +98,33 @@ def as_given(given: Penalty, fitted: Penalty) -> Penalty:
 def without_outliers(
     posterior: Posterior, start: Approximation, aside: RowMask, tied: Flag, options: Options
 ) -> tuple[Posterior, RowMask, Approximation]:
-    """The posterior of the rows that are kept, the others, and its approximation."""
+    """The posterior of the rows that are kept, the others, and its approximation.
 
-    def turn(last: tuple[Approximation, RowMask, Any]) -> tuple[tuple, tuple, Flag]:
-        guess, aside, first = last
-        kept = _without(posterior, aside)
-        found = approximate(kept, guess, options, first)
-        searched, task = _of_residuals(kept, found, first)
+    Without its tails the noise may vanish into a prior that has heavy ones. Those rows then stay.
+    """
+
+    def turn(last: _Turn) -> tuple[_Turn, tuple[RowMask, Approximation], Flag]:
+        kept = _without(posterior, last.aside)
+        found = approximate(kept, last.start, options, last.first)
+        searched, task = _of_residuals(kept, found, last.first)
         outliers = when(searched, lambda: _joined(aside, detect(task, None)[0].outliers), aside)
         # A gross outlier inflates Huber's scale, and so flattens the first fit.
-        return (when(tied, lambda: start, found), outliers, np.False_), (aside, found), first
+        following, going = _next_turn(last, kept, found, outliers, when(tied, lambda: start, found))
+        return following, (last.aside, found), going
 
-    aside, found = do_while(turn, (start, aside, np.True_))
+    aside, found = do_while(turn, _Turn(start, aside, np.True_))  # type: ignore[arg-type]
     return _without(posterior, aside), aside, found
+
+
+@stage
+def _next_turn(
+    last: _Turn, kept: Posterior, found: Approximation, outliers: RowMask, start: Approximation
+) -> tuple[_Turn, Flag]:
+    weights = kept.data.weight
+    vanished = found.runs_through(weights) & ~last.start.runs_through(weights)
+    again = vanished & jnp.any(last.aside != outliers)
+    following = _Turn(select(last.first, start, last.start), outliers, jnp.array(False))
+    return following, last.first | again
 
 
 @stage

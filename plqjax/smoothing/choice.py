@@ -17,7 +17,7 @@ from ..penalties import ops
 from ..priors.approximation import Approximation
 from ..priors.method import approximate, started
 from ..priors.posterior import Posterior
-from ..runtime.control import scan
+from ..runtime.control import Flag, scan
 from ..runtime.stages import stage
 from ..solvers.driver import Options
 from .knots import ORDERS
@@ -28,9 +28,9 @@ GAUSSIAN_NU, _CAUCHY_NU = 1e12, 1.0  # as members of one family, they share thei
 _FOLDS = 5
 _KNEE = 2 / 0.6745  # √ν, over the median size of standard noise
 _HELD_OUT = 10_000  # points: a longer series runs only the folds that it takes to score so many
-# A curve with this many degrees of freedom a point runs through them. It predicts their neighbours
-# well, but keeps their noise and has no measure of it, so its error counts this many times.
-_THROUGH, _HANDICAP = 0.75, 2
+# A curve that runs through the points predicts their neighbours well, but keeps their noise. So its
+# error counts this many times.
+_HANDICAP = 2
 
 
 def chosen(
@@ -44,7 +44,7 @@ def chosen(
     folds = range(min(needed, _FOLDS + 1))
     trials: Any = np.array(list(itertools.product(kinds, orders, folds)), series.y.dtype)
 
-    def scored(_: None, trial: Array) -> tuple[None, tuple[Scalar, Scalar]]:
+    def scored(_: None, trial: Array) -> tuple[None, tuple[Scalar, Flag]]:
         posterior = posed(_training(series, trial), _tried(model, trial))
         found = approximate(posterior, started(posterior, *guess), options, np.True_)
         return None, _judged(series, posterior, found, guess[1])
@@ -76,19 +76,19 @@ def _training(series: Series, trial: Array) -> Series:
 @stage
 def _judged(
     series: Series, posterior: Posterior, found: Approximation, size: Scalar
-) -> tuple[Scalar, Scalar]:
-    """The loss on the points that were held out, and the degrees of freedom for each of the others.
+) -> tuple[Scalar, Flag]:
+    """The loss on the points that were held out, and whether it runs through the others.
 
     The loss is that of a t₄ with one scale for all candidates, so no outlier or jump dominates.
     """
     z, weights = posterior.data.residual(found.beta) / (_KNEE * size + TINY), posterior.data.weight
     loss = (series.weights - weights) @ jnp.log(jnp.hypot(1, z))
     sound = (found.run.steps > 0) & ~jnp.isnan(loss)
-    return jnp.where(sound, loss, np.inf), weights @ found.leverage / jnp.sum(weights)
+    return jnp.where(sound, loss, np.inf), found.runs_through(weights)
 
 
 @stage
-def _best(losses: Array, spent: Array, trials: Array, folds: int) -> Array:
-    through = jnp.any(spent.reshape(-1, folds) > _THROUGH, axis=1)
+def _best(losses: Array, through: Array, trials: Array, folds: int) -> Array:
+    through = through.reshape(-1, folds).any(axis=1)
     scores = losses.reshape(-1, folds).sum(axis=1) * jnp.where(through, _HANDICAP, 1)
     return jnp.asarray(trials)[folds * jnp.argmin(scores)]

@@ -92,6 +92,13 @@ def test_a_degenerate_series_has_a_sound_result(y):
     np.testing.assert_allclose(fit.fitted[:29], np.asarray(y)[:29], atol=3 if len(y) == 4 else 1e-3)
 
 
+def test_setting_sharp_peaks_aside_does_not_make_the_noise_vanish():
+    peaks = 40 * (1 + abs(np.arange(250)[:, None] - np.arange(12.3, 250, 43)) / 3) ** -4.0
+    for seed in range(4):
+        fit = plq.smooth(noisy(peaks.sum(axis=1), seed), order=1)
+        assert fit.penalty.scale > 0.5 and fit.edf < 125
+
+
 def test_counts_do_not_collapse_onto_zero():
     rate = 0.3 + 3 * np.exp(-((T - 0.5) ** 2) * 50)
     fit = plq.smooth(np.random.default_rng(0).poisson(rate))
