@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 from ..core.precision import ByRow, Scalar, epsilon
 from ..core.status import Limit
 from ..penalties import Penalty, ops
+from ..problem.centring import QUARTILE
 from ..problem.task import Vector
 from ..problem.terms import Term
 from ..runtime.control import Flag
@@ -16,7 +17,6 @@ from ..solvers.driver import Run
 from .posterior import Posterior
 from .sites import Site, site_of
 
-_QUARTILE = 0.6745  # of a standard Gaussian
 _THROUGH = 0.75  # degrees of freedom for each observation
 
 
@@ -49,7 +49,7 @@ def first_approximation(
     posterior: Posterior, guess: ByRow, size: Scalar, strength: Scalar | float
 ) -> Approximation:
     """For noise that is roughly `guess`, and priors that are `strength` times as stiff as data."""
-    size = jnp.maximum(size / _QUARTILE, posterior.least_size())
+    size = jnp.maximum(size / QUARTILE, posterior.least_size())
     sites: list[Site] = []
     penalties: list[Penalty] = []
     for term, family in zip(posterior.terms, posterior.families(), strict=True):

@@ -29,6 +29,7 @@ _ROUNDINGS = 8  # in a sum over the columns
 # The ridge on regularized columns of length 1: faint if there are rows enough without it.
 _FAINT_RIDGE, _ROWS_PER_COLUMN = 1e-4, 2
 _CG_TOLERANCE, _CG_STEPS = 1e-6, 50  # only the centre depends on these, not the answer
+QUARTILE = 0.6745  # of a standard Gaussian, and so its median size
 
 
 class FirstFit(NamedTuple):

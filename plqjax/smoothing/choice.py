@@ -17,6 +17,7 @@ from ..penalties import ops
 from ..priors.approximation import Approximation
 from ..priors.method import approximate, started
 from ..priors.posterior import Posterior
+from ..problem.centring import QUARTILE
 from ..runtime.control import Flag, scan
 from ..runtime.stages import stage
 from ..solvers.driver import Options
@@ -26,7 +27,7 @@ from .series import Series, posed
 
 GAUSSIAN_NU, _CAUCHY_NU = 1e12, 1.0  # as members of one family, they share their programs
 _FOLDS = 5
-_KNEE = 2 / 0.6745  # √ν, over the median size of standard noise
+_KNEE = 2 / QUARTILE  # √ν, over the median size of standard noise
 _HELD_OUT = 10_000  # points: a longer series runs only the folds that it takes to score so many
 # A curve that runs through the points predicts their neighbours well, but keeps their noise. So its
 # error counts this many times.

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from ..core.precision import TINY, Scalar, epsilon, root_epsilon
 from ..linalg.design import Dense
 from ..linalg.least_squares import least_squares
-from ..problem.centring import typical
+from ..problem.centring import QUARTILE, typical
 from ..problem.problem import Problem
 from ..problem.task import Task, Vector
 from ..runtime import progress
@@ -24,7 +24,6 @@ from .subsampling import subsample
 
 # The bisquare with this cut-off has a mean of 1/2 under standard Gaussian noise.
 CUT = 1.54764
-_QUARTILE = 0.6745  # of a standard Gaussian
 _SCALE_STEPS = 3  # of Newton's method in the logarithm, from the last scale
 _FIRST_STEPS, _FINALISTS, _MOST_STEPS = 2, 6, 500
 _ROUGH = 1e-3  # a relative fall in the scale that is not worth another step, while choosing
@@ -141,7 +140,7 @@ def _step(problem: Problem, last: SEstimate, floor: Scalar) -> SEstimate:
 def _first_scale(problem: Problem, beta: Vector, floor: Scalar) -> Scalar:
     """It starts from the geometric mean, which a batch gets far more cheaply than a median."""
     r = problem.residual(beta)
-    guess = jnp.exp(problem.mean(jnp.log(abs(r) + floor))) / _QUARTILE
+    guess = jnp.exp(problem.mean(jnp.log(abs(r) + floor))) / QUARTILE
     return m_scale(problem, r, guess, floor)
 
 
