@@ -1,4 +1,4 @@
-"""What each step that `fit_curve` adds to the robust estimator is worth, on curves of few points.
+"""What each step that `fit_curve` adds to the robust estimator is worth.
 
 A cell is the curve's squared error without that step over the error with it, in geometric mean over
 the models of three parameters. The last is for a decay over four decades with proportional noise,
@@ -6,7 +6,9 @@ whose error is taken relative to the curve.
 """
 
 import argparse
+import collections
 import contextlib
+import itertools
 from typing import Any
 from unittest import mock
 
@@ -20,12 +22,14 @@ import plqjax as plq
 from .. import common
 from . import cases
 
-POINTS, DEEP = 16, ("decay", "four decades")
+SIZES, DEEP = (16, 60), ("decay", "four decades")
 STEPS: dict[str, tuple[str, Any]] = {
     "Mallows's weights": ("_levelled", lambda points, _: points),
     "the S-estimate": ("s_descent", lambda _, points, survey, goal: survey.fit),
     "the second turn": ("_MOST_TURNS", 1),
+    "its start from the noisy end": ("_NOISY_END", 0.0),
 }
+Case = tuple[int, str, str]  # the points, the model and the noise
 
 
 def deepened(sample: cases.Sample) -> cases.Sample:
@@ -36,31 +40,41 @@ def deepened(sample: cases.Sample) -> cases.Sample:
     return sample._replace(x=x, y=y, truth=truth, start=sample.start * lower)
 
 
-def errors(samples: dict[tuple[str, str], cases.Sample], patch: Any) -> dict[Any, float]:
+def padded(sample: cases.Sample) -> cases.Sample:
+    """With gaps up to the greatest size, so that all sizes share a program."""
+    pad = lambda x, value: np.pad(x, (0, max(SIZES) - len(x)), constant_values=value)
+    blank = {name: pad(getattr(sample, name), np.nan) for name in ("y", "truth", "new")}
+    return sample._replace(x=pad(sample.x, sample.x[-1]), **blank)
+
+
+def errors(samples: dict[Case, cases.Sample], patch: Any) -> dict[Case, float]:
     def error(sample: cases.Sample, relative: bool) -> Any:
         curve = plq.fit_curve(cases.any_model, sample, sample.y, sample.start)
         unit = jnp.where(relative, sample.truth, 1)
-        found = jnp.mean(((curve.predict(sample) - sample.truth) / unit) ** 2)
-        return jnp.where(jnp.isnan(found), sample.truth.var(), found)
+        found = jnp.nanmean(((curve.predict(sample) - sample.truth) / unit) ** 2)
+        return jnp.where(jnp.isnan(found), jnp.nanvar(sample.truth), found)
 
     jax.clear_caches()
     with patch:
         batched = jax.jit(jax.vmap(error, (0, None)))
-        return {case: float(batched(x, case == DEEP).mean()) for case, x in samples.items()}
+        return {case: float(batched(x, case[1:] == DEEP).mean()) for case, x in samples.items()}
 
 
 def ablations(args: argparse.Namespace) -> list[dict[str, Any]]:
     rng = np.random.default_rng(args.seed)
     models = [name for name, (_, usual, _) in cases.MODELS.items() if len(usual) == 3]
-    draw = lambda *case: [cases.drawn(rng, case[0], POINTS, case[1]) for _ in range(args.draws)]
-    samples = {(m, noise): cases.stacked(draw(m, noise)) for m in models for noise in cases.NOISES}
-    samples[DEEP] = cases.stacked([deepened(x) for x in draw("decay", "proportional")])
+    draw = lambda m, model, noise: [cases.drawn(rng, model, m, noise) for _ in range(args.draws)]
+    drawn = {case: draw(*case) for case in itertools.product(SIZES, models, cases.NOISES)}
+    drawn |= {(m, *DEEP): map(deepened, draw(m, "decay", "proportional")) for m in SIZES}
+    samples = {case: cases.stacked(list(map(padded, x))) for case, x in drawn.items()}
     whole, rows = errors(samples, contextlib.nullcontext()), []
     for step, (name, value) in STEPS.items():
         found = errors(samples, mock.patch(f"plqjax.curves.search.{name}", value))
-        ratio = lambda noise, found=found: [found[m, noise] / whole[m, noise] for m in models]
-        rows.append({"without": step} | {x: float(gmean(ratio(x))) for x in cases.NOISES})
-        rows[-1][DEEP[1]] = found[DEEP] / whole[DEEP]
+        for m in SIZES:
+            ratios = collections.defaultdict(list)
+            for case in (case for case in samples if case[0] == m):
+                ratios[case[2]].append(found[case] / whole[case])
+            rows.append({"without": step, "points": m} | {k: gmean(x) for k, x in ratios.items()})
     return rows
 
 

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -104,9 +105,26 @@ def real(args: argparse.Namespace) -> list[Row]:
     return [*rows, {"series": "geometric mean", "ratio": mean}]
 
 
+def lopsided(args: argparse.Namespace) -> list[Row]:
+    """The coverage under losses that are not symmetric, whose curves are a quantile or a mode."""
+    rng, t, rows = np.random.default_rng(args.seed), np.linspace(0, 1, POINTS // 2), []
+    t3, model = plq.StudentT(3.0, scale=1.0), {"order": 2, "roughness": plq.Quadratic()}
+    cases = [(plq.Quantile(tau), t3, t3.icdf(tau)) for tau in (0.05, 0.25, 0.9)]
+    cases += [(plq.SkewT(), plq.SkewT(4.0, tau, scale=1.0), 0.0) for tau in (0.3, 0.15, 0.05)]
+    for penalty, noise, level in cases:
+        held = []
+        for signal in SMOOTH * args.draws:
+            truth = drawn(signal, t, rng)
+            fit = plq.smooth(truth + noise.icdf(rng.random(len(t))), t, penalty, **model)
+            with warnings.catch_warnings(action="ignore"):
+                held.append(np.prod(fit.interval(t).T - truth - level, axis=0) < 0)
+        rows.append({"loss": repr(penalty), "noise": repr(noise), "coverage": 100 * np.mean(held)})
+    return rows
+
+
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--jobs", nargs="+", default=["signals", "real"])
+    parser.add_argument("--jobs", nargs="+", default=["signals", "real", "lopsided"])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--draws", type=int, default=10)
     args = parser.parse_args()

@@ -16,8 +16,6 @@ from ..core.precision import TINY
 from ..penalties import Penalty, Quadratic, ops
 from ..problem.terms import Term
 
-_LEAST_SHARE = 0.25  # of a symmetric penalty's precision: a skewed t's can be negative
-
 
 class Site(NamedTuple):
     """The quadratic precision · r²/2 + tilt · r."""
@@ -58,7 +56,7 @@ def site_of(penalty: Penalty, r: Array, variance: Array) -> Site:
     (_, odd), (even_slope, odd_slope) = jax.jvp(
         lambda s: _halves(penalty, s), (s,), (jnp.ones_like(s),)
     )
-    slope = jnp.maximum(even_slope + (odd_slope - odd / s) * (r / s), _LEAST_SHARE * even_slope)
+    slope = even_slope + (odd_slope - odd / s) * (r / s)  # a skewed t's can be negative
     return Site(jnp.maximum(slope / s, TINY), odd / s)
 
 

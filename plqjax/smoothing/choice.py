@@ -21,7 +21,6 @@ from ..problem.centring import QUARTILE
 from ..runtime.control import Flag, scan
 from ..runtime.stages import stage
 from ..solvers.driver import Options
-from .knots import ORDERS
 from .model import SmoothModel
 from .series import Series, posed
 
@@ -39,11 +38,10 @@ def chosen(
 ) -> SmoothModel:
     """The model, with what it has `to_choose` filled in."""
     kinds = (GAUSSIAN_NU, _CAUCHY_NU)[: 1 + ("kind" in model.to_choose)]
-    orders = ORDERS if "order" in model.to_choose else (model.order,)
     needed = math.ceil(_HELD_OUT * _FOLDS / len(series.y))
     # The last fold holds nothing out. It shows whether the fit itself would run through the points.
     folds = range(min(needed, _FOLDS + 1))
-    trials: Any = np.array(list(itertools.product(kinds, orders, folds)), series.y.dtype)
+    trials: Any = np.array(list(itertools.product(kinds, model.orders, folds)), series.y.dtype)
 
     def scored(_: None, trial: Array) -> tuple[None, tuple[Scalar, Flag]]:
         posterior = posed(_training(series, trial), _tried(model, trial))

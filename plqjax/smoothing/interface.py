@@ -11,13 +11,13 @@ from ..core.precision import cast
 from ..core.status import Status
 from ..core.tables import row_labels
 from ..core.tracing import is_eager, namespace
-from ..penalties import Penalty, Quadratic, StudentT
+from ..penalties import Penalty, Quadratic, StudentT, ops
 from ..priors.inputs import as_options, as_prior_penalty, require_solvable
 from ..problem.inputs import as_loss, as_vector
 from ..runtime.calls import call, execute
 from .axis import Axis
 from .envelope import ORDER, is_envelope
-from .knots import ORDERS, Knots, on_knots
+from .knots import Knots, on_knots
 from .method import SmoothFit, smoothed
 from .model import SmoothModel
 from .result import Smooth
@@ -69,7 +69,6 @@ def smooth(
     y, axis, x = _as_points(y, x)
     weights = None if weights is None else as_vector(weights, "`weights`", len(y), "points", True)
     eager = is_eager(inputs := (y, x, weights, model))
-    orders: Any = ORDERS if "order" in model.to_choose else (model.order,)
 
     def compute(dtype: np.dtype) -> Smooth:
         counts = np.ones(len(y)) if weights is None else as_floating(weights)
@@ -78,7 +77,7 @@ def smooth(
         counts = None if weights is None and knots.unsort is None else counts
         bar, own = ("smooth", None) if options.progress else None, knots._replace(unsort=None)
         fit = execute(smoothed, values, counts, own, given, options, bar=bar)
-        return _as_result(fit, values, knots, axis, orders)
+        return _as_result(fit, values, knots, axis, model)
 
     def review(result: Smooth, _: np.dtype) -> str | None:
         if result.status in (Status.NONFINITE_INPUT, Status.INVALID_INPUT):
@@ -140,7 +139,7 @@ def _check(y: Any, x: Any, weights: Any, model: SmoothModel) -> None:
         )
 
 
-def _as_result(fit: SmoothFit, y: Any, knots: Knots, axis: Axis, orders: tuple[int, ...]) -> Smooth:
+def _as_result(fit: SmoothFit, y: Any, knots: Knots, axis: Axis, model: SmoothModel) -> Smooth:
     (values, (loss, roughness), _, status, limit, *_), order, known, weights, aside, tied = fit
     fitted, outliers = values, aside
     if knots.unsort is not None and knots.of_row is not None:
@@ -150,5 +149,5 @@ def _as_result(fit: SmoothFit, y: Any, knots: Knots, axis: Axis, orders: tuple[i
         fitted, outliers = jax.device_put((fitted, outliers))
     return Smooth(
         fitted, order, outliers, status, limit, tied, loss, roughness, values, y.copy(),
-        weights, aside, knots, known, axis, orders,
+        weights, aside, knots, known, axis, model.orders, "tau" in ops.missing(model.loss),
     )  # fmt: skip

@@ -1,12 +1,12 @@
 """What a smooth is to be, and what of that is left to choose."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from ..core.precision import Scalar
 from ..penalties import Penalty, ops
-from .knots import Knots, Order
+from .knots import ORDERS, Knots, Order
 
 
 class SmoothModel(NamedTuple):
@@ -16,6 +16,11 @@ class SmoothModel(NamedTuple):
     to_choose: tuple[str, ...]  # of "order" and "kind"
     robust: bool  # whether the loss is the default, which sets outliers aside
     envelope: bool  # whether it is a quantile other than the median
+
+    @property
+    def orders(self) -> tuple[Any, ...]:
+        """Those that it may come to have."""
+        return ORDERS if "order" in self.to_choose else (self.order,)
 
     @property
     def is_given(self) -> bool:

@@ -32,6 +32,10 @@ from .knots import Knots
 
 _MISFIT = 2  # times the given scale: residuals this large make the bands less than half as wide
 _FOR_DETAILS = "Call outside jit and vmap for an error that says which."
+_SKEWED = (
+    "With `tau` estimated, the curve's level is biased towards the long side of the noise, and "
+    "these limits do not allow for that. For limits that hold, name a quantile: plq.Quantile(0.5)."
+)
 _STATUS_TEXT = {
     Status.CONVERGED: "Converged: the optimality conditions hold.",
     Status.MAX_STEPS: "Not converged: the step limit was reached. Raise `max_steps`.",
@@ -104,6 +108,7 @@ class Smooth(eqx.Module):
     _information: Information
     _axis: Axis = eqx.field(static=True)
     _orders: tuple[int, ...] = eqx.field(static=True)  # that it might have had
+    _skewed: bool = eqx.field(static=True)  # whether the loss's τ was estimated
 
     @property
     def penalty(self) -> Penalty:
@@ -174,6 +179,8 @@ class Smooth(eqx.Module):
         t = critical(level, freedom)
         margin = t * xp.sqrt(variance)[..., None]
         if kind == "confidence":
+            if self._skewed:
+                warn(_SKEWED)
             return fitted[..., None] + margin * sides
         low, middle, high = self._noise_quantiles(t, r, weights)
         reach = xp.stack([middle - low, high - middle])

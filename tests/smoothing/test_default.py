@@ -1,6 +1,7 @@
 """What `smooth` makes of a series when it is told nothing."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -163,6 +164,17 @@ def test_a_band_warns_if_the_given_scale_is_too_small():
     )
     with pytest.warns(UserWarning, match="too narrow"):
         fit.interval([3.0])
+
+
+def test_a_band_warns_if_the_skewness_was_estimated():
+    y = WAVE + np.random.default_rng(0).exponential(size=200)
+    fit = plq.smooth(y, T, plq.SkewT(), order=2, roughness=plq.Quadratic())
+    assert fit.penalty.tau < 0.3
+    with pytest.warns(UserWarning, match="biased towards the long side"):
+        fit.interval(T)
+    with warnings.catch_warnings(action="error"):
+        lower, upper = fit.interval(T, kind="prediction").T
+    assert np.mean((lower < y) & (y < upper)) > 0.92
 
 
 def test_a_batch_under_jit_in_float32_is_the_ordinary_fits(capsys):
