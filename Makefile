@@ -3,14 +3,17 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks curves curve-speed nist smooths smooth-speed clean
+.PHONY: demo test test-long lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks curves curve-speed nist smooths smooth-speed clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
 	$(BIN)/python -m plqjax
 
 test: lint
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not long"
+
+test-long: .venv/with-test
+	$(BIN)/python $(PYTEST) -m long
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

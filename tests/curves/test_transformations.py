@@ -8,6 +8,8 @@ import plqjax as plq
 
 from .models import START, TRUTH, T, decay, noisy, on_host
 
+pytestmark = pytest.mark.long
+
 DIRECTION = np.random.default_rng(1).normal(size=len(T))
 
 

@@ -9,6 +9,8 @@ import pytest
 import plqjax as plq
 from plqjax import plot, sklearn, video
 
+pytestmark = pytest.mark.long
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -19,6 +19,7 @@ A = np.column_stack([np.ones(M), RNG.lognormal(size=M), RNG.normal(size=M)])
 Y = A @ [1.0, 2.0, 0.0] + A[:, 1] * RNG.normal(size=M)
 
 
+@pytest.mark.long
 def test_a_batch_under_jit_has_the_numbers_and_notes_of_ordinary_calls():
     X, groups = A.astype("float32"), np.arange(M) // 4
     ys = np.stack([RNG.exponential(size=M), RNG.poisson(1, M), Y]).astype("float32")

@@ -162,6 +162,7 @@ def test_another_regularizer_takes_ordinary_fits():
 
 
 @pytest.mark.strict
+@pytest.mark.long
 def test_under_jit_and_vmap_in_float32_with_derivatives():
     design, median = A[:, [0, 1, 2, 3, -1]], plq.L1(scale=1.0)
 

@@ -188,6 +188,7 @@ def test_two_parameters_of_a_users_family():
 
 
 @pytest.mark.strict
+@pytest.mark.long
 def test_jit_vmap_and_grad_on_default_settings():
     A, y, Z = (x.astype("float32") for x in draw(gaussian, m=60))
 

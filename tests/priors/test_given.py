@@ -95,6 +95,7 @@ def test_no_nearby_point_beats_a_skewed_ts_mode(prior):
     ],
     ids=repr,
 )
+@pytest.mark.long
 def test_derivatives_match_differences(loss, prior, banded):
     A, y, rng = regression(2, 40)
     D = differences(40, 2) if banded else differences(8, 1).toarray()
@@ -114,6 +115,7 @@ def test_derivatives_match_differences(loss, prior, banded):
     np.testing.assert_allclose(both(np.zeros(4))[1], numeric, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_batch_on_default_settings_keeps_its_band_and_its_bad_problems_apart():
     n, rng = 200, np.random.default_rng(0)
     ys, D = rng.normal(size=(3, n)).cumsum(axis=1), differences(n, 1)

@@ -297,6 +297,7 @@ def test_a_tall_table():
 
 
 @pytest.mark.strict
+@pytest.mark.long
 def test_under_jit_and_vmap_in_float32():
     (A, y), (B, z) = contaminated(), sample()
     B[:30, 2] = 9999
@@ -312,6 +313,7 @@ def test_under_jit_and_vmap_in_float32():
 
 
 @pytest.mark.x64
+@pytest.mark.long
 def test_derivatives_follow_the_s_estimate():
     A, y = contaminated()
     along = np.random.default_rng(0).normal(size=M)
@@ -330,6 +332,7 @@ def test_summary_bootstrap_and_pickles():
     np.testing.assert_allclose(np.std(fits.coef, axis=0)[1:], table.stderr[1:], rtol=0.3)
 
 
+@pytest.mark.long
 def test_progress(capsys):
     A, y = contaminated()
     sol = plq.fit_robust(A, y, progress=True)

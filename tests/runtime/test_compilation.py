@@ -128,6 +128,7 @@ def in_new_process(folder, **settings):
     return json.loads(done.stdout)
 
 
+@pytest.mark.long
 def test_later_processes_get_the_same_digits_from_either_cache(tmp_path):
     of_jax = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),

@@ -12,6 +12,8 @@ import plqjax as plq
 
 from ..references import regression
 
+pytestmark = pytest.mark.long
+
 
 def run(module, *arguments, devices=1):
     """JAX fixes its devices at start-up, so these checks get a process of their own."""

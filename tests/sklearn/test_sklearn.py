@@ -147,6 +147,7 @@ def test_robust_pca_ignores_gross_errors_and_fills_gaps():
     [PLQRegressor(), PLQRegressorCV(alphas=[1.0, 0.1], cv=2), RobustPCA()],
     ids=["regressor", "cv", "pca"],
 )
+@pytest.mark.long
 def test_scikit_learn_checks(estimator):
     results = check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40

@@ -177,6 +177,7 @@ def test_a_band_warns_if_the_skewness_was_estimated():
     assert np.mean((lower < y) & (y < upper)) > 0.92
 
 
+@pytest.mark.long
 def test_a_batch_under_jit_in_float32_is_the_ordinary_fits(capsys):
     ys = np.stack([noisy(WAVE, 1, 0.1), np.full(200, np.nan), noisy(8.0 * (T > 0.3))])
 

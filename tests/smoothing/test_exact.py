@@ -91,6 +91,7 @@ def test_a_very_stiff_third_order_is_the_parabola_or_says_that_it_is_not(strengt
 
 @pytest.mark.x64
 @pytest.mark.strict
+@pytest.mark.long
 def test_derivatives_of_a_trend_filter_match_differences():
     rng = np.random.default_rng(0)
     x, y, probe = np.sort(rng.uniform(0, 40, 40)), *rng.normal(size=(2, 40))

@@ -9,7 +9,7 @@ import plqjax as plq
 
 from ..closed_forms import sample_quantile_huber
 
-pytestmark = [pytest.mark.x64, pytest.mark.strict]
+pytestmark = [pytest.mark.x64, pytest.mark.strict, pytest.mark.long]
 
 M = 120
 rng = np.random.default_rng(5)

@@ -15,6 +15,8 @@ from benchmarks.lowrank import scenes
 from benchmarks.lowrank.scenes import f_measure
 from plqjax.video import pipeline, separate, spool
 
+pytestmark = pytest.mark.long
+
 T, H, W = 40, 32, 48
 
 
