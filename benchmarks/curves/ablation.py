@@ -27,7 +27,7 @@ STEPS: dict[str, tuple[str, Any]] = {
     "Mallows's weights": ("_levelled", lambda points, _: points),
     "the S-estimate": ("s_descent", lambda _, points, survey, goal: survey.fit),
     "the second turn": ("_MOST_TURNS", 1),
-    "its start from the noisy end": ("_NOISY_END", 0.0),
+    "its start from the noisy end": ("_from_above", lambda points, fit, pilot, even, turn: even),
 }
 Case = tuple[int, str, str]  # the points, the model and the noise
 
@@ -38,6 +38,13 @@ def deepened(sample: cases.Sample) -> cases.Sample:
     truth = cases.MODELS["decay"][0](np, x, *sample.coef * lower / sample.units)
     y = truth * sample.y / sample.truth
     return sample._replace(x=x, y=y, truth=truth, start=sample.start * lower)
+
+
+def spiked(sample: cases.Sample, rng: np.random.Generator) -> cases.Sample:
+    """With a third of its points raised by 5 to 20 scales."""
+    m = len(sample.y)
+    spikes = (rng.permutation(m) < m / 3) * rng.uniform(5, 20, m)
+    return sample._replace(y=sample.y + sample.scale * spikes)
 
 
 def padded(sample: cases.Sample) -> cases.Sample:
@@ -65,7 +72,9 @@ def ablations(args: argparse.Namespace) -> list[dict[str, Any]]:
     models = [name for name, (_, usual, _) in cases.MODELS.items() if len(usual) == 3]
     draw = lambda m, model, noise: [cases.drawn(rng, model, m, noise) for _ in range(args.draws)]
     drawn = {case: draw(*case) for case in itertools.product(SIZES, models, cases.NOISES)}
-    drawn |= {(m, *DEEP): map(deepened, draw(m, "decay", "proportional")) for m in SIZES}
+    for m, model in itertools.product(SIZES, models):
+        drawn[m, model, "a third"] = [spiked(x, rng) for x in drawn[m, model, "Gaussian"]]
+    drawn |= {(m, *DEEP): [*map(deepened, draw(m, "decay", "proportional"))] for m in SIZES}
     samples = {case: cases.stacked(list(map(padded, x))) for case, x in drawn.items()}
     whole, rows = errors(samples, contextlib.nullcontext()), []
     for step, (name, value) in STEPS.items():

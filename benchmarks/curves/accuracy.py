@@ -58,12 +58,14 @@ def by_case(args: argparse.Namespace) -> list[dict[str, Any]]:
     rows = []
     for model, m, noise, drawn in samples(args):
         found = jax.device_get(ours(cases.stacked(drawn)))
-        theirs = {loss: np.mean([scipys(model, loss, x) for x in drawn]) for loss in LOSSES}
+        each = {loss: [scipys(model, loss, x) for x in drawn] for loss in LOSSES}
+        theirs = {loss: np.mean(errors) for loss, errors in each.items()}
         # A fit that is refused has no curve, and is charged with the spread of the true one.
         error = np.where(np.isnan(found["error"]), [x.truth.var() for x in drawn], found["error"])
         best = min(theirs.values())
         rows.append(
             {"model": model, "points": m, "noise": noise, "plqjax": float(error.mean() / best)}
+            | {"of medians": float(np.median(error) / min(map(np.median, each.values())))}
             | {loss: float(x / best) for loss, x in theirs.items()}
             | {name: 100 * float(x.mean()) for name, x in found.items() if name != "error"}
         )
@@ -79,7 +81,8 @@ def by_noise(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     table = []
     for name, group in groups.items():
         column = lambda key, group=group: [row[key] for row in group]
-        errors = {k: f"{gmean(column(k)):.3g}, {max(column(k)):.3g}" for k in ("plqjax", *LOSSES)}
+        ratios = ("plqjax", "of medians", *LOSSES)
+        errors = {k: f"{gmean(column(k)):.3g}, {max(column(k)):.3g}" for k in ratios}
         shares = ("converged", "parameters", "curve", "new points")
         shares = {k: f"{np.mean(column(k)):.1f}, {min(column(k)):.1f}" for k in shares}
         table += [{"cases": name} | errors | shares] if group else []
