@@ -3,7 +3,7 @@
 from .adaptive import AdaptiveLoss
 from .core.status import ConvergenceWarning, Limit, Status
 from .curves.interface import fit_curve
-from .formula import regress
+from .formula import compare, regress
 from .inference.report import Summary
 from .inference.resampling import bootstrap
 from .inference.summarise import summary
@@ -63,6 +63,7 @@ __all__ = [
     "fit_robust",
     "fit_quantiles",
     "regress",
+    "compare",
     "smooth",
     "grid_search",
     "value_function",

@@ -72,7 +72,9 @@ KINDS: dict[str, Any] = {
 }
 _NAMES: dict[type, str] = {}
 # The kinds of `regress` need pandas, so they are declared with `stored` once it is imported.
-_OF_FORMULAS = ("Kind", "Model", "Noise", "QuantileModel", "Recipe", "Scope", "Terms", "WaldTest")
+_OF_FORMULAS = (
+    "Comparison", "Kind", "Model", "Noise", "QuantileModel", "Recipe", "Scope", "Terms", "WaldTest",
+)  # fmt: skip
 
 
 def stored(name: str) -> Callable[[Kind], Kind]:
@@ -99,8 +101,7 @@ def _reduce(value: Any) -> tuple[Any, tuple[Any, ...]]:
 def _restore(version: int, name: str, fields: dict[str, Any], in_jax: list[str]) -> Any:
     """The object that a pickle describes. Pickles name this function, so it cannot change."""
     if name in _OF_FORMULAS:
-        for module in ("model", "quantile_model"):
-            importlib.import_module(f"{__package__}.formula.{module}")
+        importlib.import_module(f"{__package__}.formula.comparison")  # and with it, the others
     if version > FORMAT or name not in KINDS:
         raise ValueError(f"This {name} was stored by a newer plqjax. Upgrade to open it.")
     for field in in_jax:

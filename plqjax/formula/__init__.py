@@ -1,8 +1,8 @@
-"""`regress`, for tables. pandas and formulaic are imported when it is first called."""
+"""`regress` and `compare`, for tables. They import pandas and formulaic when first called."""
 
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from ..inference.summarise import CovarianceKind
@@ -12,6 +12,8 @@ from ..problem.weighting import Weighting
 from ..runtime.calls import warn
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from .model import Model
     from .quantile_model import QuantileModel
 
@@ -90,3 +92,18 @@ def regress(
     if quantiles is not None:
         return fitted_quantiles(table, quantiles, crossing, weighting, covariance, progress)
     return fitted(table, penalty, auto, weighting, covariance, progress)
+
+
+def compare(models: Sequence[Any] | Mapping[str, Any]) -> "pd.DataFrame":
+    """Set the results of `regress` side by side, with each standard error under its estimate.
+
+    Args:
+        models: a list of them, or a dict whose keys head the columns. A model of several quantiles
+            has a column for each.
+
+    Returns:
+        A frame of text, whose `to_latex` and `to_markdown` escape the names of terms.
+    """
+    from .comparison import compared
+
+    return compared(models)

@@ -53,7 +53,11 @@ class Report(NamedTuple):
                 f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
             )
         parts += [lines(self.facts), "<ul>", *(tag("li", note) for note in self.notes), "</ul>"]
-        return f'<div class="{_PLAIN}">{"".join(parts)}</div>'
+        return as_plain_html("".join(parts))
+
+
+def as_plain_html(markup: str) -> str:
+    return f'<div class="{_PLAIN}">{markup}</div>'
 
 
 def coefficient_table(

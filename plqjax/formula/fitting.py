@@ -62,12 +62,13 @@ def fitted(
         *_hinge(table, solution, frame, weights, weighting),
         *_intercept(table, solution, noise),
     ]
+    frame["prediction"] += table.offset
     heading = f"{table.title}, by {'fit_robust' if robust else 'fit'}"
     return Model(
         solution._with_plain_leaves() if auto else solution, tuple(notes), heading, errors,
         table.terms, table.positional, noise, frame, table.incomplete,
         0 if weights is None else int(np.sum(weights == 0)),
-        {name: terms for name, (terms, _) in table.varying.items()} or None,
+        {name: terms for name, (terms, _) in table.varying.items()} or None, str(table.y.name),
     )  # fmt: skip
 
 

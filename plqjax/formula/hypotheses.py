@@ -1,4 +1,4 @@
-"""Wald tests of linear hypotheses."""
+"""Linear hypotheses: reading them, and their Wald tests."""
 
 import ast
 import contextlib
@@ -16,6 +16,10 @@ from scipy.special import fdtrc
 from ..storage import stored
 
 _REDUNDANT = 1e-10  # an eigenvalue of the restrictions' correlation matrix that is rounding
+
+
+class Untestable(ValueError):
+    """The covariance cannot support a test."""
 
 
 @stored("WaldTest")
@@ -54,6 +58,12 @@ def parsed(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
             f'"a = b, c = 0", with the terms {names}.'
         ) from None
     return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
+
+
+def parts(hypothesis: Any) -> list[str]:
+    """The text of each, or none if it is a matrix."""
+    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    return [x.strip() for text in texts if isinstance(text, str) for x, _ in _spans(text, ",")]
 
 
 def as_named(term: str, names: list[str]) -> str:
@@ -138,14 +148,14 @@ def wald(
     used = R.any(axis=0)
     R, coef, cov = R[:, used], coef[used], cov[np.ix_(used, used)]
     if np.isnan(cov).any():
-        raise ValueError("A coefficient in the test has no standard error. The `notes` say why.")
+        raise Untestable("A coefficient in the test has no standard error. The `notes` say why.")
     covariance = R @ cov @ R.T
     size = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
     distinct = values > _REDUNDANT * values[-1]
     along = ((R @ coef - h) / size) @ vectors
     if np.any(abs(along[~distinct]) > _REDUNDANT**0.25 * np.linalg.norm(along)):
-        raise ValueError(
+        raise Untestable(
             "The parts of the hypothesis contradict each other, or outnumber the clusters."
         )
     df = int(distinct.sum()), float(freedom[used].min())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -14,11 +14,20 @@ from ..penalties import Penalty, Quadratic, ops
 from ..problem.solution import Solution, as_fitted
 from ..problem.spread import Spread
 from ..storage import stored
+from .contrasts import anova_table, combinations, contrast_table
 from .display import Report, coefficient_table, printable, row_counts
 from .hypotheses import WaldTest, parsed, wald
 from .noise import Noise, relative_scale
 from .reading import as_probabilities, check_interval_kind, new_rows
 from .terms import Terms
+
+
+class _NewRows(NamedTuple):
+    labels: pd.Index
+    A: np.ndarray
+    offset: np.ndarray
+    designs: dict[str, np.ndarray]  # of the shape, with 0 in gaps
+    known: np.ndarray  # whether each row is whole
 
 
 @stored("Model")
@@ -48,6 +57,7 @@ class Model:
     _incomplete: int
     _weightless: int
     _varying: dict[str, Terms] | None = None
+    _response: str = ""
 
     @property
     def coef(self) -> pd.Series:
@@ -108,12 +118,11 @@ class Model:
         With `q`, the quantiles of y at those levels: a column each, or a Series for one number.
         Columns are found by name, and a row that lacks a value gets NaN.
         """
-        return self._predicted(*self._designs(data), q)
+        return self._predicted(self._new_rows(data), q)
 
-    def _predicted(
-        self, index: pd.Index, A: np.ndarray, designs: Any, known: np.ndarray, q: Any = None
-    ) -> pd.Series | pd.DataFrame:
-        line, relative = A @ self._summary.coef, relative_scale(self.solution, A)
+    def _predicted(self, rows: _NewRows, q: Any = None) -> pd.Series | pd.DataFrame:
+        index, A, offset, designs, known = rows
+        line, relative = A @ self._summary.coef + offset, relative_scale(self.solution, A)
         line[~known] = np.nan
         penalty = self._fitted.penalty_at(designs)
         if q is None:
@@ -136,12 +145,13 @@ class Model:
         a new y. Both allow for the error of the fit.
         """
         check_interval_kind(kind)
-        index, A, designs, known = self._designs(data)
-        estimate = self._predicted(index, A, designs, known)
+        _, A, offset, designs, known = rows = self._new_rows(data)
+        estimate = self._predicted(rows)
         known &= np.isfinite(A).all(axis=1)
         limits, varying = np.full((len(A), 2), np.nan), {k: Z[known] for k, Z in designs.items()}
         if known.any() and kind == "prediction":
             limits[known] = self._summary.prediction_interval(A[known], level, varying=varying)
+            limits += offset[:, None]
         elif known.any():
             band = self._summary._band(A[known], level, varying)
             limits[known] = estimate.to_numpy()[known, None] + band
@@ -165,6 +175,17 @@ class Model:
         return wald(
             *parsed(hypothesis, self._terms.names), summary.coef, summary.cov, summary._degrees
         )
+
+    def contrast(self, combination: Any, level: float = 0.95) -> pd.DataFrame:
+        """What `table` gives at that `level`, for a linear `combination` such as "x + 2*z".
+
+        Several may be given as a list, or with commas between them, or as the rows of a matrix.
+        """
+        return contrast_table(*combinations(combination, self._terms.names), self._summary, level)
+
+    def anova(self) -> pd.DataFrame:
+        """For each term, the Wald test that all its coefficients are 0, given the other terms."""
+        return anova_table(self._terms, self.test)
 
     def test_equal_slopes(self) -> NoReturn:
         """Raise ValueError: only a `QuantileModel` has slopes to compare."""
@@ -205,13 +226,13 @@ class Model:
     def _repr_html_(self) -> str:
         return self._report().html()
 
-    def _designs(self, data: Any) -> tuple[pd.Index, np.ndarray, dict[str, np.ndarray], np.ndarray]:
-        """The rows' labels, A, the shape's designs with 0 in gaps, and which rows are whole."""
+    def _new_rows(self, data: Any) -> _NewRows:
         source = new_rows(data, self._terms, self._positional)
-        frame = self._terms.design(source)
+        frame, offset = self._terms.design(source), self._terms.offset(source)
         designs = {name: x.design(source).to_numpy() for name, x in self._varied().items()}
-        known = ~np.isnan(np.hstack([frame.to_numpy(), *designs.values()])).any(axis=1)
-        return frame.index, frame.to_numpy(), jax.tree.map(np.nan_to_num, designs), known
+        known = ~np.isnan(np.column_stack([frame, offset, *designs.values()])).any(axis=1)
+        designs = jax.tree.map(np.nan_to_num, designs)
+        return _NewRows(frame.index, frame.to_numpy(), offset, designs, known)
 
     @property
     def _fitted(self) -> Solution:

@@ -7,10 +7,12 @@ from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _GROUPED = re.compile(r"\|+\s*([\w.]+)")
+_OFFSET = "offset"
 
 
 def two_sided(text: str, columns: list[str]) -> tuple[SimpleFormula, SimpleFormula]:
@@ -23,6 +25,25 @@ def two_sided(text: str, columns: list[str]) -> tuple[SimpleFormula, SimpleFormu
             + _about_bars(text)
         )
     return left, right
+
+
+def without_offsets(
+    side: SimpleFormula, caller: Mapping[str, Any]
+) -> tuple[SimpleFormula, SimpleFormula]:
+    """The other terms; and what each `offset` holds. A caller's function of that name wins."""
+    kept, offsets = [], []
+    for term in side:
+        held = [x.expr.removeprefix(_OFFSET) for x in term.factors if _calls(x, _OFFSET, caller)]
+        if held and len(term.factors) > 1:
+            raise ValueError(f"An offset cannot be part of an interaction, as it is in '{term}'.")
+        offsets += [Term([Factor(code, eval_method="python")]) for code in held]
+        kept += [term] * (not held)
+    return SimpleFormula(kept), SimpleFormula(offsets)
+
+
+def _calls(factor: Factor, name: str, caller: Mapping[str, Any]) -> bool:
+    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
+    return is_code and factor.expr.startswith(f"{name}(") and not callable(caller.get(name))
 
 
 def one_sided(varying: Any, columns: list[str]) -> dict[str, SimpleFormula]:

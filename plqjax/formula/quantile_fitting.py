@@ -49,13 +49,13 @@ def fitted_quantiles(
         *_crossings(int(np.sum(moved & (weights > 0)))),
     ]
     Q, root = orthonormal(A, weights), np.sqrt(weights)
-    rows = pd.DataFrame({"y": y, "leverage": np.sum(Q**2, axis=1) * weights}, table.y.index)
+    rows = {"y": y + table.offset, "leverage": np.sum(Q**2, axis=1) * weights}
     return QuantileModel(
         solution, tuple(notes), f"{table.title}, by fit_quantiles", joint, table.terms,
         table.positional, pd.DataFrame(scores, index),
-        pd.DataFrame(y[:, None] - ordered, table.y.index, index), rows,
+        pd.DataFrame(y[:, None] - ordered, table.y.index, index), pd.DataFrame(rows, table.y.index),
         row_counts(len(y), int(np.sum(weights == 0)), 0, table.incomplete),
-        np.linalg.lstsq(A * root[:, None], y * root)[0], observations,
+        np.linalg.lstsq(A * root[:, None], y * root)[0], observations, str(table.y.name),
     )  # fmt: skip
 
 

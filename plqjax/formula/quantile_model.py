@@ -12,6 +12,7 @@ from ..core.arrays import require
 from ..inference.report import Summary
 from ..problem.solution import Solution
 from ..storage import stored
+from .contrasts import anova_table, combinations, contrast_table
 from .display import Report, coefficient_table, printable
 from .hypotheses import WaldTest, as_named, parsed, wald
 from .reading import as_probabilities, new_rows
@@ -50,6 +51,7 @@ class QuantileModel:
     _counts: str
     _least_squares: Float[np.ndarray, " n"]
     _observations: float  # over all levels, for covariance="nid"; else NaN
+    _response: str = ""
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -97,7 +99,8 @@ class QuantileModel:
         fitted = f"the fitted levels, from {taus[0]:g} to {taus[-1]:g}"
         require(inside, levels, f"`q` holds {{}}, which is outside {fitted}. Fit that level too.")
         frame = self._terms.design(source)
-        ordered = np.sort(frame.to_numpy() @ self.coef.to_numpy(), axis=1)
+        lines = frame.to_numpy() @ self.coef.to_numpy() + self._terms.offset(source)[:, None]
+        ordered = np.sort(lines, axis=1)
         shares = np.stack([np.interp(levels.ravel(), taus, e) for e in np.eye(len(taus))])
         found = pd.DataFrame(ordered @ shares, frame.index, levels.ravel())
         return found if levels.ndim else found.iloc[:, 0]
@@ -121,6 +124,17 @@ class QuantileModel:
             if wanted.ndim or not len(levels):
                 raise ValueError(f"`q` must be one of the levels {list(self._taus)}, not {q}.")
         return self._wald(np.kron(levels, R), np.tile(h, len(levels)))
+
+    def contrast(self, combination: Any, level: float = 0.95) -> pd.DataFrame:
+        """What `table` gives at that `level`, for a linear `combination` such as "x + 2*z"."""
+        (labels, R, h), count = combinations(combination, self._terms.names), len(self._taus)
+        index = pd.MultiIndex.from_product([self._taus, labels], names=["quantile", "term"])
+        each = np.kron(np.eye(count), R), np.tile(h, count)
+        return contrast_table(index, *each, self._summary, level)
+
+    def anova(self, q: float | None = None) -> pd.DataFrame:
+        """For each term, the Wald test that its coefficients are 0 at every level, or at `q`."""
+        return anova_table(self._terms, lambda R: self.test(R, q))
 
     def test_equal_slopes(self, terms: str | list[str] | None = None) -> WaldTest:
         """A Wald test that the coefficients of `terms` are the same at all levels.

@@ -18,7 +18,7 @@ from .expressions import Expression, Scope, expressions
 from .frames import Source, as_series, named_columns
 from .kinds import Kind
 from .mistypes import accidental_factor, doubtful_levels, hints
-from .parsing import one_sided, reworded, two_sided
+from .parsing import one_sided, reworded, two_sided, without_offsets
 from .recipes import Environment
 from .terms import Terms, encoded, evaluated, require_small_design
 
@@ -31,7 +31,8 @@ class Table(NamedTuple):
     title: str
     terms: Terms
     A: Float[np.ndarray, "m n"]
-    y: pd.Series  # under the index of the user's table
+    y: pd.Series  # under the index of the user's table, and less the offset
+    offset: Float[np.ndarray, " m"]
     weights: Float[np.ndarray, " m"] | None
     clusters: np.ndarray | None
     incomplete: int  # rows that were dropped
@@ -156,7 +157,7 @@ def _per_row(given: dict[str, Any], frame: pd.DataFrame, source: Source) -> pd.D
 def _table(
     sides: Sides, source: Source, per_row: dict[str, Any], caller: Mapping[str, Any]
 ) -> Table:
-    formulas = [sides.response, sides.predictors, *sides.varying.values()]
+    formulas = [sides.response, *without_offsets(sides.predictors, caller), *sides.varying.values()]
     with reworded():
         each = [expressions(side, source.labels, caller) for side in formulas]
     factors = {text: expression for found in each for text, expression in found.items()}
@@ -177,14 +178,18 @@ def _table(
     weights = _weights(extras["weights"]) if "weights" in extras else None
     clusters = extras["clusters"].to_numpy(object) if "clusters" in extras else None
 
-    def design(k: int, name: str) -> tuple[Terms, np.ndarray]:
+    def design(k: int, name: str | None) -> tuple[Terms, np.ndarray]:
+        """One that has no `name` is not fitted, so it keeps every column."""
         own = {text: values[text] for text in each[k]}
         require_small_design(formulas[k], own, rows)
         matrix, spec = encoded(ModelSpec(formulas[k]), own, rows)
         columns = _finite(matrix, index)
-        kept, aliasing = independent_columns(columns if weights is None else columns[weights > 0])
-        if not kept.any():
-            raise ValueError(f"{name} leaves no column to fit.")
+        kept, aliasing = np.full(columns.shape[1], True), np.zeros((columns.shape[1], 0))
+        if name is not None:
+            used = columns if weights is None else columns[weights > 0]
+            kept, aliasing = independent_columns(used)
+            if not kept.any():
+                raise ValueError(f"{name} leaves no column to fit.")
         read = {label: kind for label, kind in kinds.items() if label in _read_by(each[k])}
         recipes = {
             x.text: environment.recipes[x.text] for e in each[k].values() for x in e.pieces()
@@ -192,10 +197,15 @@ def _table(
         return Terms(spec, scope, read, recipes, kept, aliasing), columns[:, kept]
 
     terms, A = design(1, "The formula")
-    varying = {name: design(k, f"`varying[{name!r}]`") for k, name in enumerate(sides.varying, 2)}
+    offset = np.zeros(len(rows))
+    if each[2]:
+        _require_numbers({text: values[text] for text in each[2]})
+        offsets, columns = design(2, None)
+        terms, offset = terms._replace(offsets=offsets), columns.sum(axis=1)
+    varying = {name: design(k, f"`varying[{name!r}]`") for k, name in enumerate(sides.varying, 3)}
     return Table(
-        sides.title, terms, A, y, weights, clusters, len(frame) - len(rows), sides.positional,
-        varying, *_doubts(values, rows),
+        sides.title, terms, A, y - offset, offset, weights, clusters, len(frame) - len(rows),
+        sides.positional, varying, *_doubts(values, rows),
     )  # fmt: skip
 
 
@@ -220,6 +230,12 @@ def _require_values(values: Mapping[str, TermValues], rows: pd.Index) -> None:
             )
     if not len(rows):
         raise ValueError("No row is complete: each lacks a value that the model needs.")
+
+
+def _require_numbers(offsets: Mapping[str, TermValues]) -> None:
+    for text, found in offsets.items():
+        if found.is_factor or found.data.ndim != 1:
+            raise ValueError(f"offset{text} must hold one number for each row.")
 
 
 def _response(

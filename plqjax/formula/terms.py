@@ -40,6 +40,7 @@ class Terms(NamedTuple):
     recipes: dict[str, Recipe]
     kept: Bool[np.ndarray, " columns"]  # those of `spec` that are not aliased
     aliasing: Float[np.ndarray, "kept aliased"]  # the others, as combinations of those
+    offsets: "Terms | None" = None  # whose columns have the coefficient 1
 
     @property
     def names(self) -> list[str]:
@@ -84,6 +85,19 @@ class Terms(NamedTuple):
                     "is ignored."
                 )
         return pd.DataFrame(A, given.index, copy=False)
+
+    def offset(self, source: Source) -> Float[np.ndarray, " m"]:
+        """What the offsets add to each new row's prediction."""
+        if self.offsets is None:
+            return np.zeros(source.length())
+        return self.offsets.design(source).to_numpy().sum(axis=1)
+
+    @property
+    def columns(self) -> dict[str, list[int]]:
+        """The places of each term's columns, among those that are kept."""
+        places = np.cumsum(self.kept) - 1
+        each = self.spec.term_indices.items()
+        return {str(term): [places[j] for j in own if self.kept[j]] for term, own in each}
 
     def with_levels_of(self, other: "Terms") -> "Terms":
         """Commit ec6e2d4 stored a factor's levels only with the first formula that had it."""
