@@ -109,7 +109,7 @@ def lopsided(args: argparse.Namespace) -> list[Row]:
     """The coverage under losses that are not symmetric, whose curves are a quantile or a mode."""
     rng, t, rows = np.random.default_rng(args.seed), np.linspace(0, 1, POINTS // 2), []
     t3, model = plq.StudentT(3.0, scale=1.0), {"order": 2, "roughness": plq.Quadratic()}
-    cases = [(plq.Quantile(tau), t3, t3.icdf(tau)) for tau in (0.05, 0.25, 0.9)]
+    cases = [(plq.Quantile(tau), t3, t3.icdf(tau)) for tau in (0.05, 0.25, 0.5, 0.9)]
     cases += [(plq.SkewT(), plq.SkewT(4.0, tau, scale=1.0), 0.0) for tau in (0.3, 0.15, 0.05)]
     for penalty, noise, level in cases:
         held = []
