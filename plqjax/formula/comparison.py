@@ -76,15 +76,16 @@ def compared(models: Any) -> Comparison:
 def _columns(title: str, model: Any) -> Iterator[_Column]:
     if not isinstance(model, Model | QuantileModel):
         raise ValueError(f"Model {title} is a {type(model).__name__}, and not a result of regress.")
-    facts = {"Response": model._response, "Loss": "", "Rows": str(len(model.residuals))}
-    facts["Errors"] = model._summary._written().method
+
+    def facts(loss: str) -> dict[str, str]:
+        rows, errors = str(len(model.residuals)), model._summary._written().method
+        return {"Response": model._response, "Loss": loss, "Rows": rows, "Errors": errors}
+
     if isinstance(model, Model):
-        facts["Loss"] = type(model._fitted.penalty).__name__
-        yield _Column(title, model.coef, model.stderr, facts)
+        yield _Column(title, model.coef, model.stderr, facts(type(model._fitted.penalty).__name__))
         return
-    for tau in model.coef:
-        loss = {"Loss": f"Quantile {tau:g}"}
-        yield _Column(f"{title} {tau:g}", model.coef[tau], model.stderr[tau], facts | loss)
+    for tau, coef in model.coef.items():
+        yield _Column(f"{title} {tau:g}", coef, model.stderr[tau], facts(f"Quantile {tau:g}"))
 
 
 def _cells(estimate: float, stderr: float) -> tuple[str, str]:

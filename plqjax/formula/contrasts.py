@@ -13,10 +13,12 @@ from .display import coefficient_table
 from .hypotheses import Untestable, WaldTest, parsed, parts
 from .terms import Terms
 
-Matrix = Float[np.ndarray, "k n"]
+Combinations = Float[np.ndarray, "k n"]
 
 
-def combinations(spec: Any, names: list[str]) -> tuple[pd.Index, Matrix, Float[np.ndarray, " k"]]:
+def combinations(
+    spec: Any, names: list[str]
+) -> tuple[pd.Index, Combinations, Float[np.ndarray, " k"]]:
     """The labels, R and h of R @ coef − h."""
     R, h = parsed(spec, names)
     if not len(R) or not R.any(axis=1).all():
@@ -28,7 +30,7 @@ def combinations(spec: Any, names: list[str]) -> tuple[pd.Index, Matrix, Float[n
 
 
 def contrast_table(
-    index: pd.Index, R: Matrix, h: np.ndarray, summary: Summary, level: float
+    index: pd.Index, R: Combinations, h: np.ndarray, summary: Summary, level: float
 ) -> pd.DataFrame:
     """Each has the least degrees of freedom of any coefficient in it, as its Wald test does."""
     check_level(level)
@@ -40,7 +42,7 @@ def contrast_table(
     return coefficient_table(index, estimate, stderr, limits, freedom)
 
 
-def anova_table(terms: Terms, test: Callable[[Matrix], WaldTest]) -> pd.DataFrame:
+def anova_table(terms: Terms, test: Callable[[Combinations], WaldTest]) -> pd.DataFrame:
     """A term that cannot be tested has NaN."""
     rows, each = {}, np.eye(len(terms.names))
     for term, columns in terms.columns.items():

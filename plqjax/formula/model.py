@@ -228,7 +228,8 @@ class Model:
 
     def _new_rows(self, data: Any) -> _NewRows:
         source = new_rows(data, self._terms, self._positional)
-        frame, offset = self._terms.design(source), self._terms.offset(source)
+        frame = self._terms.design(source)
+        offset = self._terms.offset(source, len(frame))
         designs = {name: x.design(source).to_numpy() for name, x in self._varied().items()}
         known = ~np.isnan(np.column_stack([frame, offset, *designs.values()])).any(axis=1)
         designs = jax.tree.map(np.nan_to_num, designs)

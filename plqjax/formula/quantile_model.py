@@ -99,8 +99,8 @@ class QuantileModel:
         fitted = f"the fitted levels, from {taus[0]:g} to {taus[-1]:g}"
         require(inside, levels, f"`q` holds {{}}, which is outside {fitted}. Fit that level too.")
         frame = self._terms.design(source)
-        lines = frame.to_numpy() @ self.coef.to_numpy() + self._terms.offset(source)[:, None]
-        ordered = np.sort(lines, axis=1)
+        offset = self._terms.offset(source, len(frame))
+        ordered = np.sort(frame.to_numpy() @ self.coef.to_numpy(), axis=1) + offset[:, None]
         shares = np.stack([np.interp(levels.ravel(), taus, e) for e in np.eye(len(taus))])
         found = pd.DataFrame(ordered @ shares, frame.index, levels.ravel())
         return found if levels.ndim else found.iloc[:, 0]

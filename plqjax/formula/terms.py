@@ -86,11 +86,10 @@ class Terms(NamedTuple):
                 )
         return pd.DataFrame(A, given.index, copy=False)
 
-    def offset(self, source: Source) -> Float[np.ndarray, " m"]:
-        """What the offsets add to each new row's prediction."""
-        if self.offsets is None:
-            return np.zeros(source.length())
-        return self.offsets.design(source).to_numpy().sum(axis=1)
+    def offset(self, source: Source, rows: int) -> Float[np.ndarray, " rows"]:
+        """What the offsets add to the prediction of each of those new `rows`."""
+        columns = np.zeros((1, 0)) if self.offsets is None else self.offsets.design(source)
+        return np.broadcast_to(np.asarray(columns).sum(axis=1), rows)
 
     @property
     def columns(self) -> dict[str, list[int]]:

@@ -42,6 +42,12 @@ def test_offsets_that_repeat_or_do_not_vary_all_count():
     np.testing.assert_allclose(ours.predict(data), theirs.fittedvalues - data.z + 3, atol=1e-7)
 
 
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + offset(z)"])
+def test_a_column_that_is_not_read_may_have_any_length(formula):
+    model, new = plq.regress(formula, table(), SQUARES), {"x": [0.0, 1.0], "z": [2.0, 3.0]}
+    pd.testing.assert_series_equal(model.predict({"other": [1, 2, 3]} | new), model.predict(new))
+
+
 def test_a_callers_function_named_offset_wins_and_a_variable_does_not():
     def with_function():
         offset = lambda z: z + 1  # noqa: F841

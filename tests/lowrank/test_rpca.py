@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import plqjax as plq
 
-pytestmark = pytest.mark.strict
+pytestmark = [pytest.mark.strict, pytest.mark.long]
 
 M, N, RANK = 90, 70, 4
 
@@ -148,7 +148,6 @@ def test_a_kinked_penalty_with_a_held_parameter():
         assert np.maximum(0.3 * row, -0.7 * row).sum() == pytest.approx(best, rel=1e-5)
 
 
-@pytest.mark.long
 def test_float32_batch_under_jit_with_bad_replicates():
     Y, L = planted(missing=0.2)
     batch = np.stack([Y, np.where(np.eye(M, N), np.inf, Y), np.nan * Y, 1e15 * Y]).astype("float32")

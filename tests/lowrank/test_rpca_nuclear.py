@@ -8,7 +8,7 @@ import plqjax as plq
 
 from .test_rpca import distance, planted
 
-pytestmark = [pytest.mark.x64, pytest.mark.strict]
+pytestmark = [pytest.mark.x64, pytest.mark.strict, pytest.mark.long]
 
 
 def test_matches_cvxpy_on_a_wide_matrix_with_holes():

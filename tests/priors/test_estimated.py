@@ -68,6 +68,7 @@ def test_a_lasso_finds_its_strength_and_is_the_mode_there():
 
 
 @pytest.mark.parametrize("estimator", [plq.fit, plq.fit_robust])
+@pytest.mark.long
 def test_the_defaults_beat_a_gaussian_ridge_under_heavy_tails(estimator):
     rng, errors = np.random.default_rng(1), []
     for _ in range(10):
@@ -79,6 +80,7 @@ def test_the_defaults_beat_a_gaussian_ridge_under_heavy_tails(estimator):
     assert ours < 0.5 * gaussian
 
 
+@pytest.mark.long
 def test_bad_leverage_points_are_set_aside():
     rng = np.random.default_rng(0)
     A, coef, mean = ridge_data(rng, 100, 5)
@@ -99,6 +101,7 @@ def test_only_gaussian_priors_may_depend_on_each_other():
     assert plq.fit(A, y, loss, priors=[(full[:7], plq.L1()), (full[7], plq.L1(scale=1))]).converged
 
 
+@pytest.mark.long
 def test_a_tracker_in_any_order_of_its_states():
     T, rng = 300, np.random.default_rng(0)
     velocity = rng.normal(0, 0.05, T).cumsum()
@@ -115,6 +118,7 @@ def test_a_tracker_in_any_order_of_its_states():
     assert (sol.penalty.scale, sol.priors[1].scale) == pytest.approx((0.5, 0.05), rel=0.3)
 
 
+@pytest.mark.long
 def test_estimates_run_under_vmap_and_refuse_derivatives():
     rng = np.random.default_rng(0)
     A, _, mean = ridge_data(rng, 30, 40)

@@ -130,6 +130,7 @@ def test_scattered_leverage_moves_it_no_further_than_it_does_lmrob():
     assert ours.mean() < lmrob.mean() and ours.max() < lmrob.max()
 
 
+@pytest.mark.long
 def test_a_code_in_a_predictor_in_float32():
     for seed in range(8):
         A, y = sample(seed)
@@ -284,6 +285,7 @@ def test_other_penalties_are_fitted_to_the_rows_that_are_kept():
     np.testing.assert_allclose(squares.coef, np.linalg.lstsq(A[kept], y[kept])[0])
 
 
+@pytest.mark.long
 def test_a_tall_table():
     A, y = sample(m=15_000, noise=lambda rng, m: rng.standard_t(3, m))
     A = np.column_stack([A, np.arange(len(y)) >= len(y) - 5])
@@ -322,6 +324,7 @@ def test_derivatives_follow_the_s_estimate():
     np.testing.assert_allclose(jax.jit(jax.grad(slope))(jnp.array(y)) @ along, expected, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_summary_bootstrap_and_pickles():
     A, y = contaminated()
     sol = pickle.loads(pickle.dumps(plq.fit_robust(A, y)))

@@ -130,6 +130,7 @@ def test_metadata_reach_the_splitter_with_routing_on_or_off():
     assert not np.allclose(plain.loss_path_, expected)
 
 
+@pytest.mark.long
 def test_robust_pca_ignores_gross_errors_and_fills_gaps():
     rng = np.random.default_rng(1)
     clean = rng.uniform(1, 2, (150, 1)) @ rng.normal(size=(1, 10))

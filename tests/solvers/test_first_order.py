@@ -54,6 +54,7 @@ def joint_minimum(A, y):
 
 
 @pytest.mark.parametrize("m, tau", [(100, 0.5), (500, 0.5), (1000, 0.5), (1000, 0.1)])
+@pytest.mark.long
 def test_all_solvers_reach_the_joint_minimum(m, tau):
     A, y = simulated(m, 50, tau)
     objectives = [paper_fit(A, y, s).objective for s in [*SOLVERS, PLAIN, plq.InteriorPoint()]]
@@ -95,6 +96,7 @@ def table(package, name, response, predictors=None):
     ],
     ids=lambda source: source[1],
 )
+@pytest.mark.long
 def test_all_solvers_agree_on_real_tables(source):
     A, y = table(*source)
     reference = table_fit(A, y, plq.InteriorPoint())

@@ -28,6 +28,7 @@ from ..references import check_loss, least_check_loss, padded, regression, table
     ],
     ids=["one-sided", "uniform", "restricted", "weak lasso"],
 )
+@pytest.mark.long
 def test_an_independent_solver_confirms_awkward_fits(group, seeds):
     verdicts = [stress.run(awkward.SUITES[group.suite](s, group), group)["verdict"] for s in seeds]
     assert set(verdicts) == {"confirmed"}

@@ -8,7 +8,7 @@ import plqjax as plq
 from .. import closed_forms
 from ..references import check_loss, least_check_loss, least_squares_objective
 
-pytestmark = pytest.mark.strict
+pytestmark = [pytest.mark.strict, pytest.mark.long]
 
 M = 12_000
 
