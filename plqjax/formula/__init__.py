@@ -29,6 +29,8 @@ def regress(
     weights: Any = None,
     weighting: Weighting = "frequency",
     clusters: Any = None,
+    lags: int | None = None,
+    time: Any = None,
     covariance: CovarianceKind | None = None,
     progress: bool = False,
 ) -> "Model | QuantileModel":
@@ -39,7 +41,8 @@ def regress(
 
     Args:
         formula: a formula in formulaic's syntax, which is close to R's; or the predictors X, to
-            which an intercept is added.
+            which an intercept is added. `s(x)` is a smooth, `re(g)` a random intercept, and in
+            `y ~ x | a + b` the effects of the factors after the bar are absorbed.
         data: a pandas, polars or Arrow table, or a dict of columns; or the response y.
         penalty: None for `fit_robust`. One that you name goes to `fit`, except a `Bisquare` with no
             scale, which only `fit_robust` can take.
@@ -52,7 +55,10 @@ def regress(
         weighting: "frequency" counts a row of weight 2 as two observations, and "sampling" counts
             each row once. "precision" takes the weights for inverse variances, as R's `lm` does.
         clusters: a label for each row, or the name of a column of them. The standard errors then
-            let rows with one label be dependent.
+            let rows with one label be dependent. A list of two clusters them both ways.
+        lags: let rows be dependent over so many periods, by Newey and West's standard errors.
+        time: for `lags`, each row's period, or the name of a column of them. By default each row
+            is a period, in the table's order.
         covariance: as in `summary`. None is the sandwich, except that plain least squares
             gets the classical table.
         progress: show a bar while fitting.
@@ -67,6 +73,7 @@ def regress(
             'regress needs formulaic. In a clone of plqjax, run: pip install ".[all]"'
         ) from error
     from .fitting import fitted
+    from .per_row import PerRow
     from .quantile_fitting import fitted_quantiles
     from .reading import from_arrays, from_formula
 
@@ -84,7 +91,7 @@ def regress(
             'follows, as in varying={"scale": "~ x"}; or on arrays, use plq.fit_robust.'
         )
     varying = None if auto else varying
-    per_row, frame = {"weights": weights, "clusters": clusters}, sys._getframe(1)
+    per_row, frame = PerRow(weights, clusters, time, lags), sys._getframe(1)
     read = from_formula if isinstance(formula, str) else from_arrays
     table = read(formula, data, per_row, varying, ChainMap(frame.f_locals, frame.f_globals))
     for warning in table.warnings:

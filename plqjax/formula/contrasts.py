@@ -1,6 +1,6 @@
 """Tables about several coefficients at once: their combinations, and each term's test."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..inference.report import Summary
-from ..inference.student import check_level, critical
 from .display import coefficient_table
+from .effects import FittedEffects
 from .hypotheses import Untestable, WaldTest, parsed, parts
 from .terms import Terms
 
@@ -33,23 +33,29 @@ def contrast_table(
     index: pd.Index, R: Combinations, h: np.ndarray, summary: Summary, level: float
 ) -> pd.DataFrame:
     """Each has the least degrees of freedom of any coefficient in it, as its Wald test does."""
-    check_level(level)
     used, estimate = R != 0, R @ summary.coef - h
     variance = np.sum(R @ np.nan_to_num(summary.cov) * R, axis=1)
     stderr = np.sqrt(np.where(used @ np.isnan(summary.stderr), np.nan, np.maximum(variance, 0)))
     freedom = np.min(np.where(used, summary._degrees, np.inf), axis=1)
-    limits = estimate[:, None] + np.outer(stderr * critical(level, freedom), [-1, 1])
-    return coefficient_table(index, estimate, stderr, limits, freedom)
+    return coefficient_table(index, estimate, stderr, freedom, level)
 
 
-def anova_table(terms: Terms, test: Callable[[Combinations], WaldTest]) -> pd.DataFrame:
-    """A term that cannot be tested has NaN."""
-    rows, each = {}, np.eye(len(terms.names))
-    for term, columns in terms.columns.items():
-        if term != "1" and columns:
-            try:
-                statistic, df, p = test(each[columns])
-            except Untestable:
-                statistic, df, p = np.nan, (len(columns), np.nan), np.nan
-            rows[term] = *df, statistic, p
-    return pd.DataFrame([*rows.values()], [*rows], ["df", "denominator df", "F", "p"])
+def anova_table(
+    terms: Terms, test: Callable[[Combinations], WaldTest], effects: Sequence[FittedEffects]
+) -> pd.DataFrame:
+    """A term that cannot be tested has NaN. Of several fits' `effects`, none is tested."""
+
+    def row(test: Callable[[Any], WaldTest], of: Any, count: float) -> tuple[float, ...]:
+        try:
+            statistic, df, p = test(of)
+        except Untestable:
+            return count, np.nan, np.nan, np.nan
+        return *df, statistic, p
+
+    each, columns = np.eye(len(terms.names)), terms.columns.items()
+    rows = {term: row(test, each[own], len(own)) for term, own in columns if term != "1" and own}
+    for smooth in effects[0].layout.smooths if len(effects) == 1 else ():
+        rows[smooth.label] = row(effects[0].test, smooth, np.nan)
+    table = pd.DataFrame([*rows.values()], [*rows], ["df", "denominator df", "F", "p"])
+    edf = pd.DataFrame([x.edf() for x in effects]).mean()
+    return table.reindex([*(rows | dict(edf))]).assign(edf=edf) if len(edf) else table

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from ..inference.student import check_level, critical
+
 _WIDTH = 88
 _LEAST_P = 1e-4
 # MathJax leaves elements of these classes alone, so a $ in a name starts no formula.
@@ -61,8 +63,17 @@ def as_plain_html(markup: str) -> str:
 
 
 def coefficient_table(
-    index: Any, coef: np.ndarray, stderr: np.ndarray, limits: np.ndarray, freedom: Any
+    index: Any,
+    coef: np.ndarray,
+    stderr: np.ndarray,
+    freedom: Any,
+    level: float,
+    limits: np.ndarray | None = None,
 ) -> pd.DataFrame:
+    """Unless the `limits` are given, they are those of Student's t at that `level`."""
+    if limits is None:
+        check_level(level)
+        limits = coef[:, None] + np.outer(stderr * critical(level, freedom), [-1, 1])
     t = coef / stderr
     columns = {"estimate": coef, "std. error": stderr, "t": t, "p": 2 * stdtr(freedom, -abs(t))}
     return pd.DataFrame(columns | {"lower": limits[:, 0], "upper": limits[:, 1]}, index)

@@ -10,13 +10,15 @@ from jaxtyping import Bool, Float
 
 from ..core.precision import ByRowOnHost
 from ..core.status import ConvergenceWarning, Limit, Status
+from ..inference.report import Summary
 from ..inference.summarise import check_options, summary
 from ..likelihood.interface import fit
-from ..penalties import Quantile, check_loss, ops
+from ..penalties import Penalty, Quantile, check_loss, ops
 from ..problem.inputs import as_loss
 from ..problem.solution import Solution, as_fitted, as_posed, is_skewed
 from ..problem.weighting import effective_weights
 from ..robust.interface import ROBUST_PENALTY, fit_with_factors
+from .additive_fitting import AdditiveFit, about_the_effects, fitted_additive
 from .model import Model
 from .noise import Noise, relative_scale
 from .reading import Table
@@ -28,7 +30,7 @@ _ON_THE_LINE = 1e-4  # times the typical residual
 def fitted(
     table: Table, penalty: Any, auto: bool, weighting: Any, covariance: Any, progress: bool
 ) -> Model:
-    A, y, weights = table.A, table.y.to_numpy(), table.weights
+    weights = table.weights
     loss = ROBUST_PENALTY if penalty is None else as_loss(penalty)
     robust = penalty is None or (ops.is_bounded(loss) and loss.scale is None)
     sampled = weighting == "sampling" and weights is not None
@@ -39,7 +41,52 @@ def fitted(
     if sampled and weights is not None:
         weights = effective_weights(weights)  # so that the solution's objective has no units
 
-    design = pd.DataFrame(A, table.y.index, table.terms.names, copy=False)
+    additive = None
+    if table.additive is None:
+        given = weights, weighting, covariance, progress
+        solution, errors = _fitted_linear(table, loss, robust, auto, *given)
+    else:
+        named = None if penalty is None else loss
+        additive = fitted_additive(table, named, auto, weights, weighting, covariance, progress)
+        solution, errors = additive.solution, additive.assessment.written()
+
+    frame, noise = _by_row(table, solution, additive, weights, weighting == "precision")
+    notes = [
+        *([] if int(solution.status) == Status.CONVERGED else [solution.message]),
+        *about_the_table(table),
+        *errors.notes,
+        *(
+            _hinge(table, solution, frame, weights, weighting)
+            if additive is None
+            else about_the_effects(table, additive.effects)
+        ),
+        *_intercept(table, solution, noise),
+    ]
+    frame["prediction"] += table.offset
+    heading = f"{table.title}, by {'fit_robust' if robust else 'fit'}"
+    return Model(
+        solution._with_plain_leaves() if auto else solution, tuple(notes), heading, errors,
+        table.terms, table.positional, noise, frame, table.incomplete,
+        0 if weights is None else int(np.sum(weights == 0)),
+        {name: terms for name, (terms, _) in table.varying.items()} or None, str(table.y.name),
+        additive and additive.effects,
+    )  # fmt: skip
+
+
+def _fitted_linear(
+    table: Table,
+    loss: Penalty,
+    robust: bool,
+    auto: bool,
+    weights: ByRowOnHost | None,
+    weighting: Any,
+    covariance: Any,
+    progress: bool,
+) -> tuple[Solution, Summary]:
+    design, y = (
+        pd.DataFrame(table.A, table.y.index, table.terms.names, copy=False),
+        table.y.to_numpy(),
+    )
     varying = {k: pd.DataFrame(Z, design.index, x.names) for k, (x, Z) in table.varying.items()}
     rows: dict[str, Any] = {"weights": weights, "weighting": weighting, "varying": varying or None}
     if robust:
@@ -50,47 +97,37 @@ def fitted(
     else:
         solution = fit(design, y, loss, progress=progress, **rows)
     solution = jax.tree.map(np.array, solution)
-    errors = summary(
-        design, table.y, solution, **rows, covariance=covariance, clusters=table.clusters
-    )
-
-    frame, noise = _by_row(table, solution, weights, weighting == "precision")
-    notes = [
-        *([] if int(solution.status) == Status.CONVERGED else [solution.message]),
-        *about_the_table(table),
-        *errors.notes,
-        *_hinge(table, solution, frame, weights, weighting),
-        *_intercept(table, solution, noise),
-    ]
-    frame["prediction"] += table.offset
-    heading = f"{table.title}, by {'fit_robust' if robust else 'fit'}"
-    return Model(
-        solution._with_plain_leaves() if auto else solution, tuple(notes), heading, errors,
-        table.terms, table.positional, noise, frame, table.incomplete,
-        0 if weights is None else int(np.sum(weights == 0)),
-        {name: terms for name, (terms, _) in table.varying.items()} or None, str(table.y.name),
-    )  # fmt: skip
+    rows |= {"covariance": covariance, "clusters": table.clusters}
+    return solution, summary(design, table.y, solution, **rows)
 
 
 def _by_row(
-    table: Table, solution: Solution, weights: ByRowOnHost | None, precisions: bool
+    table: Table,
+    solution: Solution,
+    additive: AdditiveFit | None,
+    weights: ByRowOnHost | None,
+    precisions: bool,
 ) -> tuple[pd.DataFrame, Noise]:
     """What `Model.rows` gives, and the noise of a typical row."""
     A, y, fitted_as = table.A, table.y.to_numpy(), as_fitted(solution)
     aside = np.zeros(len(y), bool) if solution.set_aside is None else solution.set_aside
     weights = np.where(aside, 0, 1.0 if weights is None else weights)
-    line, kept, relative = A @ solution.coef, weights > 0, relative_scale(solution, A)
+    line, variables = (A @ solution.coef, A) if additive is None else additive[-2:]
+    kept, relative = weights > 0, relative_scale(solution, variables)
     own = relative
     if precisions:
         own, weights = relative / np.sqrt(np.where(kept, weights, 1)), 1.0 * kept
     r, penalty = (y - line) / own, fitted_as.penalty
     noise = Noise.of(solution, r, weights)
     centres, spread = relative * noise.centres(solution, penalty), _relative(penalty.scale, len(y))
-    Q = orthonormal(A / (own * spread)[:, None], weights)
+    if additive is None:
+        leverage = np.sum(orthonormal(A / (own * spread)[:, None], weights) ** 2, axis=1)
+    else:
+        leverage = additive.leverage(table, own)
     with jax.enable_x64(True):
         influence = _influence(fitted_as, r, spread, kept)
     columns = {"prediction": line + centres, "residual": y - line - centres, "weight": influence}
-    columns |= {"leverage": np.sum(Q**2, axis=1) * np.where(aside, 1, weights), "set aside": aside}
+    columns |= {"leverage": leverage * np.where(aside, 1, weights), "set aside": aside}
     columns |= {name: ops.named_parameters(penalty)[name].value for name in fitted_as.varying or {}}
     if np.ptp(own):
         columns["scale"] = own * penalty.scale
@@ -152,10 +189,12 @@ def about_the_table(table: Table) -> list[str]:
         notes.append(f"{rows} dropped.")
     formulas = {"": table.terms} | {f" from {k}": terms for k, (terms, _) in table.varying.items()}
     for source, terms in formulas.items():
-        if aliased := ", ".join(terms.aliased):
+        if aliased := ", ".join(x for x in terms.aliased if source or x not in table.determined):
             notes.append(
                 f"Dropped{source} as aliased, since earlier terms determine them: {aliased}."
             )
+    if determined := ", ".join(name for name in table.determined if name != "Intercept"):
+        notes.append(f"Dropped, since the absorbed effects determine them: {determined}.")
     return notes
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..inference.report import Summary
-from ..inference.student import check_level, critical
 from ..penalties import Penalty, Quadratic, ops
 from ..problem.solution import Solution, as_fitted
 from ..problem.spread import Spread
 from ..storage import stored
 from .contrasts import anova_table, combinations, contrast_table
 from .display import Report, coefficient_table, printable, row_counts
+from .effects import EffectRows, FittedEffects, require_effects
 from .hypotheses import WaldTest, parsed, wald
 from .noise import Noise, relative_scale
 from .reading import as_probabilities, check_interval_kind, new_rows
@@ -24,8 +24,7 @@ from .terms import Terms
 
 class _NewRows(NamedTuple):
     labels: pd.Index
-    A: np.ndarray
-    offset: np.ndarray
+    own: EffectRows  # with no effects, the columns are as they are
     designs: dict[str, np.ndarray]  # of the shape, with 0 in gaps
     known: np.ndarray  # whether each row is whole
 
@@ -58,6 +57,7 @@ class Model:
     _weightless: int
     _varying: dict[str, Terms] | None = None
     _response: str = ""
+    _effects: FittedEffects | None = None
 
     @property
     def coef(self) -> pd.Series:
@@ -91,25 +91,22 @@ class Model:
         """
         s = self._summary
         if parameter is None:
-            limits = s.conf_int(level)
-            return coefficient_table(self._terms.names, s.coef, s.stderr, limits, s._degrees)
+            return coefficient_table(self._terms.names, s.coef, s.stderr, s._degrees, level)
         if parameter == "scale" and (spread := self._spread) is not None and spread.uneven:
-            labels = spread.labels(self._terms.names)
+            labels = spread.labels(self._spread_names)
             coef, stderr = (
                 np.asarray(spread.coef)[[*labels]],
                 np.sqrt(np.diag(spread.cov))[[*labels]],
             )
             freedom = np.full(len(coef), np.sum(~self._rows["set aside"]) - len(s.coef))
-            check_level(level)
-            limits = coef[:, None] + np.outer(stderr * critical(level, freedom), [-1, 1])
-            return coefficient_table([*labels.values()], coef, stderr, limits, freedom)
+            return coefficient_table([*labels.values()], coef, stderr, freedom, level)
         if parameter not in (varied := self._varied()):
             raise ValueError(f"{parameter!r} does not vary in this model; {list(varied)} do.")
         names = varied[parameter].names
         own = [s.shape_names.index(f"{parameter}[{name}]") for name in names]
         limits = s.shape_conf_int(level)[own]
         return coefficient_table(
-            names, s.shape[own], s.shape_stderr[own], limits, s._shape_degrees[own]
+            names, s.shape[own], s.shape_stderr[own], s._shape_degrees[own], level, limits
         )
 
     def predict(self, data: Any, q: Any = None) -> pd.Series | pd.DataFrame:
@@ -121,9 +118,11 @@ class Model:
         return self._predicted(self._new_rows(data), q)
 
     def _predicted(self, rows: _NewRows, q: Any = None) -> pd.Series | pd.DataFrame:
-        index, A, offset, designs, known = rows
-        line, relative = A @ self._summary.coef + offset, relative_scale(self.solution, A)
-        line[~known] = np.nan
+        index, own, designs, known = rows
+        line, relative = (
+            np.where(known, own.line, np.nan),
+            relative_scale(self.solution, own.variables),
+        )
         penalty = self._fitted.penalty_at(designs)
         if q is None:
             centres = self._noise.centres(self.solution, penalty)
@@ -145,15 +144,20 @@ class Model:
         a new y. Both allow for the error of the fit.
         """
         check_interval_kind(kind)
-        _, A, offset, designs, known = rows = self._new_rows(data)
+        _, own, designs, known = rows = self._new_rows(data)
         estimate = self._predicted(rows)
-        known &= np.isfinite(A).all(axis=1)
-        limits, varying = np.full((len(A), 2), np.nan), {k: Z[known] for k, Z in designs.items()}
+        known &= np.isfinite(own.centred).all(axis=1)
+        limits, varying = (
+            np.full((len(known), 2), np.nan),
+            {k: Z[known] for k, Z in designs.items()},
+        )
+        line, A, variance, unseen, variables = (x[known] for x in own)
+        summary = self._summary if self._effects is None else self._effects.errors.summary
         if known.any() and kind == "prediction":
-            limits[known] = self._summary.prediction_interval(A[known], level, varying=varying)
-            limits += offset[:, None]
+            found = summary._limits(A, level, varying, variables, variance + unseen)
+            limits[known] = found + (line - A @ summary.coef)[:, None]
         elif known.any():
-            band = self._summary._band(A[known], level, varying)
+            band = summary._band(A, level, varying, variables, variance)
             limits[known] = estimate.to_numpy()[known, None] + band
         return pd.DataFrame({"estimate": estimate, "lower": limits[:, 0], "upper": limits[:, 1]})
 
@@ -184,8 +188,18 @@ class Model:
         return contrast_table(*combinations(combination, self._terms.names), self._summary, level)
 
     def anova(self) -> pd.DataFrame:
-        """For each term, the Wald test that all its coefficients are 0, given the other terms."""
-        return anova_table(self._terms, self.test)
+        """For each term, the Wald test that all its coefficients are 0, given the other terms.
+
+        Smooths and random factors also have their effective degrees of freedom, as `edf`.
+        """
+        return anova_table(self._terms, self.test, [self._effects] if self._effects else [])
+
+    def effects(self, name: str, level: float | None = None) -> pd.Series | pd.DataFrame:
+        """A factor's absorbed or random effects by level, or a smooth's at each value in the fit.
+
+        With `level`, such as 0.95, it is a table of `estimate`, `lower` and `upper`.
+        """
+        return require_effects(self._effects).table(name, level)
 
     def test_equal_slopes(self) -> NoReturn:
         """Raise ValueError: only a `QuantileModel` has slopes to compare."""
@@ -195,7 +209,7 @@ class Model:
         """Draw the residuals on a new figure, and return its axes.
 
         They are shown against the predictions and the leverages. If the fit has a density, a
-        histogram and a Q–Q plot compare them with it.
+        histogram and a Q–Q plot compare them with it. Each smooth comes first, with its band.
         """
         from .diagnostics import drawn
 
@@ -210,6 +224,7 @@ class Model:
             column,
             self._noise.centre * (column == "residual"),
             penalty if self._noise.observed is None else None,
+            self._effects,
         )
 
     @staticmethod
@@ -229,11 +244,14 @@ class Model:
     def _new_rows(self, data: Any) -> _NewRows:
         source = new_rows(data, self._terms, self._positional)
         frame = self._terms.design(source)
+        A, nothing = frame.to_numpy(), np.zeros(len(frame))
+        own = EffectRows(A @ self._summary.coef, A, nothing, nothing, A)
+        own = own if self._effects is None else self._effects.at(source, A)
         offset = self._terms.offset(source, len(frame))
         designs = {name: x.design(source).to_numpy() for name, x in self._varied().items()}
-        known = ~np.isnan(np.column_stack([frame, offset, *designs.values()])).any(axis=1)
-        designs = jax.tree.map(np.nan_to_num, designs)
-        return _NewRows(frame.index, frame.to_numpy(), offset, designs, known)
+        needed = np.column_stack([own.centred, own.variables, offset, *designs.values()])
+        own, designs = own._replace(line=own.line + offset), jax.tree.map(np.nan_to_num, designs)
+        return _NewRows(frame.index, own, designs, ~np.isnan(needed).any(axis=1))
 
     @property
     def _fitted(self) -> Solution:
@@ -242,6 +260,10 @@ class Model:
     @property
     def _spread(self) -> Spread | None:
         return self._fitted._spread
+
+    @property
+    def _spread_names(self) -> list[str]:
+        return self._terms.names if self._effects is None else self._effects.spread_names
 
     def _varied(self) -> dict[str, Terms]:
         """Of the loss that was fitted, which after a fall-back has only a scale."""
@@ -259,13 +281,15 @@ class Model:
             f"Rows: {counts}",
             f"Errors: {method}",
         ]
-        tables = [("", printable(self.table()))]
+        tables = [("", printable(self.table()))] * bool(self._terms.names)
         if (spread := self._spread) is not None and not self.solution._record.fell_back:
-            facts.insert(1, f"Spread: {spread.described(self._terms.names)}")
+            facts[1:1] = [f"Spread: {spread.described(self._spread_names)}"] * (not self._varying)
             if spread.uneven:
                 caption = "log scale, over a typical row's"
                 tables.append((caption, printable(self.table(parameter="scale"))))
         facts += [f"AIC {self.aic:.1f}, BIC {self.bic:.1f}"] * bool(np.isfinite(self.aic))
+        if self._effects is not None:
+            facts = [*self._effects.facts(), *self._effects.layout.facts(), *facts]
         for name in self._varied():
             caption = _link(self.solution.penalty, name)
             tables.append((caption, printable(self.table(parameter=name))))

@@ -73,7 +73,7 @@ class Noise(NamedTuple):
 
 
 def relative_scale(solution: Solution, A: Float[np.ndarray, "m n"]) -> ByRowOnHost:
-    """That of each row, under a spread that was chosen."""
+    """That of each row, under a spread that follows those variables."""
     spread = solution._with_spread()._spread
     return np.ones(len(A)) if spread is None else np.asarray(spread.relative_scale(A))
 

@@ -7,43 +7,25 @@ from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
 
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
-_GROUPED = re.compile(r"\|+\s*([\w.]+)")
-_OFFSET = "offset"
+_GROUPED = re.compile(r"\(([^()|]*)\|+\s*([\w.]+)")
 
 
-def two_sided(text: str, columns: list[str]) -> tuple[SimpleFormula, SimpleFormula]:
-    """`columns` are what a dot stands for."""
+def two_sided(
+    text: str, columns: list[str]
+) -> tuple[SimpleFormula, SimpleFormula, SimpleFormula | None]:
+    """The response, the right side, and what follows any bar. A dot stands for `columns`."""
     formula = _parsed(text, columns)
     left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
-    if not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
+    right, after, *more = right if isinstance(right, tuple) else (right, None)
+    if more or not (isinstance(left, SimpleFormula) and isinstance(right, SimpleFormula)):
         raise ValueError(
             f'`formula` must have one response and one right side, as in "y ~ x", not {text!r}.'
-            + _about_bars(text)
+            + _advice(text)
         )
-    return left, right
-
-
-def without_offsets(
-    side: SimpleFormula, caller: Mapping[str, Any]
-) -> tuple[SimpleFormula, SimpleFormula]:
-    """The other terms; and what each `offset` holds. A caller's function of that name wins."""
-    kept, offsets = [], []
-    for term in side:
-        held = [x.expr.removeprefix(_OFFSET) for x in term.factors if _calls(x, _OFFSET, caller)]
-        if held and len(term.factors) > 1:
-            raise ValueError(f"An offset cannot be part of an interaction, as it is in '{term}'.")
-        offsets += [Term([Factor(code, eval_method="python")]) for code in held]
-        kept += [term] * (not held)
-    return SimpleFormula(kept), SimpleFormula(offsets)
-
-
-def _calls(factor: Factor, name: str, caller: Mapping[str, Any]) -> bool:
-    is_code = factor.eval_method is Factor.EvalMethod.PYTHON
-    return is_code and factor.expr.startswith(f"{name}(") and not callable(caller.get(name))
+    return left, right, after
 
 
 def one_sided(varying: Any, columns: list[str]) -> dict[str, SimpleFormula]:
@@ -62,17 +44,21 @@ def one_sided(varying: Any, columns: list[str]) -> dict[str, SimpleFormula]:
 
 
 def _parsed(text: str, columns: list[str]) -> Any:
-    with reworded(_about_bars(text)):
+    with reworded(_advice(text)):
         return Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
 
 
-def _about_bars(text: str) -> str:
-    if (found := _GROUPED.search(_QUOTED.sub("g", text))) is None:
-        return ""
-    return (
-        f" There are no random or absorbed effects. Write + C({found[1]}) for a level in each "
-        f'group, or pass clusters="{found[1]}" to let the rows of a group be dependent.'
-    )
+def _advice(text: str) -> str:
+    """On the syntax of other packages."""
+    text = _QUOTED.sub("g", text)
+    if text.count("~") > 1 or text.count("|") > 1 and "(" not in text:
+        return " There are no instruments. After one bar come the absorbed factors: y ~ x | a + b."
+    if found := _GROUPED.search(text):
+        slopes = " There are no random slopes." * (found[1].strip() != "1")
+        return f"{slopes} For a random intercept in each group, write re({found[2]})."
+    if "|" in text and "^" in text.partition("|")[2]:
+        return " To absorb each combination of two factors, write a:b."
+    return " For a group of each combination of two factors, write re(a, b)." * ("re(" in text)
 
 
 @contextlib.contextmanager

@@ -14,6 +14,7 @@ from ..problem.solution import Solution
 from ..storage import stored
 from .contrasts import anova_table, combinations, contrast_table
 from .display import Report, coefficient_table, printable
+from .effects import FittedEffects, require_effects
 from .hypotheses import WaldTest, as_named, parsed, wald
 from .reading import as_probabilities, new_rows
 from .terms import Terms
@@ -52,6 +53,7 @@ class QuantileModel:
     _least_squares: Float[np.ndarray, " n"]
     _observations: float  # over all levels, for covariance="nid"; else NaN
     _response: str = ""
+    _effects: tuple[FittedEffects, ...] = ()  # at each level
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -84,8 +86,7 @@ class QuantileModel:
         """
         summary, names = self._summary, ["quantile", "term"]
         index = pd.MultiIndex.from_product([self._taus, self._terms.names], names=names)
-        limits = summary.conf_int(level)
-        return coefficient_table(index, summary.coef, summary.stderr, limits, summary._degrees)
+        return coefficient_table(index, summary.coef, summary.stderr, summary._degrees, level)
 
     def predict(self, data: Any, q: Any = None) -> pd.Series | pd.DataFrame:
         """The fitted quantiles at each row of `data`, a column each, sorted where lines cross.
@@ -100,7 +101,11 @@ class QuantileModel:
         require(inside, levels, f"`q` holds {{}}, which is outside {fitted}. Fit that level too.")
         frame = self._terms.design(source)
         offset = self._terms.offset(source, len(frame))
-        ordered = np.sort(frame.to_numpy() @ self.coef.to_numpy(), axis=1) + offset[:, None]
+        lines = frame.to_numpy() @ self.coef.to_numpy()
+        if self._effects:
+            design = self._effects[0].placed(source, frame.to_numpy())
+            lines = np.column_stack([design.line(x.coef) for x in self._effects])
+        ordered = np.sort(lines, axis=1) + offset[:, None]
         shares = np.stack([np.interp(levels.ravel(), taus, e) for e in np.eye(len(taus))])
         found = pd.DataFrame(ordered @ shares, frame.index, levels.ravel())
         return found if levels.ndim else found.iloc[:, 0]
@@ -117,12 +122,7 @@ class QuantileModel:
     def test(self, hypothesis: Any, q: float | None = None) -> WaldTest:
         """A Wald test that `hypothesis`, such as "x1 = x2", holds at every level, or at `q`."""
         R, h = parsed(hypothesis, self._terms.names)
-        levels = np.eye(len(self._taus))
-        if q is not None:
-            wanted = as_probabilities(q)
-            levels = levels[abs(np.asarray(self._taus) - wanted.ravel()[:1]) < _SAME_LEVEL]
-            if wanted.ndim or not len(levels):
-                raise ValueError(f"`q` must be one of the levels {list(self._taus)}, not {q}.")
+        levels = np.eye(len(self._taus))[self._picked(q)]
         return self._wald(np.kron(levels, R), np.tile(h, len(levels)))
 
     def contrast(self, combination: Any, level: float = 0.95) -> pd.DataFrame:
@@ -133,8 +133,20 @@ class QuantileModel:
         return contrast_table(index, *each, self._summary, level)
 
     def anova(self, q: float | None = None) -> pd.DataFrame:
-        """For each term, the Wald test that its coefficients are 0 at every level, or at `q`."""
-        return anova_table(self._terms, lambda R: self.test(R, q))
+        """For each term, the Wald test that its coefficients are 0 at every level, or at `q`.
+
+        A smooth is tested only at one level. Over several, its `edf` is their mean.
+        """
+        effects = [self._effects[k] for k in self._picked(q) if self._effects]
+        return anova_table(self._terms, lambda R: self.test(R, q), effects)
+
+    def effects(self, name: str, level: float | None = None) -> pd.DataFrame:
+        """Those that `Model.effects` gives, with a column for each quantile.
+
+        With `level`, it is a table of `estimate`, `lower` and `upper` by quantile.
+        """
+        each = [require_effects(x).table(name, level) for x in self._effects or [None]]
+        return pd.concat(each, axis=int(level is None), keys=self._taus)
 
     def test_equal_slopes(self, terms: str | list[str] | None = None) -> WaldTest:
         """A Wald test that the coefficients of `terms` are the same at all levels.
@@ -157,11 +169,13 @@ class QuantileModel:
     def plot(self, level: float = 0.95) -> Any:
         """Draw each coefficient against τ on a new figure, and return its axes.
 
-        The band is of pointwise confidence intervals, with coverage `level`.
+        The band is of pointwise confidence intervals, with coverage `level`. Each smooth has a
+        panel too, with its curve at every τ.
         """
         from .diagnostics import against_levels
 
-        return against_levels(self.table(level), self._least_squares)
+        effects = dict(zip(self._taus, self._effects, strict=False))
+        return against_levels(self.table(level), self._least_squares, effects, level)
 
     def __repr__(self) -> str:
         return self._report().text()
@@ -173,6 +187,16 @@ class QuantileModel:
     def _taus(self) -> pd.Index:
         return self._scores.index
 
+    def _picked(self, q: float | None) -> np.ndarray:
+        """The place of that level, or of all."""
+        if q is None:
+            return np.arange(len(self._taus))
+        wanted = as_probabilities(q)
+        found = np.flatnonzero(abs(np.asarray(self._taus) - wanted.ravel()[:1]) < _SAME_LEVEL)
+        if wanted.ndim or not len(found):
+            raise ValueError(f"`q` must be one of the levels {list(self._taus)}, not {q}.")
+        return found
+
     def _by_level(self, values: np.ndarray) -> pd.DataFrame:
         columns = values.reshape(len(self._taus), -1).T
         return pd.DataFrame(columns, self._terms.names, self._taus, copy=True)
@@ -183,7 +207,12 @@ class QuantileModel:
     def _report(self) -> Report:
         table, count = printable(self.table()), len(self._taus)
         shown = self._taus[np.linspace(0, count - 1, min(count, _MOST_TABLES)).round().astype(int)]
-        tables = [(f"Quantile {tau:g}, R¹ = {self.r1[tau]:.3f}", table.loc[tau]) for tau in shown]
-        facts = [f"Rows: {self._counts}", f"Errors: {self._summary._written().method}"]
+        each, facts = dict(zip(self._taus, self._effects, strict=False)), []
+        own = lambda tau: table[table.index.get_level_values(0) == tau].droplevel(0)
+        tables = [(f"Quantile {tau:g}, R¹ = {self.r1[tau]:.3f}", own(tau)) for tau in shown]
+        if each:
+            facts = [f"At {tau:g}, {fact}" for tau in shown for fact in each[tau].facts()]
+            facts += self._effects[0].layout.facts()
+        facts += [f"Rows: {self._counts}", f"Errors: {self._summary._written().method}"]
         facts += [f"{len(shown)} of {count} levels are shown."] * (len(shown) < count)
         return Report([self._heading], tables, facts, self.notes)

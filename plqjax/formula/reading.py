@@ -12,14 +12,18 @@ from jaxtyping import Float
 from ..core.arrays import as_numeric, require, require_one_of, require_weights
 from ..core.labels import require_same_rows
 from ..core.tables import row_labels
-from .aliasing import independent_columns
+from ..inference.dependence import Dependence
+from ..linalg.aliasing import independent_columns
 from .evaluation import TermValues
 from .expressions import Expression, Scope, expressions
 from .frames import Source, as_series, named_columns
 from .kinds import Kind
+from .layout import Layout, Placement, laid_out
 from .mistypes import accidental_factor, doubtful_levels, hints
-from .parsing import one_sided, reworded, two_sided, without_offsets
+from .parsing import one_sided, reworded, two_sided
+from .per_row import PerRow
 from .recipes import Environment
+from .specials import RightSide, require_ordinary
 from .terms import Terms, encoded, evaluated, require_small_design
 
 _RESPONSE = "y"
@@ -34,36 +38,38 @@ class Table(NamedTuple):
     y: pd.Series  # under the index of the user's table, and less the offset
     offset: Float[np.ndarray, " m"]
     weights: Float[np.ndarray, " m"] | None
-    clusters: np.ndarray | None
+    clusters: Dependence | None
     incomplete: int  # rows that were dropped
     positional: bool  # whether new rows may come as an array
     varying: dict[str, tuple[Terms, Float[np.ndarray, "m k"]]]
     warnings: list[str]  # on columns that may have been misread
     notes: list[str]  # on their levels
+    additive: tuple[Layout, Placement] | None
+    determined: list[str]  # the ordinary columns that absorbed effects took the place of
 
 
 class Sides(NamedTuple):
     title: str
     response: SimpleFormula
-    predictors: SimpleFormula
+    predictors: RightSide
     varying: dict[str, SimpleFormula]
     positional: bool
 
 
 def from_formula(
-    text: str, data: Any, per_row: dict[str, Any], varying: Any, caller: Mapping[str, Any]
+    text: str, data: Any, per_row: PerRow, varying: Any, caller: Mapping[str, Any]
 ) -> Table:
-    source, named = Source.of(data, "`data`"), _named(per_row)
-    left, right = two_sided(text, source.others(named))
+    source = Source.of(data, "`data`")
+    named, (left, *parts) = per_row.named(source), two_sided(text, source.labels)
+    grouped = {name for x in RightSide.of(*parts, caller).groupings for name in x.texts}
+    right = RightSide.of(*two_sided(text, source.others(named | grouped))[1:], caller)
     with reworded():
-        taken = named | _read_by(expressions(left, source.labels, caller))
+        taken = named | grouped | _read_by(expressions(left, source.labels, caller))
     sides = Sides(text, left, right, one_sided(varying, source.others(taken)), False)
     return _table(sides, source, per_row, caller)
 
 
-def from_arrays(
-    X: Any, y: Any, per_row: dict[str, Any], varying: Any, caller: Mapping[str, Any]
-) -> Table:
+def from_arrays(X: Any, y: Any, per_row: PerRow, varying: Any, caller: Mapping[str, Any]) -> Table:
     if y is None or isinstance(y, str):
         raise ValueError(
             'Call regress("y ~ x", data) with a formula, or regress(X, y) with arrays.'
@@ -72,13 +78,14 @@ def from_arrays(
     source, response = _predictors(X), as_series(y, "`y`")
     if len(response) != source.length():
         raise ValueError(f"`X` has {source.length()} rows, but `y` has {len(response)}.")
-    names, name = source.others(_named(per_row)), str(getattr(y, "name", None) or _RESPONSE)
+    names, name = source.others(per_row.named(source)), str(getattr(y, "name", None) or _RESPONSE)
     while name in source.labels:
         name += "_"
     index = row_labels(y) if source.rows is None else source.rows
     source = source._replace(columns=[*source.columns, (name, response.array)], rows=index)
     lookup = lambda name: Term([Factor(name, eval_method="lookup")])
-    right = SimpleFormula([Term([Factor("1", eval_method="literal")]), *map(lookup, names)])
+    terms = SimpleFormula([Term([Factor("1", eval_method="literal")]), *map(lookup, names)])
+    right = RightSide.of(terms, None, caller)
     title = f"{name} on {len(names)} predictor{'s' * (len(names) != 1)}"
     sides = Sides(title, SimpleFormula([lookup(name)]), right, one_sided(varying, names), True)
     return _table(sides, source, per_row, caller)
@@ -127,43 +134,27 @@ def _predictors(X: Any, names: tuple[str, ...] | None = None) -> Source:
     return Source("`X`", list(zip(labels, array.T, strict=True)), index)
 
 
-def _named(per_row: dict[str, Any]) -> set[str]:
-    return {value for value in per_row.values() if isinstance(value, str)}
-
-
 def _read_by(factors: Mapping[str, Expression]) -> set[str]:
     return {label for expression in factors.values() for label in expression.reads}
 
 
-def _per_row(given: dict[str, Any], frame: pd.DataFrame, source: Source) -> pd.DataFrame:
-    """The weights and clusters that were given, indexed from 0."""
-    columns = {}
-    for name, value in given.items():
-        if isinstance(value, str):
-            if value not in frame:
-                raise ValueError(f"`{name}` names the column {value!r}, which the table lacks.")
-            columns[name] = frame[value].reset_index(drop=True)
-        elif value is not None:
-            require_same_rows(data=None if source.rows is None else frame, **{name: value})
-            columns[name] = as_series(value, f"`{name}`")
-            if len(columns[name]) != len(frame):
-                raise ValueError(
-                    f"`{name}` must have one entry for each of the {len(frame)} rows, but has "
-                    f"{len(columns[name])}."
-                )
-    return pd.DataFrame(columns, range(len(frame)))
-
-
-def _table(
-    sides: Sides, source: Source, per_row: dict[str, Any], caller: Mapping[str, Any]
-) -> Table:
-    formulas = [sides.response, *without_offsets(sides.predictors, caller), *sides.varying.values()]
+def _table(sides: Sides, source: Source, per_row: PerRow, caller: Mapping[str, Any]) -> Table:
+    right = sides.predictors
+    for name, side in sides.varying.items():
+        require_ordinary(side, f"`varying[{name!r}]`", caller)
+    formulas = [
+        sides.response,
+        right.ordinary,
+        right.offsets,
+        right.inputs,
+        *sides.varying.values(),
+    ]
     with reworded():
         each = [expressions(side, source.labels, caller) for side in formulas]
     factors = {text: expression for found in each for text, expression in found.items()}
     _require_columns(_read_by(factors), source)
-    given = source.read(_read_by(factors) | _named(per_row))
-    extras, frame = _per_row(per_row, given, source), given.reset_index(drop=True)
+    given = source.read(_read_by(factors) | per_row.named(source))
+    extras, frame = per_row.read(given, source), given.reset_index(drop=True)
     kinds = {name: Kind.of(column) for name, column in frame.items()}
     frame = frame.astype({k: float for k, kind in kinds.items() if kind.dtype == "float64"})
 
@@ -172,11 +163,22 @@ def _table(
     environment = Environment(frame, scope.context(), {})
     usable = extras.notna().all(axis=1).to_numpy()
     values, rows = evaluated(factors, environment, environment.learn, usable)
-    _require_values(values, rows)
+    labels = {text for x in right.groupings for text in x.texts}
+    labels -= {x.texts[0] for x in right.smooths} | {
+        text for k, x in enumerate(each) for text in x if k != 3
+    }
+    _require_values(values, rows, labels)
     index, extras = given.index[rows], extras.loc[rows]
     y = _response(sides.response, {text: values[text] for text in each[0]}, rows, frame, index)
     weights = _weights(extras["weights"]) if "weights" in extras else None
-    clusters = extras["clusters"].to_numpy(object) if "clusters" in extras else None
+
+    def unencoded(k: int) -> Terms:
+        read = {label: kind for label, kind in kinds.items() if label in _read_by(each[k])}
+        pieces = (x.text for expression in each[k].values() for x in expression.pieces())
+        recipes = {text: environment.recipes[text] for text in pieces}
+        return Terms(
+            ModelSpec(formulas[k]), scope, read, recipes, np.zeros(0, bool), np.zeros((0, 0))
+        )
 
     def design(k: int, name: str | None) -> tuple[Terms, np.ndarray]:
         """One that has no `name` is not fitted, so it keeps every column."""
@@ -188,13 +190,9 @@ def _table(
         if name is not None:
             used = columns if weights is None else columns[weights > 0]
             kept, aliasing = independent_columns(used)
-            if not kept.any():
+            if not (kept.any() or (k == 1 and each[3])):
                 raise ValueError(f"{name} leaves no column to fit.")
-        read = {label: kind for label, kind in kinds.items() if label in _read_by(each[k])}
-        recipes = {
-            x.text: environment.recipes[x.text] for e in each[k].values() for x in e.pieces()
-        }
-        return Terms(spec, scope, read, recipes, kept, aliasing), columns[:, kept]
+        return unencoded(k)._replace(spec=spec, kept=kept, aliasing=aliasing), columns[:, kept]
 
     terms, A = design(1, "The formula")
     offset = np.zeros(len(rows))
@@ -202,10 +200,17 @@ def _table(
         _require_numbers({text: values[text] for text in each[2]})
         offsets, columns = design(2, None)
         terms, offset = terms._replace(offsets=offsets), columns.sum(axis=1)
-    varying = {name: design(k, f"`varying[{name!r}]`") for k, name in enumerate(sides.varying, 3)}
+    additive, determined = None, []
+    if each[3]:
+        counts = np.ones(len(rows)) if weights is None else weights
+        layout, placement, still = laid_out(right, unencoded(3), values, rows, A, counts)
+        additive, determined = (layout, placement), np.array(terms.names)[~still].tolist()
+        terms, A = terms.keeping(still), A[:, still]
+    varying = {name: design(k, f"`varying[{name!r}]`") for k, name in enumerate(sides.varying, 4)}
+    doubts = _doubts({text: x for text, x in values.items() if text not in labels}, rows)
     return Table(
-        sides.title, terms, A, y - offset, offset, weights, clusters, len(frame) - len(rows),
-        sides.positional, varying, *_doubts(values, rows),
+        sides.title, terms, A, y - offset, offset, weights, per_row.dependence(extras),
+        len(frame) - len(rows), sides.positional, varying, *doubts, additive, determined,
     )  # fmt: skip
 
 
@@ -215,11 +220,13 @@ def _require_columns(labels: Collection[str], source: Source) -> None:
             raise ValueError(f"`data` has no column {label!r}. It has {source.labels}.")
 
 
-def _require_values(values: Mapping[str, TermValues], rows: pd.Index) -> None:
+def _require_values(values: Mapping[str, TermValues], rows: pd.Index, labels: set[str]) -> None:
+    """Those that are only `labels` may be of any kind."""
     for text, found in values.items():
         if text == "Intercept":
             raise ValueError("A column is named 'Intercept'. Drop it: regress adds its own.")
-        if found.data.ndim == 1 and found.data.dtype.kind in "mM" and not found.is_factor:
+        is_time = found.data.ndim == 1 and found.data.dtype.kind in "mM"
+        if is_time and not (found.is_factor or text in labels):
             raise ValueError(
                 f"{text!r} holds dates or durations. Convert it to numbers, or wrap it in C()."
             )

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,10 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor, Term
 from jaxtyping import Bool, Float
 
+from ..linalg.aliasing import is_estimable
 from ..runtime.calls import warn
 from ..runtime.devices import host_bytes
 from ..storage import stored
-from .aliasing import is_estimable
 from .evaluation import TermValues
 from .expressions import Expression, Scope, expressions
 from .frames import Source
@@ -62,8 +62,8 @@ class Terms(NamedTuple):
                 numbers[columns] = numbers.max() + 1
         return tuple(numbers[self.kept].tolist())
 
-    def design(self, source: Source) -> pd.DataFrame:
-        """The columns for new rows, with NaN in those that have a missing value."""
+    def values(self, source: Source) -> tuple[dict[str, TermValues], pd.Index, pd.Index]:
+        """Those of each factor for new rows; the rows that have them all; and every row's label."""
         if absent := [name for name in self.kinds if name not in source.labels]:
             raise ValueError(f"`data` lacks the column {absent[0]!r}, which the model needs.")
         given = source.read(self.kinds)
@@ -72,9 +72,12 @@ class Terms(NamedTuple):
             frame[name] = kind.read(frame[name], name)
         environment = Environment(frame, self.scope.context(), self.recipes)
         factors = expressions(self.spec.formula, self.kinds, environment.context)
-        values, rows = evaluated(factors, environment, environment.apply)
+        return *evaluated(factors, environment, environment.apply), given.index
 
-        A = np.full((len(frame), len(self.names)), np.nan)
+    def design(self, source: Source) -> pd.DataFrame:
+        """The columns for new rows, with NaN in those that have a missing value."""
+        values, rows, labels = self.values(source)
+        A = np.full((len(labels), len(self.names)), np.nan)
         if len(rows):
             columns = encoded(self.spec, values, rows)[0].to_numpy(float)
             A[rows] = columns[:, self.kept]
@@ -84,7 +87,7 @@ class Terms(NamedTuple):
                     f"them, {', '.join(self.aliased)} no longer follows from the other terms. It "
                     "is ignored."
                 )
-        return pd.DataFrame(A, given.index, copy=False)
+        return pd.DataFrame(A, labels, copy=False)
 
     def offset(self, source: Source, rows: int) -> Float[np.ndarray, " rows"]:
         """What the offsets add to the prediction of each of those new `rows`."""
@@ -97,6 +100,14 @@ class Terms(NamedTuple):
         places = np.cumsum(self.kept) - 1
         each = self.spec.term_indices.items()
         return {str(term): [places[j] for j in own if self.kept[j]] for term, own in each}
+
+    def keeping(self, still: Bool[np.ndarray, " kept"]) -> "Terms":
+        """Without columns that other effects determine. New rows are not checked against those."""
+        kept, relations = self.kept.copy(), np.full((still.sum(), len(self.kept)), np.nan)
+        kept[kept] = still
+        lost = self.aliasing[~still].any(axis=0)
+        relations[:, ~self.kept] = np.where(lost, np.nan, self.aliasing[still])
+        return self._replace(kept=kept, aliasing=relations[:, ~kept])
 
     def with_levels_of(self, other: "Terms") -> "Terms":
         """Commit ec6e2d4 stored a factor's levels only with the first formula that had it."""
@@ -169,14 +180,18 @@ def _as_recorded(spec: ModelSpec, text: str, values: TermValues) -> TermValues:
     levels, (codes, distinct) = state["categories"], pd.factorize(values.data)
     place = {level: k for k, level in enumerate(levels)}
     if unseen := [value for value in distinct.tolist() if value not in place]:
-        shown = pd.Index(levels[:_LEVELS_LISTED]).tolist()
-        raise ValueError(
-            f"{text!r} has the level {unseen[0]!r}, which is not among the model's: "
-            f"{shown}{' and more' * (len(levels) > len(shown))}."
-        )
+        raise unseen_level(text, unseen[0], levels)
     codes = np.array([place[value] for value in distinct.tolist()])[codes]
     data = pd.Series(pd.Categorical.from_codes(codes, levels), values.data.index)
     return values._replace(data=data)
+
+
+def unseen_level(text: str, level: Any, levels: Sequence) -> ValueError:
+    shown = pd.Index(levels[:_LEVELS_LISTED]).tolist()
+    return ValueError(
+        f"{text!r} has the level {level!r}, which is not among the model's: "
+        f"{shown}{' and more' * (len(levels) > len(shown))}."
+    )
 
 
 def require_small_design(
@@ -190,14 +205,19 @@ def require_small_design(
 
     widths = {text: width(found) for text, found in values.items()}
     columns = {str(term): math.prod(widths.get(x.expr, 1) for x in term.factors) for term in side}
+    require_room(columns, len(rows))
+
+
+def require_room(columns: Mapping[str, int], rows: int) -> None:
+    """For terms that make so many dense columns."""
     n = sum(columns.values())
-    needed = 8 * n * (_DESIGN_COPIES * len(rows) + _SQUARE_COPIES * n)
+    needed = 8 * n * (_DESIGN_COPIES * rows + _SQUARE_COPIES * n)
     if needed > host_bytes():
         widest = max(columns, key=columns.__getitem__)
         raise ValueError(
-            f"The term {widest!r} makes {columns[widest]} columns, and a fit to {len(rows)} rows "
+            f"The term {widest!r} makes {columns[widest]} columns, and a fit to {rows} rows "
             f"would need about {needed / 2**30:.0f} GiB of memory, where there are "
             f"{host_bytes() / 2**30:.0f}. If it is a number that was read as text, convert it. "
-            "Otherwise merge its rare levels; or leave it out, and pass it as `clusters`; or pass "
-            "a sparse design to plq.fit."
+            "Otherwise merge its rare levels; or absorb it, as in y ~ x | g, which makes no "
+            "columns for the largest factor; or pass a sparse design to plq.fit."
         )

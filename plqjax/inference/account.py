@@ -64,6 +64,10 @@ WITHHELD = {
         "fit: its estimate is their extreme value. Use a level nearer to the median, or give it "
         "more rows."
     ),
+    "negative": (
+        "No standard error for a coefficient whose variance, by the textbook formula for two ways "
+        'of clustering, is negative. covariance="sandwich" gives one.'
+    ),
 }
 ABOUT_SHAPE = {
     "at limit": (
@@ -118,6 +122,7 @@ class Account:
     worth: Values  # the effective number of rows under unequal sampling weights; or 0
     clusters: Values  # or 0
     kind: str = dataclasses.field(metadata={"static": True})
+    dependence: str | None = dataclasses.field(metadata={"static": True})  # as it is `described`
 
     def text(self, labels: Any = None) -> Text:
         """For a batch, each note says how many fits it is about."""
@@ -140,8 +145,8 @@ class Account:
         rows = f"{self.rows:.10g} rows"
         rows += f" with sampling weights (worth {self.worth:.0f})" if self.worth else ""
         kind = "model-based" if self.kind == "model" else self.kind
-        if self.clusters:
-            kind = f"{kind} " * (kind != "sandwich") + f"clustered ({self.clusters:.0f} clusters)"
+        if self.dependence:
+            kind = f"{kind} " * (kind != "sandwich") + self.dependence.format(int(self.clusters))
         return f"{rows}, {kind} standard errors"
 
     def _notes(self, labels: Any) -> list[str]:

@@ -37,13 +37,14 @@ def summarised(data: Data, given: Observed, sol: Solution, kind: str) -> tuple[S
     n, record, eager = len(sol.coef), sol._record, xp is np
     require_applicable(model, kind)
     place, free = placed(located(model.typical), eager), model.free[model.owners]
-    flags = _flags(given, sol, n + free.sum(), kind)
+    flags = _flags(given, sol, sample.columns + free.sum(), kind)
     size = n + len(free)
     blank = xp.zeros((size, 1)), xp.full(size, sample.freedom), xp.zeros((n, n)), free
     found = Covariance(*blank, faults={})
     if may_hold(~any_of(NO_ERRORS, flags)):
         found = covariance(given, sol, place, kind)
-    flags |= {name: xp.any(flag) for name, flag in found.faults.items()}
+    shown = lambda flag: flag[: given.ordinary] if np.ndim(flag) else flag
+    flags |= {name: xp.any(shown(flag)) for name, flag in found.faults.items()}
     flags["one-sided"] = (sol.limit == int(Limit.ONE_SIDED)) & (
         flags.get("few beyond", True) | (kind != "sandwich")
     )
@@ -58,7 +59,7 @@ def summarised(data: Data, given: Observed, sol: Solution, kind: str) -> tuple[S
     total, spread = given.weights.sum(), placed(sol._spread, eager)
     count = xp.where(given.sampling, sample.count, total)
     deviance = xp.where(any_of(NO_CRITERIA, flags), np.nan, 2 * (count / total) * sol.objective)
-    unknowns = n + free.sum() + (0 if spread is None else spread.parameters())
+    unknowns = sample.columns + free.sum() + (0 if spread is None else spread.parameters())
 
     varying, entries = placed(sol.varying, eager), _entries(model, data)
     values = [
@@ -99,6 +100,7 @@ def summarised(data: Data, given: Observed, sol: Solution, kind: str) -> tuple[S
         xp.where(given.sampling & sample.unequal, sample.count, 0),
         sample.units * (sample.clusters is not None),
         kind,
+        sample.dependence and sample.dependence.described(sample.copies),
     )
     summary = Summary(
         names=tuple(columns or (f"x{j}" for j in range(n))),
@@ -143,7 +145,7 @@ def _flags(given: Observed, sol: Solution, unknowns: Values, kind: str) -> dict[
         slack = given.weights @ slack + eps**_SUM_POWER * size
         missed = misses_objective(sol, objective + given.log_scales, slack)
         foreign = foreign | (missed & ~record.regularized)
-    squares, n = ops.is_quadratic(model.loss.penalty), len(sol.coef)
+    squares, n = ops.is_quadratic(model.loss.penalty), sample.columns
     # Least squares has an exact theory, and its errors allow for the bias of its scale.
     exact = squares and kind == "model" and not model.varies.any()
     biased = model.free.any() & ~record.marginal & at(Limit.NONE) & (not squares)

@@ -56,7 +56,10 @@ def discounted(sample: Sample, curvature: Values) -> Values:
     that, over what it would be in least squares.
     """
     xp, free = sample.xp, 1 - sample.leverage
-    own = xp.einsum("ij,ij->i", sample.Q @ pseudo_inverse(sample.gram(curvature)), sample.Q)
+    hessian = sum((x.rows.T @ x.rows for x in sample.prior_rows()), sample.gram(curvature))
+    own = xp.einsum("ij,ij->i", sample.Q @ pseudo_inverse(hessian), sample.Q)
+    if sample.elimination:
+        own = own + sample.elimination.leverage_under(curvature)
     answer = curvature * (1 - curvature * own * sample.unit_weight)
     return xp.where(free > negligible(free), answer / free, sample.mean(answer) / sample.mean(free))
 
@@ -83,7 +86,7 @@ def _narrowness(sample: Sample) -> Values:
     xp, size, share = sample.xp, abs(sample.residual), sample.mean(sample.leverage)
     size = xp.minimum(size, quantiles(size, sample.weights, _WINSORISED)) + sample.resolution
     size = size / sample.mean(size) - 1
-    fitted = sample.Q @ (sample.weights * size @ sample.Q)
+    fitted = sample.fitted(size)
     chance = sample.mean((size - fitted) ** 2) * share / (1 - share)
     trust = xp.fmax(1 - chance / sample.mean(fitted**2), 0)
     density = 1 / xp.fmax(1 + trust * fitted, _LEAST_SCALE)

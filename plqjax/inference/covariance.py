@@ -1,5 +1,6 @@
 """The joint covariance of the coefficients and the shape: H⁻¹ M H⁻¹, for each choice of H and M."""
 
+import dataclasses
 import warnings
 from typing import NamedTuple
 
@@ -12,10 +13,13 @@ from ..penalties import Quantile, check_loss, ops
 from ..problem.centring import quantiles
 from ..problem.solution import Solution
 from . import bread, meat, scores
+from .dependence import Dependence
+from .effects import PriorRows, singletons, textbook_columns
 from .fitted import FittedLoss, Place, chained
 from .observed import Observed
 from .sample import Sample, Values, may_hold, negligible, spectrum
 from .thin_piece import doubt_in_mode
+from .two_way import two_way_root
 
 _FLAT_AT_LIMIT = 0.25  # a curvature in the shape, which a solver leaves on the way to a limit
 _ON_KINK = 0.1  # the least jump in the slope that counts, over the mean size of a slope
@@ -44,10 +48,24 @@ class _Parts(NamedTuple):
     doubt: Values = 0.0  # the relative error of the mean curvature
     terms: Values | None = None  # whose squares make the meat, if they are to set a shape's freedom
     bias: Values | None = None  # of the summed scores
+    following: Values | None = None  # see `_eliminated`
 
 
 def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covariance:
-    sample, model, xp = given.sample, given.model, given.sample.xp
+    first, *others = (_one_way(given, way, sol, place, kind) for way in given.sample.ways())
+    if not others:
+        return first
+    second, both = others
+    n, roots = len(sol.coef), (first.root, second.root, both.root)
+    root, negative = two_way_root(*roots, given.ordinary, kind != "sandwich")
+    faults = {name: flag | second.faults[name] for name, flag in first.faults.items()}
+    freedom, faults = np.fmin(first.freedom, second.freedom), faults | {"negative": negative[:n]}
+    return first._replace(root=root, freedom=freedom, faults=faults)
+
+
+def _one_way(given: Observed, sample: Sample, sol: Solution, place: Place, kind: str) -> Covariance:
+    """`sample` is the one that was `given`, under one of its ways of clustering."""
+    model, xp = given.model, sample.xp
     if kind == "model":
         parts = _model_based(sample, model, sol)
     else:
@@ -59,9 +77,9 @@ def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covar
         kinked = (sol.limit == int(Limit.LAPLACE)) | (sol.limit == int(Limit.ONE_SIDED))
         kinked = kinked | (~record.fell_back & (not ops.is_smooth(model.loss.penalty)))
         if kind == "sandwich":
-            parts = _sandwich(given, rows, place, kinked)
+            parts = _sandwich(given._replace(sample=sample), rows, place, kinked)
         else:
-            parts = _textbook(given, rows, kind, kinked)
+            parts = _textbook(sample, model, rows, kind, kinked, _textbook_factor(given))
         parts.faults["silent"] = ~xp.any(sample.weights * rows.scores[:, 0] != 0)
 
     n, at_limit, owners = len(sol.coef), sol.limit != int(Limit.NONE), model.owners
@@ -69,22 +87,46 @@ def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covar
     held = at_limit * place.faces[np.ix_(owners, owners)] * np.outer(shared, shared)
     flat = xp.where(at_limit, _FLAT_AT_LIMIT, negligible(held) * sample.count)
     held = held + xp.diag(~model.free[owners])
-    inverse = bread.inverted(*_blocks(sample, model, parts.hessians), held, flat, parts.doubt)
+    blocks, total = _blocks(sample, model, parts.hessians), parts.meat
+    priors = sample.prior_rows(
+        np.zeros(len(owners)) if parts.following is None else parts.following
+    )
+    if priors:
+        known = sum(x.rows.T @ x.rows for x in priors)
+        blocks = blocks[0] + known[:n, :n], blocks[1] + known[:n, n:], blocks[2] + known[n:, n:]
+        total = total + known
+    inverse = bread.inverted(*blocks, held, flat, parts.doubt)
     errors = xp.vstack([sample.basis @ inverse.matrix[:n], model.basis @ inverse.matrix[n:]])
     bias = xp.zeros(n, errors.dtype)
     if parts.bias is not None:
         bias = sample.basis @ inverse.matrix[:n, :n] @ parts.bias
     shift = doubt_in_mode(sample, model) * (kind in ("sandwich", "model"))
     shifts = xp.stack([bias, shift * (sample.basis @ (sample.weights @ sample.Q))], axis=1)
-    root = xp.hstack([errors @ _root(parts.meat), xp.pad(shifts, ((0, len(owners)), (0, 0)))])
+    root = xp.hstack([errors @ _root(total), xp.pad(shifts, ((0, len(owners)), (0, 0)))])
     freedom = xp.full(len(owners), sample.freedom)
     if parts.terms is not None:
         freedom = xp.fmin(freedom, _effective(sample, parts.terms @ errors[n:].T))
-    freedom = xp.concatenate([xp.broadcast_to(parts.freedom, (n,)), freedom])
+    own = _pooled(sample, parts.freedom, priors, errors[:n], root[:n]) if priors else parts.freedom
+    freedom = xp.concatenate([xp.broadcast_to(own, (n,)), freedom])
     size = lambda x: xp.sum(x**2, axis=1)
     unseen = size(model.basis @ inverse.unseen) > 1e-3 * size(model.basis)
     faults = parts.faults | {"flat": inverse.flat, "thin": shift > 0}
     return Covariance(root, freedom, errors[:n, :n], unseen, faults)
+
+
+def _pooled(
+    sample: Sample, freedom: Values, priors: list[PriorRows], errors: Values, root: Values
+) -> Values:
+    """Satterthwaite's degrees of freedom, when part of each variance is an estimated prior's."""
+    assert sample.elimination is not None
+    variance, left, noise = np.sum(root**2, axis=1), 1.0, 0.0
+    for rows, kept in priors:
+        share = np.sum((errors @ rows.T) ** 2, axis=1) / variance
+        Q = rows[:, : len(sample.basis)] / np.sqrt(sample.elimination.curvature)
+        # The trace of (I − H)², for the prior's block H of the hat matrix.
+        squares = kept @ (kept - 2 * np.sum(Q**2, axis=1)) + np.sum((Q.T @ Q) ** 2)
+        left, noise = left - share, noise + share**2 / max(squares, negligible(root))
+    return np.maximum(1 / (left**2 / freedom + noise), 1)
 
 
 def require_applicable(model: FittedLoss, kind: str) -> None:
@@ -101,7 +143,7 @@ def require_applicable(model: FittedLoss, kind: str) -> None:
 
 def _sandwich(given: Observed, rows: scores.RowDerivatives, place: Place, kinked: Values) -> _Parts:
     sample, model, xp = given.sample, given.model, given.sample.xp
-    n, score = sample.Q.shape[1], rows.scores[:, 0]
+    score = rows.scores[:, 0]
     on = kinked & (rows.jump > _ON_KINK * sample.mean(abs(score))) & (sample.weights > 0)
     # The lesser share of rows on one side of the fit. One on a kink is partly on each.
     tail = 0.5 - abs(sample.mean(xp.where(on, -rows.place, xp.sign(score) / 2)))
@@ -113,10 +155,13 @@ def _sandwich(given: Observed, rows: scores.RowDerivatives, place: Place, kinked
     first = xp.column_stack([curvature, rows.hessians[:, 0, 1:] + kink])
     shape = rows.hessians[:, 1:, 1:] + kink[:, :, None] * rows.drift[:, None]
     first, trust, noise = bread.credible(sample, first)
+    hessians, in_shape, following = _bordered(first, shape), rows.scores[:, 1:], None
+    if sample.elimination:
+        hessians, in_shape, following = _eliminated(sample, hessians, rows.scores)
 
     design = meat.corrected(sample, score, trust)
     variability = 1.0 if ops.is_quadratic(model.loss.penalty) else _variability(sample, score)
-    in_shape = chained(model.designs, rows.scores[:, 1:]) * xp.sqrt(sample.units / sample.freedom)
+    in_shape = chained(model.designs, in_shape) * xp.sqrt(sample.units / sample.freedom)
     terms = meat.independent(sample, xp.hstack([sample.Q * design.score[:, None], in_shape]))
 
     doubt, bias = xp.sqrt(noise / sample.count), _bias(sample, secants, score)
@@ -125,14 +170,26 @@ def _sandwich(given: Observed, rows: scores.RowDerivatives, place: Place, kinked
 
     few = tail * sample.observations < _FEWEST_BEYOND
     faults = {
-        "tied": (on.sum() > n) & (sample.weights @ on > held),
-        "few beyond": kinked & few & (n < _ENOUGH_FITTED),
+        "tied": (on.sum() > sample.columns) & (sample.weights @ on > held),
+        "few beyond": kinked & few & (sample.columns < _ENOUGH_FITTED),
         "alone": design.alone,
         "exact rows": design.exact & ~kinked,  # on a kink, a residual of 0 still has a score
         "extreme": kinked & given.indicators & (tail < _CENTRAL) & (design.rows * tail < _EXTREME),
     }
-    hessians = _bordered(first, shape)
-    return _Parts(hessians, terms.T @ terms, xp.maximum(freedom, 1), faults, doubt, terms, bias)
+    freedom = xp.maximum(freedom, 1)
+    return _Parts(hessians, terms.T @ terms, freedom, faults, doubt, terms, bias, following)
+
+
+def _eliminated(sample: Sample, hessians: Values, scores: Values) -> tuple[Values, Values, Values]:
+    """Each row's Hessian and its scores in δ, once the levels follow δ as a location would."""
+    assert sample.elimination is not None
+    following = sample.mean(hessians[:, 0, 1:]) / sample.mean(hessians[:, 0, 0])
+    moves = np.outer(sample.elimination.fitted(np.ones(len(scores))), following)
+    across = hessians[:, 0, 1:] - hessians[:, 0, :1] * moves
+    shape = hessians[:, 1:, 1:] - moves[:, :, None] * across[:, None]
+    shape -= hessians[:, 1:, :1] * moves[:, None]
+    first = np.column_stack([hessians[:, 0, 0], across])
+    return _bordered(first, shape), scores[:, 1:] - scores[:, :1] * moves, following
 
 
 def _variability(sample: Sample, score: Values) -> Values:
@@ -152,13 +209,32 @@ def _bias(sample: Sample, secants: Values, score: Values) -> Values:
     return curved * (sample.weights * sample.leverage @ sample.Q)
 
 
-def _textbook(given: Observed, rows: scores.RowDerivatives, kind: str, kinked: Values) -> _Parts:
+def _textbook_factor(given: Observed) -> Values:
+    """Absorbed effects count as in fixest, which leaves out singletons."""
+    sample, dependence, n = given.sample, given.sample.dependence, given.ordinary
+    copies = sample.xp.where(given.sampling, sample.copies, given.weights)
+    if sample.elimination:
+        factors = sample.elimination.effects.absorbed
+        copies = copies * ~singletons(factors, copies > 0)
+        ways = [] if dependence is None or dependence.lags is not None else dependence.ways
+        n += textbook_columns(*([x[copies > 0] for x in each] for each in (factors, ways)))
+    units = count = copies.sum()
+    if dependence is not None:
+        each = (dataclasses.replace(sample, dependence=Dependence(x)) for x in dependence.ways)
+        units = sample.xp.stack([(x.totals(copies) > 0).sum() for x in each]).min()
+    return units / (units - 1) * (count - 1) / (count - n)
+
+
+def _textbook(
+    sample: Sample,
+    model: FittedLoss,
+    rows: scores.RowDerivatives,
+    kind: str,
+    kinked: Values,
+    factor: Values,
+) -> _Parts:
     """HC1 or CR1; or for quantile regression, Hendricks and Koenker's sandwich."""
-    sample, model, xp = given.sample, given.model, given.sample.xp
-    n, score, hessians = sample.Q.shape[1], rows.scores[:, 0], rows.hessians
-    count = xp.where(given.sampling, sample.observations, given.weights.sum())
-    units = count if sample.clusters is None else sample.units
-    factor = units / (units - 1) * (count - 1) / (count - n)
+    xp, score, hessians = sample.xp, rows.scores[:, 0], rows.hessians
     faults = {"kinked": kinked}
     if kind == "nid":
         tau = check_loss.level(model.typical.penalty)
@@ -177,7 +253,7 @@ def _textbook(given: Observed, rows: scores.RowDerivatives, kind: str, kinked: V
 def _model_based(sample: Sample, model: FittedLoss, sol: Solution) -> _Parts:
     """Fisher's information under the fitted density."""
     xp, share = sample.xp, sample.mean(sample.leverage)
-    share = xp.where(sample.unequal, share, sample.Q.shape[1] / sample.count)
+    share = xp.where(sample.unequal, share, sample.columns / sample.count)
     fisher, secant = scores.information(sample, model, share)
     within, across, shape = _blocks(sample, model, fisher * sample.factor[:, None, None])
     total = xp.block([[within, across], [across.T, shape]])

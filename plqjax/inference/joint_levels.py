@@ -17,8 +17,9 @@ from ..core.tracing import is_traced, namespace
 from ..likelihood.interface import fit
 from ..penalties import Quantile
 from ..problem.solution import Solution
+from . import meat
 from .assembly import summarised, written
-from .observed import Data, checked, misses_objective, observed, placed
+from .observed import Data, Observed, checked, misses_objective, observed, placed
 from .report import Summary
 from .sample import Sample, Values
 
@@ -32,12 +33,30 @@ class LevelSummaries(NamedTuple):
     freedom: Values  # for the denominator of a test across the levels, before its own are taken
 
 
-def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
-    if data.weighting == "precision":
+class Level(NamedTuple):
+    """The fit at one level by itself."""
+
+    summary: Summary
+    influence: Values  # see `Covariance`
+    side: Values  # of the fit that each row is on, or 0
+
+    @classmethod
+    def of(cls, summary: Summary, influence: Values, sample: Sample) -> "Level":
+        xp, r = sample.xp, sample.residual
+        side = xp.where(abs(r) > sample.resolution, xp.sign(r), 0)
+        return cls(summary, influence, side.astype("int8"))
+
+
+def require_counts(weighting: str) -> None:
+    if weighting == "precision":
         raise ValueError(
             'weighting="precision" is not for several quantiles. Multiply each row of `A` and `y` '
             "by the root of its weight, or fit one level at a time."
         )
+
+
+def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
+    require_counts(data.weighting)
     task = checked(data, sol, Quantile(0.5))
     xp = namespace(task.y)
     weights = xp.asarray(task.weights)
@@ -49,19 +68,12 @@ def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
     )
     terms = weights @ (abs(A) @ abs(coef).sum(axis=0) + len(coef) * abs(y))
     eps = max(epsilon(sol.coef.dtype), epsilon(y.dtype))
-    faults = {
-        "foreign": misses_objective(sol, loss, _ROUNDINGS * eps * terms),
-        "unsolved": sol.status != int(Status.CONVERGED),
-    }
+    foreign = misses_objective(sol, loss, _ROUNDINGS * eps * terms)
 
-    def separate(tau: Values) -> tuple[Summary, Values, Values, Values]:
+    def separate(tau: Values) -> Level:
         alone = fit(data.A, data.y, Quantile(tau), weights=data.weights)
         given = observed(data, alone)
-        sample = given.sample
-        side = xp.where(abs(sample.residual) > sample.resolution, xp.sign(sample.residual), 0)
-        summary, influence = summarised(data, given, alone, kind)
-        assert summary._account is not None
-        return summary, influence, side.astype("int8"), summary._account.flags
+        return Level.of(*summarised(data, given, alone, kind), given.sample)
 
     # The rows are the same at every level, so any one line will do to read them.
     line: Any = {
@@ -70,17 +82,26 @@ def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
         "_estimated": np.int32(0),
     }
     given = observed(data, dataclasses.replace(sol, **line))
-    if xp is np:
-        found = [separate(tau) for tau in taus]
-        one = found[0][0]
-        picked = [(s.stderr, s._degrees, s.aic, s.bic, *rest[:2]) for s, *rest in found]
-        stderr, degrees, aic, bic, maps, sides = map(np.stack, zip(*picked, strict=True))
-        names = {name for *_, flags in found for name in flags}
-        flags = {k: np.array([own.get(k, False) for *_, own in found]) for k in names}
+    each = list(map(separate, taus)) if xp is np else jax.lax.map(separate, taus)
+    return joined(given, sol, each, kind, foreign)
+
+
+def joined(
+    given: Observed, sol: Solution, each: list[Level] | Level, kind: str, foreign: Values = False
+) -> LevelSummaries:
+    """From a list of the levels, or under a trace a batch of them."""
+    xp = given.sample.xp
+    taus, coef = placed((sol.taus, sol.coef), xp is np)
+    picked = lambda s, *rest: (s.stderr, s._degrees, s.aic, s.bic, *rest, s._account.flags)
+    if isinstance(each, list):
+        one, (*columns, found) = each[0].summary, zip(*(picked(*x) for x in each), strict=True)
+        stderr, degrees, aic, bic, maps, sides = map(np.stack, columns)
+        names = {name for own in found for name in own}
+        flags = {k: np.array([own.get(k, False) for own in found]) for k in names}
     else:
-        each, maps, sides, flags = jax.lax.map(separate, taus)
-        one = jax.tree.map(lambda x: x[0], each)
-        stderr, degrees, aic, bic = each.stderr, each._degrees, each.aic, each.bic
+        one = jax.tree.map(lambda x: x[0], each.summary)
+        stderr, degrees, aic, bic, maps, sides, flags = picked(*each)
+    faults = {"foreign": foreign, "unsolved": sol.status != int(Status.CONVERGED)}
     stderr = xp.where(faults["foreign"] | faults["unsolved"], np.nan, stderr.ravel())
     assert one._account is not None
     flags |= {name: flags[name] | flag for name, flag in faults.items()}
@@ -90,7 +111,7 @@ def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
     joint = dataclasses.replace(
         one,
         names=tuple(f"{name} ({tau:g})" for tau in levels for name in one.names),
-        coef=xp.array(coef).ravel(),
+        coef=xp.array(coef)[:, : given.ordinary].ravel(),
         cov=_correlation(given.sample, taus, maps, sides.T) * xp.outer(stderr, stderr),
         aic=nan,
         bic=nan,
@@ -109,18 +130,22 @@ def summarise_levels(data: Data, sol: Solution, kind: str) -> LevelSummaries:
 
 
 def _correlation(sample: Sample, taus: Values, maps: Values, sides: Values) -> Values:
-    """`maps` take each level's summed scores to the errors of its coefficients."""
-    xp, (count, n, _) = sample.xp, maps.shape
+    """`maps` take each level's summed scores to the errors of its coefficients.
+
+    The terms of two ways of clustering are added, and those of priors are left out.
+    """
+    xp, (count, shown, n) = sample.xp, maps.shape
     maps = xp.where(xp.isfinite(maps), maps, 0)
-    if sample.clusters is not None:
-        scores = taus - (1 - sides) / 2
-        sums = (sample.totals(sample.Q * (sample.weights * s)[:, None]) for s in scores.T)
-        terms = xp.hstack([total @ of_level.T for total, of_level in zip(sums, maps, strict=True)])
-        cov = terms.T @ terms
+    if sample.dependence is not None:
+        scores, cov = taus - (1 - sides) / 2, 0.0
+        for way in sample.ways()[:2]:
+            sums = (meat.independent(way, sample.Q * s[:, None]) for s in scores.T)
+            terms = xp.hstack([total @ own.T for total, own in zip(sums, maps, strict=True)])
+            cov = cov + terms.T @ terms
     else:
-        stacked = maps.reshape(count * n, n)
+        stacked, alike = maps.reshape(count * shown, n), xp.ones((shown, shown))
         between = xp.minimum(taus[:, None], taus) - xp.outer(taus, taus)
-        cov = xp.kron(between, xp.ones((n, n))) * (stacked @ sample.gram(sample.factor) @ stacked.T)
+        cov = xp.kron(between, alike) * (stacked @ sample.gram(sample.factor) @ stacked.T)
     size = xp.sqrt(xp.diag(cov))
     size = xp.where(size > 0, size, 1)
     return cov / xp.outer(size, size)

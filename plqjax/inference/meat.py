@@ -20,7 +20,13 @@ def independent(sample: Sample, terms: Values) -> Values:
     """T, such that TᵀT estimates the covariance of Σ weight · terms."""
     if sample.clusters is None:
         return terms * (sample.xp.sqrt(sample.copies) * sample.factor)[:, None]
-    return sample.totals(terms * sample.weights[:, None])
+    totals = sample.totals(terms * sample.weights[:, None])
+    if not sample.lags:
+        return totals
+    # The squares of moving sums weigh the pairs of periods by Bartlett's kernel.
+    width = sample.lags + 1
+    running = np.cumsum(np.pad(totals, ((width, sample.lags), (0, 0))), axis=0)
+    return (running[width:] - running[:-width]) / np.sqrt(width)
 
 
 class Corrected(NamedTuple):
@@ -45,29 +51,43 @@ def corrected(sample: Sample, score: Values, trust: Values) -> Corrected:
         others = sample.leverage
         if may_hold(sample.unequal):
             others = xp.einsum("ij,ij->i", Q @ sample.gram(sample.factor), Q)
+            if (levels := sample.elimination) is not None:
+                others = others + levels.leverage * sample.factor
         kept = xp.where(sample.unequal, 1 - 2 * sample.leverage + others, 1 - sample.leverage)
         inverse = 1 / xp.where(kept > least, kept, np.inf)
         score, noise = score * xp.sqrt(inverse), sample.copies * inverse @ squares
         unseen = sample.copies * (kept <= least) @ share
     else:
-        score, noise, unseen = _by_cluster(sample, score, influence, share)
+        if sample.elimination:
+            both = sample.elimination.enlarged(np.column_stack([score, Q]), sample.clusters)
+            score, Q = both[:, 0], both[:, 1:]
+        score, noise, unseen = _by_cluster(sample, Q, score, influence, share)
+        if sample.lags:
+            score, noise = _over_lags(sample, score, noise)
     trust = sample.copies * trust @ squares * rows
     alone = unseen > _MOST_UNSEEN
     exact = sample.copies * (abs(sample.residual) > sample.resolution) @ share < least
     return Corrected(score, xp.maximum(1 / noise, 1), rows, trust, alone, exact & ~alone)
 
 
+def _over_lags(sample: Sample, score: Values, noise: Values) -> tuple[Values, Values]:
+    """A fit takes as many periods' noise as the kernel is wide, and the kernel's squares add up."""
+    width = sample.lags + 1
+    kept = np.maximum(sample.units - width, 1) / (sample.units - 1)
+    return score / np.sqrt(kept), noise * (2 * width**2 + 1) / (3 * width)
+
+
 def _by_cluster(
-    sample: Sample, score: Values, influence: Values, share: Values
+    sample: Sample, columns: Values, score: Values, influence: Values, share: Values
 ) -> tuple[Values, Values, Values]:
-    """Each cluster's scores times (I − H)^(−½), for its block H of the hat matrix."""
+    """Each cluster's scores times (I − H)^(−½), for its block H of those columns' hat matrix."""
     assert sample.clusters is not None
     xp, (m, n), least = sample.xp, sample.Q.shape, negligible(score)
     root, shares = xp.sqrt(sample.weights), sample.totals(share)
     noise, unseen, changes, places = 0.0, 0.0, [], []
     for groups, rows in _batches(sample.clusters, n):
         take = lambda x, rows=rows: x[rows % m] * (root[rows % m] * (rows < m))[..., None]
-        Q, pull = take(sample.Q), take(influence)
+        Q, pull = take(columns), take(influence)
         if rows.shape[1] <= n:
             leverage, axes = spectrum(Q @ Q.mT)
         else:

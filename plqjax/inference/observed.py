@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import as_floating
 from ..core.labels import column_names
-from ..core.precision import cast, edge, epsilon
+from ..core.precision import TINY, cast, edge, epsilon
 from ..core.tables import row_labels
 from ..core.tracing import is_eager, is_traced, namespace
 from ..linalg.design import dense
@@ -21,8 +21,10 @@ from ..problem.padding import by_row
 from ..problem.solution import Solution
 from ..problem.task import ShapeDesigns, Task
 from ..problem.weighting import effective_weights
+from .dependence import Dependence
+from .effects import Effects, Elimination
 from .fitted import FittedLoss, template_of
-from .sample import Sample, Values, cluster_numbers, may_hold
+from .sample import Sample, Values, may_hold
 
 _ROUNDINGS = 8  # in a residual, relative to its terms
 _USUAL = 0.75  # the quantile of the residuals that is their usual size, even if half of them are 0
@@ -37,6 +39,7 @@ class Data(NamedTuple):
     clusters: Any
     weighting: str
     varying: Any
+    effects: Effects | None = None
 
 
 class Observed(NamedTuple):
@@ -55,6 +58,12 @@ class Observed(NamedTuple):
     foreign: Values | None
     labels: Any  # of the rows, if they have an index
 
+    @property
+    def ordinary(self) -> int:
+        """How many of the coefficients are those of no effect."""
+        elimination = self.sample.elimination
+        return elimination.effects.ordinary if elimination else len(self.sample.basis)
+
 
 def placed(tree: Any, eager: bool) -> Any:
     """In NumPy's float64, or else as tracers of JAX's widest floats."""
@@ -65,7 +74,7 @@ def placed(tree: Any, eager: bool) -> Any:
 
 def checked(data: Data, sol: Solution, penalty: Penalty, varying: Any = None) -> Task:
     """The data as dense arrays of one kind, with weights."""
-    regularizer = Quadratic() if may_hold(sol._record.regularized) else None
+    regularizer = Quadratic() if data.effects or may_hold(sol._record.regularized) else None
     task = as_task(data.A, data.y, penalty, data.weights, regularizer, varying=varying)
     if not is_traced(task):
         check_values(task, column_names(data.A))
@@ -94,7 +103,9 @@ def observed(data: Data, sol: Solution) -> Observed:
     A, y = xp.where(live[:, None], task.A, 0), xp.where(live, task.y, 0)
     indicators = xp.all((A == 0) | (abs(A) == abs(A).max(axis=0)), axis=0)
 
-    scale = xp.ones_like(y) if spread is None else xp.where(live, spread.relative_scale(A), 1)
+    effects, scale = data.effects, xp.ones_like(y)
+    if spread is not None:
+        scale = xp.where(live, spread.relative_scale(effects.variables if effects else A), 1)
     if data.weighting == "precision":
         scale, weights = scale / xp.sqrt(xp.where(live, weights, 1)), live.astype(y.dtype)
     penalty = by_row(penalty, lambda x: xp.where(live, x, x[xp.argmax(live)]))
@@ -102,33 +113,46 @@ def observed(data: Data, sol: Solution) -> Observed:
         own = ops.named_parameters(penalty)["scale"]
         typical = xp.asarray(xp.exp(weights @ xp.log(own.value) / weights.sum()))
         scale, penalty = scale * own.value / typical, ops.with_parameters(penalty, [own], [typical])
-    A, y = A / scale[:, None], y / scale
+    A, y = A / scale[:, None], (y - live * effects.offset if effects else y) / scale
 
     r, coarsest = y - A @ coef, max(sol.coef.dtype, y.dtype, key=epsilon)
     rounding = _ROUNDINGS * epsilon(coarsest) * (abs(A) @ abs(coef) + abs(y))
     usual = quantiles(abs(r), weights, _USUAL)
     resolution = edge(coarsest) * usual + quantiles(rounding, weights, _USUAL)
-    clusters, sampling = data.clusters, xp.asarray(data.weighting == "sampling")
-    if clusters is not None:
+    dependence, sampling = None, xp.asarray(data.weighting == "sampling")
+    if data.clusters is not None:
         # Neither a fraction of a row nor a row that is a cluster by itself can be a frequency.
-        clusters = cluster_numbers(clusters, len(y))
-        single = bool(clusters.max() + 1 == len(y))
-        clusters, sampling = None if single else clusters, sampling | single | xp.any(weights % 1)
+        dependence = Dependence.of(data.clusters, len(y))
+        sampling = sampling | dependence.is_by_row | xp.any(weights % 1)
+        dependence = None if dependence.is_by_row else dependence
     # Copies within a cluster are no new evidence.
     copies, factor = weights, live.astype(y.dtype)
     if data.weighting == "sampling" or data.clusters is not None:
         copies, factor = factor, effective_weights(weights)
+    elimination, priors = None, []
+    if effects:
+        entries, reach = live * (effects.levels >= 0) / scale, usual / 2 + resolution
+        curvature = _usual_curvature(penalty, r, weights, reach)
+        elimination = Elimination(effects, entries, copies * factor, curvature, A)
+        A = A - elimination.picked(elimination.means)
+        priors = [x.rows / np.sqrt(curvature) for x in elimination.prior_rows(np.zeros(0))]
     basis = xp.zeros((len(coef),) * 2, y.dtype)
-    if len(y) >= len(coef) and may_hold(~sol._record.regularized):
-        R = xp.linalg.qr(A * xp.sqrt(copies * factor)[:, None], mode="r")
+    if (priors or len(y) >= len(coef)) and may_hold(~sol._record.regularized):
+        R = xp.linalg.qr(xp.vstack([A * xp.sqrt(copies * factor)[:, None], *priors]), mode="r")
         basis = xp.linalg.inv(R) if may_hold(xp.all(xp.diag(R) != 0)) else basis
         A = A @ basis
-    sample = Sample(A, basis, r, copies, factor, clusters, resolution)
+    sample = Sample(A, basis, r, copies, factor, dependence, resolution, elimination)
     labels = row_labels(data.A) if row_labels(data.y) is None else row_labels(data.y)
     return Observed(
         sample, FittedLoss.of(sol, template, penalty, sample, task.varying), task.y, weights,
         weights @ xp.log(scale), rounding, usual, sampling, indicators, foreign, labels,
     )  # fmt: skip
+
+
+def _usual_curvature(penalty: Penalty, r: Values, weights: Values, reach: Values) -> float:
+    """The mean of the secants that `reach` so far each way."""
+    above, below = ops.on_host(ops.slope, penalty, np.stack([r + reach, r - reach]))
+    return max(weights @ (above - below) / (2 * reach * weights.sum()), TINY)
 
 
 def misses_objective(sol: Solution, objective: Values, slack: Values) -> Values:

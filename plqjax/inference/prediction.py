@@ -30,6 +30,7 @@ class NewRows(NamedTuple):
     designs: list[Values | None]
     relative: Values  # the scale of each, over the penalty's
     doubt: Values  # the variance of the logarithm of that
+    added: Values = 0.0  # to the variance of the fitted line, by what `A` has no column for
 
     def following(self, spread: Spread, X: Values) -> "NewRows":
         """`X` has the variables that the spread chose among."""
@@ -57,7 +58,10 @@ class Forecast:
     columns: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     refusal: str | None = dataclasses.field(default=None, metadata={"static": True})
 
-    def rows(self, A: Values, varying: Mapping[str, Any] | None) -> NewRows:
+    def rows(
+        self, A: Values, varying: Mapping[str, Any] | None, X: Values = None, added: Values = 0.0
+    ) -> NewRows:
+        """`X` has the variables of the spread, if they are not the columns of `A`."""
         xp, coef = namespace(A), self.varying or {}
         penalty = penalty_at(self.penalty, coef, varying or {})
         given = {name: xp.asarray(Z, A.dtype) for name, Z in as_designs(varying or {}).items()}
@@ -68,8 +72,8 @@ class Forecast:
         loss = Loss(penalty if self.template is None else self.template, penalty)
         free = {k: p for k, p in ops.named_parameters(loss.template).items() if p.value is None}
         designs = [given.get(name) for name, p in free.items() for _ in range(p.domain.size)]
-        rows = NewRows(A, loss, designs, xp.ones_like(A[:, 0]), xp.zeros_like(A[:, 0]))
-        return rows if self.spread is None else rows.following(self.spread, A)
+        rows = NewRows(A, loss, designs, xp.ones_like(A[:, 0]), xp.zeros_like(A[:, 0]), added)
+        return rows if self.spread is None else rows.following(self.spread, A if X is None else X)
 
     def reach(self, rows: NewRows, level: float, rough: bool) -> Values:
         """Half of the confidence interval of each prediction.
@@ -82,7 +86,7 @@ class Forecast:
             on = xp.asarray(self.skewed & ~self.unfit)
             error = xp.where(on, chained(rows.designs, rates), 0) @ self.root[n:]
             added = xp.where(on, median**2 * rows.doubt, 0)
-        return self.margin(rows.A, level, rough, error, added)
+        return self.margin(rows.A, level, rough, error, added + rows.added)
 
     def margin(
         self, A: Values, level: float, rough: bool, error: Values = 0.0, added: Values = 0.0

@@ -141,24 +141,33 @@ class Summary:
         They are quantiles of the noise, widened for the error in its scale and in the fit. If
         parameters vary, `varying` gives their designs for these rows, as in `fit`.
         """
+        return self._limits(A, level, varying)
+
+    def _limits(self, A: Any, level: float, varying: Any, *beside: Any) -> Values:
         check_level(level)
         if (refusal := self._forecast.refusal) is not None:
             raise ValueError(f"There are no prediction intervals: {refusal}.")
         limits = lambda own, coef, rows: (rows.A @ coef)[:, None] + own.limits(rows, level)
-        return self._at(A, varying, limits)
+        return self._at(A, varying, limits, *beside)
 
-    def _band(self, A: Any, level: float, varying: Mapping[str, Any] | None = None) -> Values:
+    def _band(self, A: Any, level: float, varying: Any = None, *beside: Any) -> Values:
         """Confidence limits for the prediction in each row, less the prediction itself.
 
         That is the fitted line, plus the noise's median if τ was estimated.
         """
         check_level(level)
         sides = np.array([-1, 1], np.float32)
-        return self._at(A, varying, lambda own, _, x: own.reach(x, level, False)[:, None] * sides)
+        band = lambda own, _, rows: own.reach(rows, level, False)[:, None] * sides
+        return self._at(A, varying, band, *beside)
 
     def _at(
-        self, A: Any, varying: Any, compute: Callable[[Forecast, Values, NewRows], Any]
+        self,
+        A: Any,
+        varying: Any,
+        compute: Callable[[Forecast, Values, NewRows], Any],
+        *beside: Any,
     ) -> Values:
+        """`beside` are the further arguments of `Forecast.rows`."""
         if np.ndim(self.coef) > 1:
             return jax.vmap(lambda one: one._at(A, varying, compute))(self)
         names, columns, A = column_names(A), self._forecast.columns, as_matrix(A)
@@ -173,7 +182,7 @@ class Summary:
         varying = None if is_auto(varying) else varying
         with computing(eager := is_eager((self, A, varying))):
             own, coef, A = placed((self._forecast, self.coef, 1.0 * A), eager)
-            return compute(own, coef, own.rows(A, varying))
+            return compute(own, coef, own.rows(A, varying, *beside))
 
     @property
     def _listed(self) -> np.ndarray:

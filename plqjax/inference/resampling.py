@@ -32,8 +32,8 @@ from ..runtime.devices import on_one_cpu
 from ..runtime.progress import mapped
 from ..runtime.stages import stage
 from ..solvers.protocol import Solver
+from .dependence import Dependence
 from .lost_levels import Reference, pinned
-from .sample import cluster_numbers
 
 _BATCH_ENTRIES = 2**26  # of A, over the replicates that an accelerator solves at once
 
@@ -121,7 +121,7 @@ def bootstrap(
         task = as_robust(task)
         method = RobustMethod.of(task, tol, max_steps, progress=False, auto=auto)
     if clusters is not None:
-        clusters = cluster_numbers(clusters, len(task.y))
+        clusters = Dependence.of(clusters, len(task.y)).clusters
         if not clusters.any():
             raise ValueError("`clusters` has only one label, so there is nothing to resample.")
     groups = None if clusters is None else int(clusters.max()) + 1

@@ -9,12 +9,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
-from ..core.arrays import as_labels, is_missing
 from ..core.tracing import is_traced, namespace
+from .dependence import Dependence
+from .effects import Codes, Elimination, PriorRows, sums
 
 Values = Any  # an array of either kind
+
+_DECIMALS = 6  # of a sum of leverages, which with no priors is then a whole number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Sample:
     A row stands for `copies` independent observations, each of which counts `factor` times in the
     fit. A frequency weight is the first, and a sampling weight the second. Sampling weights are
     scaled to sum to Kish's effective number of rows, so their units are gone.
+
+    After an `elimination` A is centred, and Q is orthonormal along with the rows of any priors.
     """
 
     Q: Values
@@ -31,8 +35,24 @@ class Sample:
     residual: Values
     copies: Values
     factor: Values
-    clusters: Int[np.ndarray, " m"] | None  # numbered from 0
+    dependence: Dependence | None
     resolution: Values  # how near to a kink the solver leaves a residual that is on it
+    elimination: Elimination | None = None
+
+    @property
+    def clusters(self) -> Codes | None:
+        return None if self.dependence is None else self.dependence.clusters
+
+    @property
+    def lags(self) -> int:
+        return (self.dependence and self.dependence.lags) or 0
+
+    def ways(self) -> list["Sample"]:
+        """Itself; or under each of two ways of clustering, and then under both at once."""
+        if self.dependence is None or self.dependence.crossed is None:
+            return [self]
+        each = *map(Dependence, self.dependence.ways), self.dependence.intersection()
+        return [dataclasses.replace(self, dependence=None if x.is_by_row else x) for x in each]
 
     @property
     def xp(self) -> Any:
@@ -56,10 +76,17 @@ class Sample:
         """The number of independent observations or clusters."""
         return self.observations if self.clusters is None else (self.totals(self.copies) > 0).sum()
 
+    @functools.cached_property
+    def columns(self) -> Values:
+        """The effective number of coefficients."""
+        if self.elimination is None:
+            return self.Q.shape[1]
+        return np.round(np.maximum(self.copies, 1) @ self.leverage, _DECIMALS)
+
     @property
     def freedom(self) -> Values:
         """The classical degrees of freedom."""
-        return self.xp.maximum(self.units - (self.Q.shape[1] if self.clusters is None else 1.0), 1)
+        return self.xp.maximum(self.units - (self.columns if self.clusters is None else 1.0), 1)
 
     @property
     def unequal(self) -> Values:
@@ -74,7 +101,19 @@ class Sample:
     @functools.cached_property
     def leverage(self) -> Values:
         """That of one observation, in least squares."""
-        return self.xp.einsum("ij,ij->i", self.Q, self.Q) * self.unit_weight
+        own = self.xp.einsum("ij,ij->i", self.Q, self.Q)
+        return (own + self.elimination.leverage if self.elimination else own) * self.unit_weight
+
+    def fitted(self, values: Values) -> Values:
+        """By least squares."""
+        found = self.Q @ (self.weights * values @ self.Q)
+        return found + self.elimination.fitted(values) if self.elimination else found
+
+    def prior_rows(self, following: Values = ()) -> list[PriorRows]:
+        """Those of `Elimination`, in the coordinates of Q."""
+        n, found = len(self.basis), self.elimination and self.elimination.prior_rows(following)
+        moved = lambda rows: np.hstack([rows[:, :n] @ self.basis, rows[:, n:]])
+        return [x._replace(rows=moved(x.rows)) for x in found or ()]
 
     def gram(self, values: Values) -> Values:
         return self.Q.T @ (self.Q * (self.weights * values)[:, None])
@@ -85,12 +124,10 @@ class Sample:
     def totals(self, values: Values) -> Values:
         """The sum over each cluster."""
         assert self.clusters is not None
-        groups, m = self.clusters.max() + 1, len(values)
+        groups = self.clusters.max() + 1
         if is_traced(values):
             return jax.ops.segment_sum(values, self.clusters, groups)
-        from scipy.sparse import csc_array
-
-        return csc_array((np.ones(m), self.clusters, np.arange(m + 1)), (groups, m)) @ values
+        return sums(self.clusters, np.ones(len(values)), values, groups)
 
 
 def may_hold(flag: Values) -> bool:
@@ -122,21 +159,3 @@ def pseudo_inverse(matrix: Values) -> Values:
     (values, vectors), xp = spectrum(matrix), namespace(matrix)
     kept = abs(values) > negligible(values) * abs(values).max()
     return vectors / xp.where(kept, values, np.inf) @ vectors.T
-
-
-def cluster_numbers(clusters: Any, m: int) -> Int[np.ndarray, " m"]:
-    """Labels of any kind as 0, 1, ..., in order of appearance."""
-    labels = as_labels(clusters, "`clusters`")
-    if labels.shape not in ((m,), (m, 1)):
-        raise ValueError(
-            f"`clusters` must have one label for each of the {m} rows of `A`, but has shape "
-            f"{labels.shape}."
-        )
-    numbers: dict[Any, int] = {}
-    for row, label in enumerate(labels.ravel()):
-        if is_missing(label):
-            raise ValueError(
-                f"`clusters` has a missing label at row {row}. Drop or label that row."
-            )
-        numbers.setdefault(label, len(numbers))
-    return np.array([numbers[label] for label in labels.ravel()])

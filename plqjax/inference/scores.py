@@ -36,8 +36,7 @@ def observe(sample: Sample, model: FittedLoss, marginal: Values, priors: Values)
     scores, hessians, drift = ((a + b) / 2 for a, b in zip(above, below, strict=True))
     jump = abs(above[0][:, 0] - below[0][:, 0])
     # Then it gets the subgradient that makes the gradient in the coefficients vanish.
-    step = pseudo_inverse(sample.gram(jump)) @ (sample.weights * scores[:, 0] @ sample.Q)
-    place = xp.clip(sample.Q @ step, -0.5, 0.5)
+    place = xp.clip(_balancing(sample, scores[:, 0], jump), -0.5, 0.5)
     score = scores[:, 0] - jump * place
     lean = sample.weights @ (jump * place) / (sample.weights @ jump + abs(score).max())
     shape = scores[:, 1:]
@@ -49,6 +48,13 @@ def observe(sample: Sample, model: FittedLoss, marginal: Values, priors: Values)
     scores = xp.where(moves, xp.column_stack([score, shape]), 0)
     hessians = xp.where(moves & moves[:, None], hessians, 0)
     return RowDerivatives(scores, hessians, xp.where(model.free, drift, 0), jump, place, lean)
+
+
+def _balancing(sample: Sample, score: Values, jump: Values) -> Values:
+    """Beside effects only the eliminated factor is balanced, since its levels have the few rows."""
+    if sample.elimination:
+        return sample.elimination.balancing(score, jump)
+    return sample.Q @ (pseudo_inverse(sample.gram(jump)) @ (sample.weights * score @ sample.Q))
 
 
 def slopes(model: FittedLoss, r: Values) -> Values:

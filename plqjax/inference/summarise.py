@@ -13,6 +13,7 @@ from ..problem.solution import Solution, as_fitted
 from ..problem.spread import is_auto
 from ..problem.weighting import Weighting
 from .assembly import summarised, written
+from .dependence import Dependence
 from .joint_levels import summarise_levels
 from .observed import Data, observed
 from .report import Summary, computing
@@ -81,7 +82,12 @@ def summary(
 def check_options(covariance: Any, weighting: Any, clusters: Any) -> None:
     require_one_of(covariance, get_args(CovarianceKind), "`covariance`")
     require_one_of(weighting, get_args(Weighting), "`weighting`")
-    if clusters is not None and covariance not in ("sandwich", "CR1"):
+    if isinstance(clusters, Dependence) and clusters.lags is not None:
+        if covariance not in ("sandwich", "HC1", "CR1"):
+            raise ValueError(
+                f'`lags` needs covariance="sandwich" or "HC1": "{covariance}" has independent rows.'
+            )
+    elif clusters is not None and covariance not in ("sandwich", "CR1"):
         raise ValueError(
             f'`clusters` needs covariance="sandwich" or "CR1": "{covariance}" has independent rows.'
         )

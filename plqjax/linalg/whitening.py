@@ -15,6 +15,7 @@ from ..runtime.control import Flag
 from ..runtime.devices import on_one_cpu
 from .cholesky import Square, factor, gram_rounding, with_relative_shift
 from .design import Dense, Design, Diagonal, Explicit, Predictors, Product, as_design, gram_rows
+from .normal import Structured
 from .rows import Cut, in_blocks, sum_in_blocks
 
 _MOST_PASSES = 6
@@ -49,6 +50,8 @@ def scale_columns(A: Predictors, weight: Array) -> Whitened:
     matrix = as_design(A)
     norms = jnp.sqrt(matrix.gram_diagonal(weight))
     basis = Diagonal(1 / jnp.where(norms > 0, norms, 1))
+    if isinstance(matrix, Structured):
+        return Whitened(matrix.scale_columns(basis.entries), basis, norms, jnp.array(False))
     return Whitened(Product(matrix, basis), basis, norms, jnp.array(False))
 
 

@@ -1,6 +1,6 @@
 """A posterior whose penalties are all PLQ, as a problem for the interior point method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,13 +9,12 @@ from jaxtyping import Array
 
 from ..core.precision import Scalar
 from ..linalg.design import Diagonal
-from ..linalg.normal import least_ridge, normal_diagonal, normal_matrix
 from ..penalties.coordinates import family_of
 from ..problem.problem import Problem
 from ..problem.task import Restrictions, Vector
 from ..problem.terms import Term, inequalities, penalised
 from ..solvers.driver import Options, Run, stopped
-from ..solvers.interior_point.kkt import Iterate
+from ..solvers.interior_point.kkt import Iterate, by_structure
 from ..solvers.interior_point.method import PrimalDualMethod
 from ..solvers.starts import Point
 from .curvatures import usual_curvatures
@@ -36,7 +35,7 @@ class _Stiff(PrimalDualMethod):
 
     def __init__(self, problem: Problem, tol: float, gain: Callable[[Vector], Scalar]) -> None:
         start = Point(jnp.zeros_like(problem.origin), problem.origin[:0])
-        super().__init__(problem, start, tol, _by_structure)
+        super().__init__(problem, start, tol, by_structure)
         self.gain = gain
 
     def refreshed(self, z: Iterate) -> Iterate:
@@ -88,12 +87,3 @@ def exact_move(posterior: Posterior, beta: Vector, options: Options) -> ExactMov
         factor = total * term.weight / (given.weight * designs[k].row_norms())
         slopes[k] = jnp.where(term.weight > 0, slopes[k] * factor, 0)
     return ExactMove(problem.basis.mv(state.z.beta), slopes, state.optimality, run)
-
-
-def _by_structure(
-    terms: Sequence[Term], curvatures: Sequence[Array], shift: Scalar, accuracy: Scalar
-) -> Callable[[Array], Array]:
-    designs: list = [term.design for term in terms]
-    diagonal = normal_diagonal(designs, curvatures)
-    ridge = jnp.where(diagonal > 0, least_ridge(designs[0], shift) * diagonal, 1)
-    return normal_matrix(designs, [jnp.maximum(x, 0) for x in curvatures], ridge).solve

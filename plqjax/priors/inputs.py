@@ -62,6 +62,11 @@ def as_prior_penalty(penalty: Any, name: str, rows: int | None = None) -> Penalt
     return penalty if isinstance(first.strength, float) and not others else ops.completed(penalty)
 
 
+def can_approximate(loss: Penalty) -> bool:
+    """Whether priors can be estimated beside it."""
+    return ops.is_peaked(loss) and (ops.components(loss)[0] is loss or not ops.missing(loss))
+
+
 def require_solvable(loss: Penalty, priors: dict[str, Penalty], chooses: bool = False) -> None:
     """If anything is left out, or the caller `chooses` among fits, that takes an approximation."""
     penalties = {"penalty": loss} | priors

@@ -84,7 +84,7 @@ def posterior_of(task: Task, matrices: Matrices) -> Posterior:
         terms += [at_most(matrices.identity, -1, -lower), at_most(matrices.identity, 1, upper)]
     if limits.constraints is not None:
         terms.append(at_most(matrices.constraints, 1, limits.constraints[1]))
-    padding = jnp.zeros(A.shape[1], weights.dtype)
+    padding = ones(jnp.arange(A.shape[1], dtype=weights.dtype) >= task.size()[1])
     return Posterior(tuple(terms), padding, jnp.int32(RUNNING), matrices.independent, task.robust)
 
 

@@ -87,11 +87,11 @@ def _solved(
         beta = following(posterior, found.estimate.beta, found.estimate.slopes)
         estimate = found.estimate._replace(beta=beta, penalties=posterior.penalties)
         found = found._replace(estimate=estimate)
-    return _concluded(task, posterior, matrices.place, found)
+    return concluded(task, posterior, matrices.place, found)
 
 
 @stage
-def _concluded(task: Task, posterior: Posterior, place: Any, found: Inferred) -> Solution:
+def concluded(task: Task, posterior: Posterior, place: Any, found: Inferred) -> Solution:
     beta, penalties, _, status, limit, steps, optimality = found.estimate
     coef, limits = beta if place is None else beta[place], task.restrictions
     weights = posterior.data.weight

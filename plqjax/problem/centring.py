@@ -12,6 +12,7 @@ from ..core.precision import Scalar, epsilon, sliver
 from ..core.tracing import namespace
 from ..linalg.cholesky import factor, solve_factored, with_diagonal
 from ..linalg.design import Dense
+from ..linalg.normal import Structured
 from ..linalg.rows import fused, over_rows
 from ..linalg.whitening import Whitened
 from ..runtime.control import Flag, repeat, select, together
@@ -152,6 +153,9 @@ def _projector(
         shift = _ROUNDINGS * n * epsilon(weight.dtype) * jnp.diag(matrix)
         lower = factor(with_diagonal(matrix, 1 + shift))
         return lambda r: solve_factored(lower, onto_columns(r))
+    if isinstance(design, Structured):
+        solve = design.normal([design], [weight], basis.gram_diagonal(ridge)).solve
+        return lambda r: solve(onto_columns(r))
     normal = lambda v: onto_columns(design.mv(v)) + basis.gram_diagonal(ridge) * v
     cg = jax.scipy.sparse.linalg.cg
     return lambda r: cg(normal, onto_columns(r), tol=_CG_TOLERANCE, maxiter=_CG_STEPS)[0]

@@ -33,10 +33,12 @@ def can_pad(task: Task, start: Start) -> bool:
     return movable and is_small(task) and len(task.y) <= MOST_ROWS
 
 
-def pad(task: Task, start: Start, least_columns: int = COLUMNS) -> tuple[Task, Start]:
+def pad(
+    task: Task, start: Start, least_columns: int = COLUMNS, rows: int | None = None
+) -> tuple[Task, Start]:
     assert not isinstance(task.A, Design)
     m, n = task.A.shape
-    rows, columns = bucket(m, ROWS), bucket(n, least_columns)
+    rows, columns = rows or bucket(m, ROWS), bucket(n, least_columns)
     limits = task.restrictions
     regularizer, bounds, constraints = limits.regularizer, limits.bounds, limits.constraints
     if regularizer is not None:

@@ -33,6 +33,7 @@ class Candidates(NamedTuple):
     X: Float[Array, "m n"]  # as they were given, and not divided by any known scale
     factors: FactorNumbers | None  # None if the log scale is known to be linear in all of X
     followed: bool  # whether the last fit is to follow the spread, which then takes every row
+    apart: bool = False  # whether X is not the design, so that the fitted value is no candidate
 
 
 class Pilot(NamedTuple):
@@ -80,7 +81,7 @@ def chosen_spread(
     if candidates.factors is None:
         return refitted(pilot, _linear(last.spread), last)
     constant = refitted(pilot, even.spread, even)
-    best, promising = _best(pilot, last, constant, candidates.factors)
+    best, promising = _best(pilot, last, constant, candidates.factors, candidates.apart)
     tested = lambda: _winner(refitted(pilot, best.spread, last), constant, even, best, strict)
     return when(promising, tested, even)
 
@@ -135,7 +136,7 @@ def _winner(
 
 @stage
 def _best(
-    pilot: Pilot, last: FittedSpread, constant: FittedSpread, factors: FactorNumbers
+    pilot: Pilot, last: FittedSpread, constant: FittedSpread, factors: FactorNumbers, apart: bool
 ) -> tuple[_Offer, Flag]:
     """The best candidate with the residuals held, and whether it beats an even spread there."""
     (problem, X, _, unit, *_), fit = pilot, select(last.uneven, last, constant)
@@ -144,6 +145,7 @@ def _best(
     like = functools.partial(dataclasses.replace, constant.spread)
     charge, one = jnp.log(problem.total_weight) / 2, jnp.ones((), dtype)
     coef = fit.coef if pilot.direction is None else pilot.direction
+    coef = jnp.zeros(n, dtype) if apart else coef
     coef = jnp.where(problem.mean(X @ coef) < 0, -coef, coef)  # it may then have a logarithm
 
     def variable(k: Array) -> _Offer:
@@ -166,6 +168,7 @@ def _best(
 
     best = _Offer(constant.spread, one * np.inf, charge, one * TINY)
     variables = problem.extent[1].astype("int32") + 1 if pilot.direction is None else 1
+    variables = n + 1 if apart else variables
     best = jax.lax.fori_loop(0, variables, functools.partial(_better, variable), best)
     best = jax.lax.fori_loop(1, jnp.max(factors) + 1, functools.partial(_better, factor), best)
     return best, best.cost < cost(jnp.zeros_like(X.T[:1]))

@@ -106,7 +106,7 @@ def without_outliers(
     def turn(last: _Turn) -> tuple[_Turn, tuple[RowMask, Approximation], Flag]:
         kept = _without(posterior, last.aside)
         found = approximate(kept, last.start, options, last.first)
-        searched, task = _of_residuals(kept, found, last.first)
+        searched, task = of_residuals(kept, found, last.first)
         outliers = when(searched, lambda: _joined(aside, detect(task, None)[0].outliers), aside)
         # A gross outlier inflates Huber's scale, and so flattens the first fit.
         following, going = _next_turn(last, kept, found, outliers, when(tied, lambda: start, found))
@@ -142,7 +142,7 @@ def _task(A: Array, y: ByRow, weights: ByRow) -> Task:
 
 
 @stage
-def _of_residuals(posterior: Posterior, found: Approximation, wanted: Flag) -> tuple[Flag, Task]:
+def of_residuals(posterior: Posterior, found: Approximation, wanted: Flag) -> tuple[Flag, Task]:
     """Whether to search them, and their task. A fit through every point leaves nothing to judge.
 
     As in regression, a value of y that is far commoner than any other has no say in the search.

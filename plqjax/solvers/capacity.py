@@ -1,6 +1,7 @@
 """What fits in memory, decided from shapes before anything is allocated."""
 
 from ..linalg.design import Design
+from ..linalg.normal import Structured
 from ..problem.task import Task
 from ..runtime.devices import device_bytes
 
@@ -14,7 +15,7 @@ _SPARSE_COLUMNS, _DENSE_COLUMNS, _TALL_COLUMNS = 256, 1000, 4000
 def can_whiten(task: Task) -> bool:
     m, n = task.A.shape
     if isinstance(task.A, Design):
-        return n <= _SPARSE_COLUMNS
+        return n <= _SPARSE_COLUMNS and not isinstance(task.A, Structured)
     return n <= max(min(m, _TALL_COLUMNS), _DENSE_COLUMNS)
 
 

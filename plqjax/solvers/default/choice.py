@@ -9,6 +9,7 @@
 import dataclasses
 
 from ...core.status import RUNNING
+from ...linalg.normal import Structured
 from ...penalties import check_loss, ops
 from ...problem.problem import Problem
 from ...problem.task import Task
@@ -36,9 +37,10 @@ def default_solver(
 ) -> "Default":
     if not (suits_interior_point(task) or suits_first_order(task)):
         raise ValueError(f"{task.penalty!r} cannot be fitted here. {remedy(task)}")
+    can_factor = can_whiten(task) or isinstance(task.A, Structured)
     method = (
         InteriorPoint
-        if suits_interior_point(task) and (can_whiten(task) or not suits_first_order(task))
+        if suits_interior_point(task) and (can_factor or not suits_first_order(task))
         else PALM
     )
     general = method(tol=tol) if max_steps is None else method(tol=tol, max_steps=max_steps)

@@ -5,6 +5,7 @@ from typing import Literal
 import equinox as eqx
 
 from ...linalg.design import Design
+from ...linalg.normal import Structured
 from ...penalties import ops
 from ...problem.problem import Problem
 from ...problem.task import Task
@@ -13,11 +14,13 @@ from ..driver import plain
 from ..protocol import Outcome, Solver, remedy
 from ..starts import Point
 from .conjugate_gradient import conjugate_gradient
-from .kkt import LinearSolver, cholesky
+from .kkt import LinearSolver, by_structure, cholesky
 from .method import PrimalDualMethod
 
 
 def linear_solver_for(problem: Problem) -> LinearSolver:
+    if isinstance(problem.design, Structured):
+        return by_structure
     return cholesky if problem.orthonormal else conjugate_gradient
 
 

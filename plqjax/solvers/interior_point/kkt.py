@@ -16,6 +16,8 @@ from jaxtyping import Array, Float
 
 from ...core.precision import Scalar
 from ...linalg.cholesky import Square, factor, solve_factored, with_relative_shift
+from ...linalg.design import Diagonal
+from ...linalg.normal import least_ridge, normal_diagonal, normal_matrix
 from ...penalties import ops
 from ...penalties.coordinates import Coordinates, Family
 from ...problem.problem import Problem
@@ -47,6 +49,18 @@ def cholesky(
 ) -> Callable[[Array], Array]:
     lower = factored(terms, curvatures, shift)
     return lambda g: solve_factored(lower, g)
+
+
+def by_structure(
+    terms: Sequence[Term], curvatures: Sequence[Array], shift: Scalar, accuracy: Scalar
+) -> Callable[[Array], Array]:
+    """For designs of one kind that has a `normal_matrix`, and any that are diagonal."""
+    pairs: list = [(term.design, d) for term, d in zip(terms, curvatures, strict=True)]
+    designs, weights = zip(*(x for x in pairs if not isinstance(x[0], Diagonal)), strict=True)
+    ridge = sum(design.gram_diagonal(d) for design, d in pairs if isinstance(design, Diagonal))
+    diagonal = normal_diagonal(designs, weights) + ridge
+    ridge += jnp.where(diagonal > 0, least_ridge(designs[0], shift) * diagonal, 1)
+    return normal_matrix(designs, [jnp.maximum(x, 0) for x in weights], ridge).solve
 
 
 def forms_at(problem: Problem, theta: Coordinates, order: int = 0) -> list[FormJet]:

@@ -9,13 +9,18 @@ _DEPARTS = 1e-4  # from an aliasing relation, relative to its terms
 
 
 def independent_columns(
-    A: Float[np.ndarray, "m n"],
+    A: Float[np.ndarray, "m n"], before: Float[np.ndarray, "m n"] | None = None
 ) -> tuple[Bool[np.ndarray, " n"], Float[np.ndarray, "kept aliased"]]:
-    """Those that do not depend on the ones before them, and the others in terms of those."""
-    size = abs(A).max(axis=0)
-    A = A / (size := np.where(size > 0, size, 1))
-    R = np.asarray(np.linalg.qr(A, mode="r"))
-    least = _ROUNDING * np.linalg.norm(R, axis=0) + _ALIASED * np.sqrt(len(A)) * A.std(axis=0)
+    """Those that do not depend on the ones before them, and the others in terms of those.
+
+    If other columns have been taken out of `A`, it is judged by its size `before` that.
+    """
+    before = A if before is None else before
+    size = abs(before).max(axis=0)
+    size = np.where(size > 0, size, 1)
+    R, before = np.asarray(np.linalg.qr(A / size, mode="r")), before / size
+    least = _ROUNDING * np.linalg.norm(before, axis=0)
+    least += _ALIASED * np.sqrt(len(A)) * before.std(axis=0)
     basis, kept = R[:, :0], np.zeros(A.shape[1], bool)
     for j, column in enumerate(R.T):
         for _ in range(2):  # once more, for what rounding left

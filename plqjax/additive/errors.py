@@ -1,0 +1,93 @@
+"""The standard errors of an additive model, by the one sandwich."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..core.precision import ByRowOnHost
+from ..core.status import Limit
+from ..inference import scores
+from ..inference.assembly import summarised, written
+from ..inference.effects import ByLevel, Codes, Effects
+from ..inference.observed import Data, Observed, observed
+from ..inference.report import Summary
+from ..penalties import Penalty, ops
+from ..problem.solution import Solution, as_fitted
+from ..storage import stored
+from .design import AdditiveDesign, Columns
+
+
+@stored("EffectErrors")
+class EffectErrors(NamedTuple):
+    """A row's error is that of its centred columns, and independently that of its level."""
+
+    summary: Summary  # of the dense coefficients
+    means: Float[np.ndarray, "levels n"]
+    variances: ByLevel
+    edf: list[float]  # the effective degrees of freedom under each prior
+    freedom: float  # of the residuals
+
+    def centred(self, columns: Columns, levels: Codes) -> tuple[Columns, ByRowOnHost]:
+        """Those rows, and the variances of their levels."""
+        seen = levels >= 0
+        return columns - self.means[levels] * seen[:, None], self.variances[levels] * seen
+
+
+class Assessment(NamedTuple):
+    errors: EffectErrors
+    table: Summary  # of the ordinary coefficients, with no text yet
+    given: Observed
+    influence: Float[np.ndarray, "ordinary n"]  # see `Covariance`
+    sol: Solution  # as the sandwich saw it
+
+    def written(self) -> Summary:
+        return written(self.table, self.given, self.sol)
+
+
+def assessed(
+    design: AdditiveDesign, solution: Solution, data: Data, variables: Any, kind: str
+) -> Assessment:
+    """`data` has the dense columns. This runs while `computing`."""
+    n, precisions = design.columns.shape[1], [float(x.scale) ** -2 for x in solution.priors or ()]
+    _require_applicable(kind, solution.penalty, bool(precisions))
+    effects = Effects(
+        design.ordinary, list(zip(design.blocks, precisions, strict=False)), design.levels,
+        solution.coef[n:], precisions[-1] if design.random else 0.0, design.absorbed, variables,
+    )  # fmt: skip
+    # A prior whose scale vanishes leaves a sound fit, with a straight line or no effects.
+    limit = np.int32(Limit.NONE) if solution.limit == Limit.BOUNDARY else solution.limit
+    sol = dataclasses.replace(solution, coef=solution.coef[:n], limit=limit, priors=None)
+    sol, data = as_fitted(sol._noting(regularized=False)), data._replace(effects=effects)
+    given = observed(data, sol)._replace(foreign=None)
+    terms = scores.objective(given.sample, given.model, given.rounding)[0]
+    sol = dataclasses.replace(sol, objective=given.weights @ terms + given.log_scales)
+    whole, influence = summarised(data, given, sol, kind)
+    k = design.ordinary
+    own = {"names": whole.names[:k], "coef": whole.coef[:k], "cov": whole.cov[:k, :k]}
+    table = dataclasses.replace(whole, **own, _degrees=whole._degrees[:k])
+    whole = dataclasses.replace(whole, _text=("", "", ()), _account=None)
+    return Assessment(_errors(whole, given), table, given, influence[:k], sol)
+
+
+def _errors(summary: Summary, given: Observed) -> EffectErrors:
+    sample, levels = given.sample, given.sample.elimination
+    assert levels is not None
+    squares = sample.weights @ scores.slopes(given.model, sample.residual) ** 2
+    square = squares / max(sample.count - sample.columns, 1)
+    variances = (square * levels.sizes + levels.effects.precision) * levels.inverse**2
+    edf = [x.kept.sum() - np.sum(x.rows**2) / levels.curvature for x in sample.prior_rows()]
+    return EffectErrors(
+        summary, levels.means, variances / levels.curvature**2, edf, float(sample.freedom)
+    )
+
+
+def _require_applicable(kind: str, loss: Penalty, has_priors: bool) -> None:
+    if has_priors and not (kind == "sandwich" or (kind == "model" and ops.is_quadratic(loss))):
+        raise ValueError(
+            f'covariance="{kind}" does not allow for the shrinkage of s() and re(). Use '
+            '"sandwich", or for Quadratic() "model".'
+        )
+    if kind == "nid":
+        raise ValueError('covariance="nid" is not for absorbed effects. Use "sandwich".')

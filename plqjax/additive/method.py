@@ -1,0 +1,186 @@
+"""Fitting an additive model: each smooth and each random factor is a Gaussian prior.
+
+- The default fits a t to every row, runs `search` on its residuals, and fits the others again.
+- A convex loss beside absorbed effects alone has its joint likelihood maximised, as with dummies.
+- Any other loss has its marginal likelihood maximised. If that has no approximation, the priors are
+  taken from the default's fit.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..core.precision import ByRowOnHost
+from ..core.status import Status
+from ..likelihood.method import as_solver, maximised
+from ..penalties import Penalty, Quadratic, ops
+from ..priors.approximation import Approximation
+from ..priors.inputs import as_options, can_approximate, require_solvable
+from ..priors.method import approximate, at_mode, estimated, started
+from ..priors.posing import Matrices, posterior_of
+from ..priors.posterior import Posterior
+from ..priors.regression import Inferred, concluded
+from ..problem.diagnosis import refuse
+from ..problem.record import Record
+from ..problem.scaling import divided, under_weighting, undivided
+from ..problem.solution import Solution
+from ..problem.task import Restrictions, Task
+from ..problem.weighting import Weighting, with_weighting
+from ..robust.interface import ROBUST_PENALTY
+from ..robust.method import counted
+from ..robust.with_priors import as_given, unless_tied
+from ..runtime.buckets import padded
+from ..runtime.calls import call, execute
+from .design import AdditiveDesign
+from .search import Findings, SpreadVariables, dispensable, searched
+
+_OPTIONS = as_options(None, None, None, False)
+
+
+def fit_additive(
+    design: AdditiveDesign,
+    y: ByRowOnHost,
+    loss: Penalty | None,
+    weights: ByRowOnHost | None,
+    weighting: Weighting,
+    variables: SpreadVariables | None,
+    progress: bool,
+) -> Solution:
+    """With no `loss`, by the default. The result's arrays are NumPy's."""
+    given = np.ones(len(y)) if weights is None else weights
+    basis = design.whitening(given)
+    whitened = design._replace(columns=design.columns @ basis)
+    task = whitened.task(y, given, ROBUST_PENALTY if loss is None else loss)
+    task = task if weights is None else with_weighting(task, weighting)
+    method = _Method(whitened, variables, progress)
+    fit = method.by_default if loss is None else method.by_likelihood
+
+    def review(solution: Solution, dtype: np.dtype) -> str | None:
+        if int(solution.status) == Status.INVALID_INPUT:
+            refuse(task.replace(priors=()), dtype, Status.INVALID_INPUT, None)
+        return None if solution.converged else solution.message
+
+    found = call(lambda dtype: under_weighting(task.astype(dtype), fit), task, [y], review)
+    found, n = jax.tree.map(np.array, found), len(basis)
+    coef = np.concatenate([basis @ found.coef[:n], found.coef[n : n + design.count]])
+    aside = None if found.set_aside is None else found.set_aside[: len(y)]
+    found = dataclasses.replace(found, coef=coef, set_aside=aside, priors=found.priors or None)
+    return found._noting(regularized=bool(task.priors))
+
+
+class _Method(NamedTuple):
+    design: AdditiveDesign
+    variables: SpreadVariables | None
+    progress: bool
+
+    def by_default(self, task: Task) -> Solution:
+        return self._robustly(task)[0]
+
+    def by_likelihood(self, task: Task) -> Solution:
+        loss, is_mm = task.penalty, task.replace(robust=True).is_mm
+        if self.variables is None and not is_mm and self._suits(task):
+            return self._maximised(task, _deviations(task))
+        pilot, found = self._robustly(task.replace(penalty=ROBUST_PENALTY))
+        if is_mm:
+            task = task.replace(penalty=ops.replaced(loss, scale=found.scale))
+        if is_mm or not self._suits(task):
+            pairs = zip(task.priors, pilot.priors or (), strict=True)
+            task = task.replace(priors=tuple(x._replace(penalty=given) for x, given in pairs))
+
+        def maximised(task: Task) -> Solution:
+            solution = self._maximised(task, self._residuals(task, pilot.coef))
+            return self._beyond_reach(task, solution) if is_mm else solution
+
+        solution = self._following(task, found, pilot.coef, maximised)
+        return solution if pilot.converged else dataclasses.replace(solution, status=pilot.status)
+
+    @staticmethod
+    def _suits(task: Task) -> bool:
+        """Whether the loss can have its own priors, if there are any."""
+        return not task.priors or can_approximate(task.penalty)
+
+    def _run(self, compute: Callable[..., Any], *args: Any) -> Any:
+        return execute(compute, *args, bar=("regress", None) if self.progress else None)
+
+    def _line(self, coef: Any) -> ByRowOnHost:
+        return self.design.line(
+            np.asarray(coef)[: self.design.columns.shape[1] + self.design.count]
+        )
+
+    def _residuals(self, task: Task, coef: Any) -> Any:
+        return _posterior(task).residuals(coef)[0]
+
+    def _maximised(self, task: Task, guess: Any) -> Solution:
+        """`guess` is at the residuals."""
+        priors = tuple(prior.penalty for prior in task.priors)
+        if ops.is_plq(task.penalty) and not any(map(ops.missing, priors)):
+            return dataclasses.replace(self._jointly(task), priors=priors)
+        require_solvable(task.penalty, {})
+        estimate = self._run(estimated, posterior := _posterior(task), guess, _OPTIONS)
+        found = Inferred(estimate, estimate.penalties[0], record=Record(marginal=True))
+        return concluded(task, posterior, None, found)
+
+    def _jointly(self, task: Task) -> Solution:
+        """Priors that are given are a ridge."""
+        strengths = np.zeros(task.A.shape[1])
+        for own, prior in zip(self.design.priors, task.priors, strict=True):
+            strengths[own] = float(prior.penalty.scale) ** -2
+        ridge = ops.converted(strengths * Quadratic(scale=1.0)) if task.priors else None
+        task = task.replace(priors=(), restrictions=Restrictions(ridge, None, None))
+        return maximised(task.astype(float), as_solver(None, task, None, None, self.progress))
+
+    def _robustly(self, task: Task) -> tuple[Solution, Findings]:
+        task = task.replace(robust=True)
+        weights = counted(task.y, task.weights)[0]
+        loss, tied = unless_tied(task.y, weights, task.penalty)
+        posed = lambda task: _posterior(task.replace(weights=weights, penalty=loss))
+        start = started(posterior := posed(task), _deviations(task))
+        first = self._run(approximate, posterior, start, _OPTIONS, np.True_)
+        found = searched(self.design, self.variables, self._line(first.beta), posterior, first)
+        found = found._replace(spread=found.spread and found.spread.even()) if tied else found
+        aside = dispensable(posterior, found.outliers)
+
+        def refitted(task: Task) -> Solution:
+            kept = posed(task).with_data(weight=np.where(aside, 0, weights))
+            # A gross outlier inflates Huber's scale, and so flattens the first fit.
+            estimate = self._run(_from, kept, start if tied else first)
+            penalty = as_given(task.penalty, estimate.penalties[0])
+            inferred = Inferred(estimate, penalty, aside, Record(tied=tied, marginal=True))
+            return concluded(task, _posterior(task), None, inferred)
+
+        return self._following(task, found, first.beta, refitted), found
+
+    def _following(
+        self, task: Task, found: Findings, coef: Any, fit: Callable[[Task], Solution]
+    ) -> Solution:
+        """The `fit` of the rows, each over its scale at those coefficients."""
+        if self.variables is None or found.spread is None:
+            return fit(task)
+        scale = found.spread.relative_scale(self.variables.at(self._line(coef)))
+        scale = padded(scale, task.y.shape, 1)
+        solution = undivided(fit(divided(task, scale)), task.weights, scale)
+        solution = dataclasses.replace(solution, _spread=found.spread)
+        return solution._noting(auto=True, uneven=found.spread.uneven)
+
+    def _beyond_reach(self, task: Task, solution: Solution) -> Solution:
+        """The rows to which a bounded loss gives no weight are set aside."""
+        far = abs(self._residuals(task, solution.coef)) >= ops.breakpoints(task.penalty)[1]
+        return dataclasses.replace(solution, set_aside=dispensable(_posterior(task), far))
+
+
+def _posterior(task: Task) -> Posterior:
+    priors = [prior.D for prior in task.priors]
+    return posterior_of(task, Matrices(task.A, priors, None, None, None, True))  # type: ignore[arg-type]
+
+
+def _deviations(task: Task) -> ByRowOnHost:
+    """A guess at the residuals."""
+    y = np.asarray(task.y)
+    return y - np.median(y[np.asarray(task.weights) > 0])
+
+
+def _from(posterior: Posterior, start: Approximation) -> Any:
+    return at_mode(posterior, approximate(posterior, start, _OPTIONS, np.False_), _OPTIONS)

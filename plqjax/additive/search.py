@@ -1,0 +1,102 @@
+"""The search of `fit_robust`, on the residuals of a first fit: for outliers, and for the spread.
+
+Those residuals are regressed on the ordinary columns, since that shows bad leverage points even if
+the first fit has followed them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..core.precision import ByRowOnHost, root_epsilon, sliver
+from ..linalg.aliasing import independent_columns
+from ..priors.approximation import Approximation
+from ..priors.posterior import Posterior
+from ..problem.padding import pad
+from ..problem.spread import Spread
+from ..robust.detection import detect
+from ..robust.outliers import RowMask
+from ..robust.spread_choice import Candidates
+from ..robust.with_priors import of_residuals
+from ..runtime.buckets import COLUMNS, bucket, padded
+from ..runtime.calls import execute
+from ..runtime.stages import stage
+from .design import AdditiveDesign, Columns
+
+
+class SpreadVariables(NamedTuple):
+    """Those that the noise's scale may follow."""
+
+    columns: Float[np.ndarray, "m k"]
+    # To choose among them and the fitted value: see `FactorNumbers`. None takes them all.
+    factors: tuple[int, ...] | None
+
+    def at(self, line: ByRowOnHost) -> Float[np.ndarray, "m variables"]:
+        return self.columns if self.factors is None else np.column_stack([self.columns, line])
+
+
+class Findings(NamedTuple):
+    outliers: Bool[np.ndarray, " rows"]
+    spread: Spread | None
+    scale: Any  # the S-estimate's
+
+
+def searched(
+    design: AdditiveDesign,
+    variables: SpreadVariables | None,
+    line: ByRowOnHost,
+    posterior: Posterior,
+    first: Approximation,
+) -> Findings:
+    """`line` is that of the `first` fit."""
+    (sound, task), rows = (
+        jax.device_get(of_residuals(posterior, first, np.True_)),
+        len(first.leverage),
+    )
+    if not sound:
+        return Findings(np.zeros(rows, bool), None, first.penalties[0].scale)
+    m, candidates = len(line), None
+    weights = np.where(np.asarray(first.leverage) < 1 - sliver(float), task.weights, 0)[:m]
+    A = _covariates(design, weights > 0)
+    task = pad(task.replace(A=A, y=task.y[:m], weights=weights), None, rows=rows)[0]
+    if variables is not None:
+        X, factors = variables.at(line), variables.factors
+        width = bucket(X.shape[1], COLUMNS)
+        numbers: Any = factors if factors is None else padded(factors, (width,)).astype("int32")
+        candidates = Candidates(padded(X, (rows, width)), numbers, followed=True, apart=True)
+    found, form, resistant = execute(detect, task, candidates)
+    spread = None if variables is None else jax.device_get(found.spread).trimmed(X.shape[1])
+    return Findings(
+        np.asarray(found.outliers), spread, np.multiply(resistant.scale, float(form.unit))
+    )
+
+
+def _covariates(design: AdditiveDesign, live: Bool[np.ndarray, " m"]) -> Columns:
+    """Under absorbed effects they are centred on each level's median (Bramati and Croux)."""
+    A = design.columns[:, : design.ordinary].copy()
+    if design.is_absorbing:
+        levels = np.where(live, design.levels + 1, 0)
+        sizes = np.bincount(levels)
+        middles = np.cumsum(sizes) - np.stack([sizes // 2 + 1, (sizes + 1) // 2])
+        for column in A.T:
+            column -= column[np.lexsort((column, levels))[middles]].mean(axis=0)[levels]
+    A = np.column_stack([np.ones(len(A)), A])
+    return A[:, independent_columns(A[live])[0]]
+
+
+@stage
+def dispensable(posterior: Posterior, rows: RowMask) -> RowMask:
+    """Those of `rows` that the fit can lose, and still determine every coefficient.
+
+    If they are left faint, those that it cannot have a great variance.
+    """
+    weight, faint = posterior.data.weight, root_epsilon(posterior.padding.dtype)
+    curvatures: list[Array] = [
+        jnp.where(rows, faint, 1),
+        *(1 + 0 * t.weight for t in posterior.terms[1:]),
+    ]
+    variance = posterior.normal(curvatures).variances(posterior.designs[:1])[0]
+    return rows & (weight * variance < faint**-0.5)

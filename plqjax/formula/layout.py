@@ -1,0 +1,185 @@
+"""The columns of the smooths and the groupings, in the fit and for new rows."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from ..additive.design import AdditiveDesign, Columns
+from ..core.precision import ByRowOnHost
+from ..inference.effects import Codes
+from ..linalg.aliasing import independent_columns
+from ..storage import stored
+from .evaluation import TermValues
+from .specials import RightSide, Special
+from .splines import FEWEST_KNOTS, KNOTS, Spline
+from .terms import Terms, require_room, unseen_level
+
+Values = Mapping[str, TermValues]
+
+
+@stored("SmoothTerm")
+class SmoothTerm(NamedTuple):
+    label: str
+    text: str  # of its variable
+    spline: Spline
+    places: Float[np.ndarray, " distinct"]  # the variable's values in the fit
+
+    @classmethod
+    def of(cls, special: Special, x: ByRowOnHost) -> "SmoothTerm":
+        places = np.unique(x)
+        if len(places) < (special.knots or FEWEST_KNOTS):
+            raise ValueError(
+                f"{special.label} needs {special.knots or FEWEST_KNOTS} distinct values of its "
+                f"variable, and there are {len(places)}. Lower k, or make it an ordinary term."
+            )
+        spline = Spline.of(x, special.knots or min(KNOTS, len(places)))
+        return cls(special.label, special.texts[0], spline, places)
+
+    @property
+    def width(self) -> int:
+        return self.spline.values.shape[1]
+
+
+@stored("Grouping")
+class Grouping(NamedTuple):
+    label: str
+    texts: tuple[str, ...]  # of its factors
+    levels: tuple[Hashable, ...]  # tuples, if it has several
+    random: bool
+
+    @classmethod
+    def of(cls, special: Special, random: bool, values: Values, rows: pd.Index) -> "Grouping":
+        levels = _labels(special.texts, values, rows).factorize(sort=True)[1]
+        return cls(special.label, special.texts, tuple(levels.tolist()), random)
+
+    @property
+    def width(self) -> int:
+        return len(self.levels)
+
+    def codes(self, values: Values, rows: pd.Index, strict: bool) -> Codes:
+        """If `strict`, only a random factor may have a level that the fit has not seen."""
+        codes, distinct = _labels(self.texts, values, rows).factorize()
+        place = {level: k for k, level in enumerate(self.levels)}
+        found = np.array([place.get(level, -1) for level in distinct.tolist()], int)
+        if strict and not self.random and (found < 0).any():
+            raise unseen_level(self.label, distinct.tolist()[np.argmin(found)], self.levels)
+        return found[codes]
+
+
+def _labels(texts: tuple[str, ...], values: Values, rows: pd.Index) -> pd.Index:
+    each = [values[text].data.loc[rows] for text in texts]
+    if wide := [text for text, data in zip(texts, each, strict=True) if data.ndim > 1]:
+        raise ValueError(f"{wide[0]!r} must give one label for each row, to group them by.")
+    return pd.Index(each[0]) if len(each) == 1 else pd.MultiIndex.from_arrays(each)
+
+
+def numbers(text: str, values: Values, rows: pd.Index) -> ByRowOnHost:
+    """The variable of a smooth."""
+    found = values[text]
+    if found.is_factor or found.data.ndim != 1:
+        raise ValueError(f"A smooth needs numbers, and {text!r} gives none. For groups, use re().")
+    x = found.data.loc[rows].to_numpy(float)
+    if not np.isfinite(x).all():
+        raise ValueError(f"{text!r} is infinite in some row. Drop that row, or change the term.")
+    return x
+
+
+class Placement(NamedTuple):
+    """Of some rows."""
+
+    columns: Columns
+    codes: list[Codes]  # in each grouping
+    variables: Float[np.ndarray, "m smooths"]
+
+    @property
+    def levels(self) -> Codes:
+        return self.codes[0] if self.codes else np.full(len(self.columns), -1)
+
+
+@stored("Layout")
+class Layout(NamedTuple):
+    """After the ordinary columns come those of each of the `dense` terms, and then the levels."""
+
+    inputs: Terms  # what the terms read
+    smooths: list[SmoothTerm]
+    groupings: list[Grouping]  # the largest first
+    kept: Bool[np.ndarray, " columns"]  # of the dense terms': those that are not aliased
+
+    @property
+    def dense(self) -> list[SmoothTerm | Grouping]:
+        return [*self.smooths, *self.groupings[1:]]
+
+    @property
+    def with_priors(self) -> list[SmoothTerm | Grouping]:
+        every = [*self.dense, *self.groupings[:1]]
+        return [x for x in every if isinstance(x, SmoothTerm) or x.random]
+
+    def facts(self) -> list[str]:
+        """For a report."""
+        absorbed = [f"{x.label} ({x.width} levels)" for x in self.groupings if not x.random]
+        return [f"Absorbed: {', '.join(absorbed)}"] * bool(absorbed)
+
+    def span(self, term: SmoothTerm | Grouping) -> Int[np.ndarray, " width"]:
+        """The place of each of a dense term's columns in `kept`."""
+        labels = np.repeat([x.label for x in self.dense], [x.width for x in self.dense])
+        return np.flatnonzero(labels == term.label)
+
+    def places(self, term: SmoothTerm | Grouping, ordinary: int) -> Int[np.ndarray, " width"]:
+        """The same among all the dense columns, or −1 if it is aliased."""
+        return np.where(self.kept, ordinary + np.cumsum(self.kept) - 1, -1)[self.span(term)]
+
+    def placed(self, A: Columns, values: Values, rows: pd.Index, strict: bool) -> Placement:
+        """`A` has the ordinary columns of those rows."""
+        variables = [numbers(smooth.text, values, rows) for smooth in self.smooths]
+        codes = [grouping.codes(values, rows, strict) for grouping in self.groupings]
+        curves = [smooth.spline.at(x) for smooth, x in zip(self.smooths, variables, strict=True)]
+        dummies = [
+            x[:, None] == np.arange(g.width)
+            for g, x in zip(self.groupings[1:], codes[1:], strict=True)
+        ]
+        columns = np.hstack([A, np.hstack([A[:, :0], *curves, *dummies])[:, self.kept]])
+        return Placement(columns, codes, np.column_stack([A[:, :0], *variables]))
+
+    def design(self, placement: Placement, ordinary: int) -> AdditiveDesign:
+        shrunk = [x for x in self.with_priors if x.label in {y.label for y in self.dense}]
+        blocks = [self.places(x, ordinary)[isinstance(x, SmoothTerm) :] for x in shrunk]
+        each = list(zip(self.groupings, placement.codes, strict=True))
+        count, random = (each[0][0].width, each[0][0].random) if each else (0, False)
+        absorbed = [codes for grouping, codes in each if not grouping.random]
+        return AdditiveDesign(
+            placement.columns, ordinary, blocks, placement.levels, count, random, absorbed
+        )
+
+
+def laid_out(
+    side: RightSide, inputs: Terms, values: Values, rows: pd.Index, A: Columns, weights: ByRowOnHost
+) -> tuple[Layout, Placement, Bool[np.ndarray, " ordinary"]]:
+    """Also which of the ordinary columns to keep: those that absorbed effects do not determine."""
+    live, n = rows[weights > 0], A.shape[1]
+    smooths = [SmoothTerm.of(x, numbers(x.texts[0], values, live)) for x in side.smooths]
+    groupings = [Grouping.of(x, x in side.random, values, live) for x in side.groupings]
+    groupings.sort(key=lambda grouping: -grouping.width)
+    layout = Layout(inputs, smooths, groupings, np.zeros(0, bool))
+    widths = {term.label: term.width for term in layout.dense}
+    require_room({"the other terms": n} | widths, len(rows))
+    layout = layout._replace(kept=np.full(sum(widths.values()), True))
+    placement = layout.placed(A, values, rows, strict=False)
+
+    # A factor's first level is its reference, and effects win over the columns that they determine.
+    design = layout.design(placement, n)
+    dummies = [np.roll(layout.places(x, n), -1) for x in groupings[1:] if not x.random]
+    lines = [layout.places(x, n)[:1] for x in smooths]
+    order = np.concatenate([*dummies, np.arange(n), *lines])
+    given, kept = placement.columns[:, order], np.full(placement.columns.shape[1], True)
+    kept[order] = independent_columns(
+        design.within(given, weights)[weights > 0], given[weights > 0]
+    )[0]
+    if not kept.any():
+        raise ValueError(
+            "The absorbed effects leave no column to fit. Write them as C(g), or re(g)."
+        )
+    placement = placement._replace(columns=placement.columns[:, kept])
+    return layout._replace(kept=kept[n:]), placement, kept[:n]

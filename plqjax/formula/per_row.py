@@ -1,0 +1,91 @@
+"""The arguments of `regress` that have a value for each row: weights, clusters and times."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core.labels import require_same_rows
+from ..inference.dependence import Dependence
+from .frames import Source, as_series, named_columns
+
+
+class PerRow(NamedTuple):
+    """As they were given: values, or the names of columns."""
+
+    weights: Any
+    clusters: Any
+    time: Any
+    lags: Any
+
+    def named(self, source: Source) -> set[str]:
+        """The columns of the table that they take."""
+        return {value for value in self._each(source).values() if isinstance(value, str)}
+
+    def read(self, frame: pd.DataFrame, source: Source) -> pd.DataFrame:
+        """Indexed from 0."""
+        columns = {}
+        for key, value in self._each(source).items():
+            name = key.removesuffix(" too")
+            if isinstance(value, str):
+                if value not in frame:
+                    raise ValueError(f"`{name}` names the column {value!r}, which the table lacks.")
+                columns[key] = frame[value].reset_index(drop=True)
+            elif value is not None:
+                require_same_rows(data=None if source.rows is None else frame, **{name: value})
+                columns[key] = as_series(value, f"`{name}`")
+                if len(columns[key]) != len(frame):
+                    raise ValueError(
+                        f"`{name}` must have one entry for each of the {len(frame)} rows, but has "
+                        f"{len(columns[key])}."
+                    )
+        return pd.DataFrame(columns, range(len(frame)))
+
+    def dependence(self, read: pd.DataFrame) -> Dependence | None:
+        """Of the complete rows that were `read`."""
+        if self.lags is not None or self.time is not None:
+            return self._in_time(read)
+        ways = [pd.factorize(read[key])[0] for key in read if key.startswith("clusters")]
+        return Dependence(*sorted(ways, key=np.max)) if ways else None
+
+    def _in_time(self, read: pd.DataFrame) -> Dependence:
+        if not isinstance(self.lags, numbers.Integral) or self.lags < 0:
+            raise ValueError(
+                f"`lags` must say over how many periods rows may be dependent, such as 4, and not "
+                f"{self.lags!r}."
+            )
+        if self.clusters is not None:
+            raise ValueError(
+                "Give `clusters` or `lags`, not both. The rows of a period are a cluster."
+            )
+        periods = np.arange(len(read))
+        if "time" in read:
+            if pd.api.types.infer_dtype(read["time"]) in ("string", "mixed", "mixed-integer"):
+                raise ValueError(
+                    "`time` holds text, whose order is in doubt. Give numbers or dates."
+                )
+            periods = pd.factorize(read["time"], sort=True)[0]
+        if self.lags >= periods.max():
+            raise ValueError(f"`lags` is {self.lags}, too many for {periods.max() + 1} periods.")
+        return Dependence(periods, lags=int(self.lags))
+
+    def _each(self, source: Source) -> dict[str, Any]:
+        ways = zip(("clusters", "clusters too"), self._ways(source), strict=False)
+        return {"weights": self.weights, "time": self.time, **dict(ways)}
+
+    def _ways(self, source: Source) -> list[Any]:
+        """A list is the rows' own labels if it is as long as the table."""
+        given, ways = self.clusters, [self.clusters]
+        if isinstance(given, list | tuple):
+            whole = all(isinstance(x, str) or np.ndim(x) for x in given)
+            ways = list(given) if whole and 0 < len(given) < min(source.length(), 4) else ways
+        elif (columns := named_columns(given)) is not None:
+            ways = [column for _, column in columns]
+        elif np.ndim(given) == 2:
+            ways = list(np.asarray(given).T)
+        if len(ways) > 2:
+            raise ValueError(
+                f"`clusters` can be one or two ways of grouping the rows, not {len(ways)}."
+            )
+        return ways
