@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test test-long lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks curves curve-speed nist smooths smooth-speed clean
+.PHONY: demo test test-long lint test-versions test-floors test-newest docs docs-serve notebooks paper benchmark baseline kernels accuracy intervals uneven ablation coverage sandwich conditional stress paths masks curves curve-speed nist smooths smooth-speed additive panels clean
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-formula
@@ -81,6 +81,12 @@ smooths: .venv/with-benchmarks
 
 smooth-speed: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.smoothing.speed $(ARGS)
+
+additive: .venv/with-test
+	$(BIN)/python -m benchmarks.additive.smooths $(ARGS)
+
+panels: .venv/with-benchmarks
+	$(BIN)/python -m benchmarks.additive.panels $(ARGS)
 
 masks: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks.lowrank.masks $(ARGS)

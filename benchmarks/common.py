@@ -8,18 +8,22 @@ import math
 import os
 import platform
 import resource
+import shutil
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 PACKAGES = (
     "plqjax jax jaxlib equinox optax numpy scipy scikit-learn statsmodels rehline pyrpca rpca "
-    "skglm opencv-python-headless lmfit optimistix whittaker-eilers"
+    "skglm opencv-python-headless lmfit optimistix whittaker-eilers pyfixest"
 )
 
 
@@ -77,6 +81,19 @@ def in_turns(calls: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, 
         name: timing._replace(warm=statistics.median(times[name] for times in later))
         for name, timing in first.items()
     }
+
+
+def in_r(beside: str, job: str, tables: Sequence[Any]) -> np.ndarray | None:
+    """A row of numbers for each table, from the R script `beside` a module; None without R."""
+    if not shutil.which("Rscript"):
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{k}.csv") for k in range(len(tables))]
+        for table, path in zip(tables, paths, strict=True):
+            table.to_csv(path, index=False)
+        command = ["Rscript", Path(beside).with_suffix(".R"), job, *paths]
+        lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return np.loadtxt(lines.replace("NA", "NaN").splitlines(), ndmin=2)
 
 
 def peak_bytes() -> int:

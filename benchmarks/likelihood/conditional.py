@@ -8,10 +8,6 @@
 The peers need Rscript, with mgcv and quantreg.
 """
 
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,19 +54,6 @@ PLANTED = {
 Row = dict[str, Any]
 
 
-def in_r(job: str, tables: list[pd.DataFrame]) -> np.ndarray | None:
-    """A row of numbers for each table."""
-    if not shutil.which("Rscript"):
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{k}.csv") for k in range(len(tables))]
-        for table, path in zip(tables, paths, strict=True):
-            table.to_csv(path, index=False)
-        command = ["Rscript", Path(__file__).with_suffix(".R"), job, *paths]
-        lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return np.loadtxt(lines.replace("NA", "NaN").splitlines(), ndmin=2)
-
-
 def columns(**matrices: np.ndarray) -> dict[str, np.ndarray]:
     return {f"{name}{j}": x for name, matrix in matrices.items() for j, x in enumerate(matrix.T)}
 
@@ -95,7 +78,7 @@ def held_out(case: tuple[str, str, str, str, int, int], seed: int) -> Row:
         inside[held] = data["y"][held].between(low, high)
         designs.append(pd.DataFrame({"held": 1 * held, "y": data["y"], **columns(A=A, Z=Z)}))
     thirds = np.array_split(inside[np.argsort(data["x"].to_numpy(), kind="stable")], 3)
-    peer = in_r("gaulss", designs)
+    peer = common.in_r(__file__, "gaulss", designs)
     gain = np.nan if peer is None else (likelihood - peer.sum()) / len(data)
     coverage = ", ".join(f"{100 * third.mean():.0f}" for third in thirds)
     return {"table": name, "rows": len(data), "nats a row over gaulss": gain, "% held": coverage}
@@ -181,7 +164,7 @@ def quantiles(args: Any) -> list[Row]:
             common.measure(lambda y=y, c=crossing: plq.fit_quantiles(A, y, taus, crossing=c))
             for crossing in (True, False)
         )
-        peer = in_r("pfnb", [pd.DataFrame({"y": y, **columns(A=A)})])
+        peer = common.in_r(__file__, "pfnb", [pd.DataFrame({"y": y, **columns(A=A)})])
         seconds, loss = (np.nan, np.nan) if peer is None else peer[0]
         rows.append(
             {"noise": name, "pfnb, s": seconds, "crossing, s": apart.warm}

@@ -24,8 +24,9 @@ class AdditiveDesign(NamedTuple):
     columns: Columns
     ordinary: int  # how many of those are no effect's. They come first
     blocks: list[Int[np.ndarray, " k"]]  # of columns whose coefficients are draws from one Gaussian
+    smooths: int  # how many of those are a smooth's. They come first
     levels: Codes  # of the largest factor
-    count: int
+    width: int  # how many it has
     random: bool  # whether its effects are such draws too
     absorbed: list[Codes]  # every factor whose effects are not
 
@@ -37,12 +38,12 @@ class AdditiveDesign(NamedTuple):
     @property
     def is_absorbing(self) -> bool:
         """Whether the levels can take the place of any column that is constant within them."""
-        return self.count > 0 and not self.random
+        return self.width > 0 and not self.random
 
     @property
     def priors(self) -> list[Int[np.ndarray, " k"]]:
         """The coefficients of each."""
-        return self.blocks + [self.columns.shape[1] + np.arange(self.count)] * self.random
+        return self.blocks + [self.columns.shape[1] + np.arange(self.width)] * self.random
 
     def line(self, coef: Float[np.ndarray, " all"]) -> ByRowOnHost:
         own, by_level = np.split(coef, [self.columns.shape[1]])
@@ -53,8 +54,8 @@ class AdditiveDesign(NamedTuple):
         if not self.is_absorbing:
             return columns
         levels = np.maximum(self.levels, 0)
-        sizes = np.bincount(levels, weights, self.count)
-        return columns - (sums(levels, weights, columns, self.count) / sizes[:, None])[levels]
+        sizes = np.bincount(levels, weights, self.width)
+        return columns - (sums(levels, weights, columns, self.width) / sizes[:, None])[levels]
 
     def whitening(self, weights: ByRowOnHost) -> Float[np.ndarray, "n n"]:
         """A basis for the dense coefficients, in which the `free` columns are orthonormal."""
@@ -67,7 +68,7 @@ class AdditiveDesign(NamedTuple):
 
     def task(self, y: ByRowOnHost, weights: ByRowOnHost, loss: Penalty) -> Task:
         """Its rows and levels are padded, so that tables of nearly one size share programs."""
-        (m, n), count = self.columns.shape, bucket(max(self.count, 1), _LEAST_LEVELS)
+        (m, n), count = self.columns.shape, bucket(max(self.width, 1), _LEAST_LEVELS)
         rows = padded_length(m)
 
         def bordered(columns: Columns, levels: Codes, rows: int) -> Any:
@@ -77,7 +78,7 @@ class AdditiveDesign(NamedTuple):
 
         picks = [bordered(np.eye(n)[x], np.full(len(x), -1), len(x)) for x in self.blocks]
         if self.random:
-            picks.append(bordered(np.zeros((0, n)), np.arange(self.count), count))
+            picks.append(bordered(np.zeros((0, n)), np.arange(self.width), count))
         return Task(
             bordered(self.columns, self.levels, rows),
             padded(y, (rows,)),
@@ -85,6 +86,6 @@ class AdditiveDesign(NamedTuple):
             loss,
             Restrictions(None, None, None),
             marginal=False,
-            extent=np.array([m, n + self.count], float),  # type: ignore[arg-type]
+            extent=np.array([m, n + self.width], float),  # type: ignore[arg-type]
             priors=tuple(Prior(D, Quadratic()) for D in picks),
         )

@@ -53,11 +53,12 @@ def assessed(
     n, precisions = design.columns.shape[1], [float(x.scale) ** -2 for x in solution.priors or ()]
     _require_applicable(kind, solution.penalty, bool(precisions))
     effects = Effects(
-        design.ordinary, list(zip(design.blocks, precisions, strict=False)), design.levels,
-        solution.coef[n:], precisions[-1] if design.random else 0.0, design.absorbed, variables,
+        design.ordinary, list(zip(design.blocks, precisions, strict=False)), design.smooths,
+        design.levels, np.asarray(solution.coef[n:]), precisions[-1] if design.random else 0.0, design.absorbed,
+        variables,
     )  # fmt: skip
     # A prior whose scale vanishes leaves a sound fit, with a straight line or no effects.
-    limit = np.int32(Limit.NONE) if solution.limit == Limit.BOUNDARY else solution.limit
+    limit: Any = np.int32(Limit.NONE) if solution.limit == Limit.BOUNDARY else solution.limit
     sol = dataclasses.replace(solution, coef=solution.coef[:n], limit=limit, priors=None)
     sol, data = as_fitted(sol._noting(regularized=False)), data._replace(effects=effects)
     given = observed(data, sol)._replace(foreign=None)

@@ -63,9 +63,9 @@ def fit_additive(
             refuse(task.replace(priors=()), dtype, Status.INVALID_INPUT, None)
         return None if solution.converged else solution.message
 
-    found = call(lambda dtype: under_weighting(task.astype(dtype), fit), task, [y], review)
+    found = call(lambda dtype: under_weighting(task.astype(dtype), fit), task, [task.y], review)
     found, n = jax.tree.map(np.array, found), len(basis)
-    coef = np.concatenate([basis @ found.coef[:n], found.coef[n : n + design.count]])
+    coef = np.concatenate([basis @ found.coef[:n], found.coef[n : n + design.width]])
     aside = None if found.set_aside is None else found.set_aside[: len(y)]
     found = dataclasses.replace(found, coef=coef, set_aside=aside, priors=found.priors or None)
     return found._noting(regularized=bool(task.priors))
@@ -107,7 +107,7 @@ class _Method(NamedTuple):
 
     def _line(self, coef: Any) -> ByRowOnHost:
         return self.design.line(
-            np.asarray(coef)[: self.design.columns.shape[1] + self.design.count]
+            np.asarray(coef)[: self.design.columns.shape[1] + self.design.width]
         )
 
     def _residuals(self, task: Task, coef: Any) -> Any:
@@ -176,7 +176,7 @@ def _posterior(task: Task) -> Posterior:
     return posterior_of(task, Matrices(task.A, priors, None, None, None, True))  # type: ignore[arg-type]
 
 
-def _deviations(task: Task) -> ByRowOnHost:
+def _deviations(task: Task) -> Any:
     """A guess at the residuals."""
     y = np.asarray(task.y)
     return y - np.median(y[np.asarray(task.weights) > 0])

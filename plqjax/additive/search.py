@@ -39,7 +39,7 @@ class SpreadVariables(NamedTuple):
 
 
 class Findings(NamedTuple):
-    outliers: Bool[np.ndarray, " rows"]
+    outliers: Any  # for each padded row
     spread: Spread | None
     scale: Any  # the S-estimate's
 
@@ -65,7 +65,9 @@ def searched(
     if variables is not None:
         X, factors = variables.at(line), variables.factors
         width = bucket(X.shape[1], COLUMNS)
-        numbers: Any = factors if factors is None else padded(factors, (width,)).astype("int32")
+        numbers: Any = (
+            factors if factors is None else padded(np.array(factors), (width,)).astype("int32")
+        )
         candidates = Candidates(padded(X, (rows, width)), numbers, followed=True, apart=True)
     found, form, resistant = execute(detect, task, candidates)
     spread = None if variables is None else jax.device_get(found.spread).trimmed(X.shape[1])
@@ -75,11 +77,10 @@ def searched(
 
 
 def _covariates(design: AdditiveDesign, live: Bool[np.ndarray, " m"]) -> Columns:
-    """Under absorbed effects they are centred on each level's median (Bramati and Croux)."""
+    """The ordinary columns, less their medians within each absorbed factor (Bramati and Croux)."""
     A = design.columns[:, : design.ordinary].copy()
-    if design.is_absorbing:
-        levels = np.where(live, design.levels + 1, 0)
-        sizes = np.bincount(levels)
+    for codes in design.absorbed:
+        sizes = np.bincount(levels := np.where(live, codes + 1, 0))
         middles = np.cumsum(sizes) - np.stack([sizes // 2 + 1, (sizes + 1) // 2])
         for column in A.T:
             column -= column[np.lexsort((column, levels))[middles]].mean(axis=0)[levels]

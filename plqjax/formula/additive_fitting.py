@@ -63,13 +63,14 @@ def fitted_additive(
         design, y, loss, weights, weighting, variables if varies else None, progress
     )
 
-    line, hidden = design.line(solution.coef), range(design.columns.shape[1] - len(names))
+    coef = np.array(solution.coef)
+    line, hidden = design.line(coef), range(design.columns.shape[1] - len(names))
     frame = pd.DataFrame(design.columns, table.y.index, [*names, *map(str, hidden)], copy=False)
     data = Data(frame, table.y, weights, table.clusters, weighting, None)
     with computing(eager=True):
         found = assessed(design, solution, data, variables.at(line), covariance)
     effects = FittedEffects(
-        layout, tuple(names), solution.coef.copy(), [float(x.scale) for x in solution.priors or ()],
+        layout, tuple(names), coef, [float(x.scale) for x in solution.priors or ()],
         found.errors, _components(design.absorbed), terms,
     )  # fmt: skip
     return AdditiveFit(solution, effects, found, line, variables.at(line))
@@ -94,7 +95,7 @@ def _components(factors: list[Codes]) -> list[Int[np.ndarray, " levels"]]:
 def about_the_effects(table: Table, effects: FittedEffects) -> list[str]:
     assert table.additive is not None
     layout, notes, edf = effects.layout, [], effects.edf()
-    factors = layout.design(table.additive[1], len(effects.ordinary)).absorbed
+    factors = layout.absorbed(table.additive[1])
     live = np.full(len(table.y), True) if table.weights is None else table.weights > 0
     if count := np.sum(singletons(factors, live)):
         rows = "1 row is a singleton" if count == 1 else f"{count} rows are singletons"

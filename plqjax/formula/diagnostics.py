@@ -86,7 +86,9 @@ def _draw_smooths(
     axes: Any, effects: FittedEffects, level: float, label: str | None = None
 ) -> None:
     for ax, smooth in zip(axes, effects.layout.smooths, strict=False):
-        grid = np.union1d(np.linspace(*smooth.places[[0, -1]], _GRID), smooth.spline.knots)
+        grid = np.union1d(
+            np.linspace(smooth.places[0], smooth.places[-1], _GRID), smooth.spline.knots
+        )
         estimate, lower, upper = effects.table(smooth.label, level, grid).to_numpy().T
         (line,) = ax.plot(grid, estimate, label=label)
         ax.fill_between(grid, lower, upper, color=line.get_color(), alpha=0.25, lw=0)

@@ -141,8 +141,7 @@ class FittedEffects(NamedTuple):
                 yield f"{term.label}: {term.width} levels, with a standard deviation of {scale:.4g}"
 
     def _warn_if_disconnected(self, placement: Placement) -> None:
-        pairs = zip(self.layout.groupings, placement.codes, strict=True)
-        absorbed = [codes for grouping, codes in pairs if not grouping.random]
+        absorbed = self.layout.absorbed(placement)
         parts = [own[codes] for own, codes in zip(self.components, absorbed, strict=False)]
         if parts and (count := np.count_nonzero(np.ptp(parts, axis=0))):
             warn(

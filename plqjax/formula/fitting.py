@@ -63,6 +63,7 @@ def fitted(
         *_intercept(table, solution, noise),
     ]
     frame["prediction"] += table.offset
+    frame.loc[table.undetermined, ["prediction", "residual"]] = np.nan
     heading = f"{table.title}, by {'fit_robust' if robust else 'fit'}"
     return Model(
         solution._with_plain_leaves() if auto else solution, tuple(notes), heading, errors,

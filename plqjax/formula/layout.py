@@ -143,15 +143,18 @@ class Layout(NamedTuple):
         columns = np.hstack([A, np.hstack([A[:, :0], *curves, *dummies])[:, self.kept]])
         return Placement(columns, codes, np.column_stack([A[:, :0], *variables]))
 
+    def absorbed(self, placement: Placement) -> list[Codes]:
+        each = zip(self.groupings, placement.codes, strict=True)
+        return [codes for grouping, codes in each if not grouping.random]
+
     def design(self, placement: Placement, ordinary: int) -> AdditiveDesign:
-        shrunk = [x for x in self.with_priors if x.label in {y.label for y in self.dense}]
-        blocks = [self.places(x, ordinary)[isinstance(x, SmoothTerm) :] for x in shrunk]
-        each = list(zip(self.groupings, placement.codes, strict=True))
-        count, random = (each[0][0].width, each[0][0].random) if each else (0, False)
-        absorbed = [codes for grouping, codes in each if not grouping.random]
+        blocks = [self.places(x, ordinary)[1:] for x in self.smooths]
+        blocks += [self.places(x, ordinary) for x in self.groupings[1:] if x.random]
+        width, random = next(((x.width, x.random) for x in self.groupings), (0, False))
         return AdditiveDesign(
-            placement.columns, ordinary, blocks, placement.levels, count, random, absorbed
-        )
+            placement.columns, ordinary, blocks, len(self.smooths), placement.levels, width, random,
+            self.absorbed(placement),
+        )  # fmt: skip
 
 
 def laid_out(

@@ -11,6 +11,7 @@ from formulaic.errors import FormulaicError
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _GROUPED = re.compile(r"\(([^()|]*)\|+\s*([\w.]+)")
+_NESTED = re.compile(r"\bre\([^()]*:")
 
 
 def two_sided(
@@ -58,7 +59,9 @@ def _advice(text: str) -> str:
         return f"{slopes} For a random intercept in each group, write re({found[2]})."
     if "|" in text and "^" in text.partition("|")[2]:
         return " To absorb each combination of two factors, write a:b."
-    return " For a group of each combination of two factors, write re(a, b)." * ("re(" in text)
+    return " For re() of two factors' combinations, make those a column." * bool(
+        _NESTED.search(text)
+    )
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..core.status import Limit, Status
+from ..core.status import Status
 from ..inference.joint_levels import Level, LevelSummaries, joined, require_counts, summarise_levels
 from ..inference.observed import Data
 from ..inference.report import computing
@@ -62,6 +62,7 @@ def fitted_quantiles(
         *_crossings(int(np.sum(moved & (weights > 0))), crossing and not effects),
         *dict.fromkeys(note for own in effects for note in about_the_effects(table, own)),
     ]
+    ordered[table.undetermined] = np.nan
     rows = {"y": y + table.offset, "leverage": leverage * weights}
     return QuantileModel(
         solution, tuple(notes), f"{table.title}, by fit_quantiles", joint, table.terms,
@@ -96,12 +97,13 @@ def _apart(table: Table, taus: Any, weighting: Any, covariance: str, progress: b
     lines, solutions = np.column_stack([x.line for x in fits]), [x.solution for x in fits]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
     weights = np.ones(len(lines)) if table.weights is None else table.weights
+    objective: Any = np.asarray(_losses(table.y.to_numpy()[:, None] - lines, taus, weights).sum())
     solution = dataclasses.replace(
         max(solutions, key=lambda x: (x.status, x.optimality)),
         coef=stacked.coef,
         penalty=ops.replaced(stacked.penalty, scale=np.ones(())),
-        objective=np.asarray(np.sum(_losses(table.y.to_numpy()[:, None] - lines, taus, weights))),
-        limit=np.int32(Limit.NONE),
+        objective=objective,
+        limit=stacked.limit.max(),
         steps=stacked.steps.sum(),
         taus=taus,
         priors=stacked.priors,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..core.arrays import as_numeric, require, require_one_of, require_weights
 from ..core.labels import require_same_rows
@@ -47,6 +47,12 @@ class Table(NamedTuple):
     additive: tuple[Layout, Placement] | None
     determined: list[str]  # the ordinary columns that absorbed effects took the place of
 
+    @property
+    def undetermined(self) -> Bool[np.ndarray, " m"]:
+        """The rows of an absorbed level that has no weight."""
+        each = () if self.additive is None else self.additive[0].absorbed(self.additive[1])
+        return np.any([np.zeros(len(self.y)), *(codes < 0 for codes in each)], axis=0)
+
 
 class Sides(NamedTuple):
     title: str
@@ -60,8 +66,8 @@ def from_formula(
     text: str, data: Any, per_row: PerRow, varying: Any, caller: Mapping[str, Any]
 ) -> Table:
     source = Source.of(data, "`data`")
-    named, (left, *parts) = per_row.named(source), two_sided(text, source.labels)
-    grouped = {name for x in RightSide.of(*parts, caller).groupings for name in x.texts}
+    named, (left, before, after) = per_row.named(source), two_sided(text, source.labels)
+    grouped = {name for x in RightSide.of(before, after, caller).groupings for name in x.texts}
     right = RightSide.of(*two_sided(text, source.others(named | grouped))[1:], caller)
     with reworded():
         taken = named | grouped | _read_by(expressions(left, source.labels, caller))

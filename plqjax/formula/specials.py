@@ -94,11 +94,11 @@ def _as_code(text: str) -> Factor:
 
 def _arguments(call: str) -> tuple[list[Factor], dict[str, str]]:
     given = [text for text in parts(call.partition("(")[2][:-1]) if text]
-    keywords = dict(found.groups() for text in given if (found := _KEYWORD.fullmatch(text)))
+    keywords = {found[1]: found[2] for found in map(_KEYWORD.fullmatch, given) if found}
     read = lambda x: (
         Factor(x.strip("`"), eval_method="lookup") if _NAME.fullmatch(x) else _as_code(x)
     )
-    return [read(text) for text in given if not _KEYWORD.fullmatch(text)], keywords  # type: ignore[return-value]
+    return [read(text) for text in given if not _KEYWORD.fullmatch(text)], keywords
 
 
 def _smooth(call: str, caller: Mapping[str, Any]) -> Special:
@@ -117,9 +117,8 @@ def _smooth(call: str, caller: Mapping[str, Any]) -> Special:
 
 
 def _random(call: str) -> Special:
-    """Several columns make a group of each combination."""
     factors, keywords = _arguments(call)
-    if keywords or not factors or any("|" in x.expr for x in factors if not _is_column(x)):
+    if keywords or len(factors) != 1 or ("|" in factors[0].expr and not _is_column(factors[0])):
         raise ValueError(f"{_NO_SLOPES} Write re(g) for an intercept in each group, not {call}.")
     return Special(call, tuple(factors))
 

@@ -100,7 +100,7 @@ def summarised(data: Data, given: Observed, sol: Solution, kind: str) -> tuple[S
         xp.where(given.sampling & sample.unequal, sample.count, 0),
         sample.units * (sample.clusters is not None),
         kind,
-        sample.dependence and sample.dependence.described(sample.copies),
+        None if sample.dependence is None else sample.dependence.described(sample.copies),
     )
     summary = Summary(
         names=tuple(columns or (f"x{j}" for j in range(n))),

@@ -55,11 +55,11 @@ def discounted(sample: Sample, curvature: Values) -> Values:
     A row's score really answers to its y by its curvature times one less its leverage. This is
     that, over what it would be in least squares.
     """
-    xp, free = sample.xp, 1 - sample.leverage
+    xp, free, sample = sample.xp, 1 - sample.leverage, sample.recentred(curvature)
     hessian = sum((x.rows.T @ x.rows for x in sample.prior_rows()), sample.gram(curvature))
     own = xp.einsum("ij,ij->i", sample.Q @ pseudo_inverse(hessian), sample.Q)
-    if sample.elimination:
-        own = own + sample.elimination.leverage_under(curvature)
+    if (levels := sample.elimination) is not None:
+        own = own + levels.entries * levels.picked(levels.variances)
     answer = curvature * (1 - curvature * own * sample.unit_weight)
     return xp.where(free > negligible(free), answer / free, sample.mean(answer) / sample.mean(free))
 

@@ -41,6 +41,7 @@ class Covariance(NamedTuple):
 class _Parts(NamedTuple):
     """H and M are in the coordinates of Q, and in θ."""
 
+    sample: Sample  # whose Q that is
     hessians: Values  # of each row, in its fitted value and δ
     meat: Values
     freedom: Values
@@ -87,12 +88,12 @@ def _one_way(given: Observed, sample: Sample, sol: Solution, place: Place, kind:
     held = at_limit * place.faces[np.ix_(owners, owners)] * np.outer(shared, shared)
     flat = xp.where(at_limit, _FLAT_AT_LIMIT, negligible(held) * sample.count)
     held = held + xp.diag(~model.free[owners])
-    blocks, total = _blocks(sample, model, parts.hessians), parts.meat
-    priors = sample.prior_rows(
+    blocks, total = _blocks(parts.sample, model, parts.hessians), parts.meat
+    priors = parts.sample.prior_rows(
         np.zeros(len(owners)) if parts.following is None else parts.following
     )
     if priors:
-        known = sum(x.rows.T @ x.rows for x in priors)
+        known = np.sum([x.rows.T @ x.rows for x in priors], axis=0)
         blocks = blocks[0] + known[:n, :n], blocks[1] + known[:n, n:], blocks[2] + known[n:, n:]
         total = total + known
     inverse = bread.inverted(*blocks, held, flat, parts.doubt)
@@ -117,10 +118,13 @@ def _one_way(given: Observed, sample: Sample, sol: Solution, place: Place, kind:
 def _pooled(
     sample: Sample, freedom: Values, priors: list[PriorRows], errors: Values, root: Values
 ) -> Values:
-    """Satterthwaite's degrees of freedom, when part of each variance is an estimated prior's."""
+    """Satterthwaite's degrees of freedom, when part of each variance is a random factor's.
+
+    A smooth's part is an allowance for bias, and is taken as known.
+    """
     assert sample.elimination is not None
     variance, left, noise = np.sum(root**2, axis=1), 1.0, 0.0
-    for rows, kept in priors:
+    for rows, kept in priors[sample.elimination.effects.smooths :]:
         share = np.sum((errors @ rows.T) ** 2, axis=1) / variance
         Q = rows[:, : len(sample.basis)] / np.sqrt(sample.elimination.curvature)
         # The trace of (I − H)², for the prior's block H of the hat matrix.
@@ -162,7 +166,8 @@ def _sandwich(given: Observed, rows: scores.RowDerivatives, place: Place, kinked
     design = meat.corrected(sample, score, trust)
     variability = 1.0 if ops.is_quadratic(model.loss.penalty) else _variability(sample, score)
     in_shape = chained(model.designs, in_shape) * xp.sqrt(sample.units / sample.freedom)
-    terms = meat.independent(sample, xp.hstack([sample.Q * design.score[:, None], in_shape]))
+    centred = sample.recentred(first[:, 0])
+    terms = meat.independent(sample, xp.hstack([centred.Q * design.score[:, None], in_shape]))
 
     doubt, bias = xp.sqrt(noise / sample.count), _bias(sample, secants, score)
     of_meat, of_bread = variability / design.freedom, _bread_variance(sample, design, noise)
@@ -177,7 +182,9 @@ def _sandwich(given: Observed, rows: scores.RowDerivatives, place: Place, kinked
         "extreme": kinked & given.indicators & (tail < _CENTRAL) & (design.rows * tail < _EXTREME),
     }
     freedom = xp.maximum(freedom, 1)
-    return _Parts(hessians, terms.T @ terms, freedom, faults, doubt, terms, bias, following)
+    return _Parts(
+        centred, hessians, terms.T @ terms, freedom, faults, doubt, terms, bias, following
+    )
 
 
 def _eliminated(sample: Sample, hessians: Values, scores: Values) -> tuple[Values, Values, Values]:
@@ -245,9 +252,10 @@ def _textbook(
         known = jump * xp.sqrt(tau * (1 - tau) / factor) * xp.where(score < 0, -1, 1)  # type: ignore[operator]
         score = xp.where(sample.unequal, score, known)
         faults = {"no level": ~_has_level(model), "tied": tied}
+    sample = sample.recentred(hessians[:, 0, 0])
     terms = xp.hstack([sample.Q * score[:, None], chained(model.designs, rows.scores[:, 1:])])
     terms = meat.independent(sample, terms)
-    return _Parts(hessians, factor * terms.T @ terms, sample.freedom, faults)
+    return _Parts(sample, hessians, factor * terms.T @ terms, sample.freedom, faults)
 
 
 def _model_based(sample: Sample, model: FittedLoss, sol: Solution) -> _Parts:
@@ -261,7 +269,7 @@ def _model_based(sample: Sample, model: FittedLoss, sol: Solution) -> _Parts:
     shrunk = model.estimates_scale & ~sol._record.marginal
     freedom = xp.maximum(sample.count * (1 - share), 1)
     faults = {"no density": ~scores.has_density(model)}
-    return _Parts(hessians, total / (1 - shrunk * share), freedom, faults)
+    return _Parts(sample, hessians, total / (1 - shrunk * share), freedom, faults)
 
 
 def _from_nearby_fits(sample: Sample, tau: Values) -> tuple[Values, Values]:

@@ -22,15 +22,12 @@ class Effects(NamedTuple):
 
     ordinary: int
     priors: list[tuple[Int[np.ndarray, " k"], float]]  # on dense columns: those, and the precision
+    smooths: int  # how many of those are a smooth's. They come first
     levels: Codes  # of the factor that is eliminated
     values: ByLevel
     precision: float  # of their prior, which is 0 if they are absorbed
     absorbed: list[Codes]  # every such factor
     variables: Float[np.ndarray, "m k"]  # those that a spread follows
-
-    @property
-    def has_priors(self) -> bool:
-        return bool(self.priors or self.precision)
 
     @property
     def offset(self) -> ByRowOnHost:
@@ -53,6 +50,7 @@ class Elimination:
     weights: ByRowOnHost
     curvature: float
     columns: Float[np.ndarray, "m n"]  # the dense ones
+    curvatures: ByRowOnHost | None = None  # each row's own, by which to weigh the `means`
 
     def totals(self, values: Float[np.ndarray, "m ..."]) -> ByLevel:
         """Weighted, over each level."""
@@ -78,17 +76,29 @@ class Elimination:
 
     @functools.cached_property
     def means(self) -> Float[np.ndarray, "levels n"]:
-        return self.totals(self.columns * self.entries[:, None]) * self.inverse[:, None]
+        weights = self.entries * (self.curvature if self.curvatures is None else self.curvatures)
+        return self.totals(self.columns * weights[:, None]) * self.variances[:, None]
+
+    @functools.cached_property
+    def variances(self) -> ByLevel:
+        """The inverse of each level's curvature."""
+        if self.curvatures is None:
+            return self.inverse / self.curvature
+        return _reciprocal(self.totals(self.entries**2 * self.curvatures) + self.effects.precision)
+
+    @property
+    def centred(self) -> Float[np.ndarray, "m n"]:
+        return self.columns - self.picked(self.means)
+
+    def under(self, curvatures: ByRowOnHost) -> "Elimination":
+        """A row that has no positive curvature counts only in a level where none has."""
+        least = root_epsilon(float) * self.curvature
+        return dataclasses.replace(self, curvatures=np.maximum(curvatures, least))
 
     @functools.cached_property
     def leverage(self) -> ByRowOnHost:
         """What the factor gives a row of weight 1."""
         return self.entries * self.picked(self.inverse)
-
-    def leverage_under(self, curvature: ByRowOnHost) -> ByRowOnHost:
-        """The same, over the row's own curvature. Any that is negative does not count."""
-        totals = self.totals(self.entries**2 * np.maximum(curvature, 0))
-        return self.entries * self.picked(_reciprocal(totals + self.effects.precision))
 
     def fitted(self, values: ByRowOnHost) -> ByRowOnHost:
         """By the factor alone."""

@@ -134,7 +134,7 @@ def observed(data: Data, sol: Solution) -> Observed:
         entries, reach = live * (effects.levels >= 0) / scale, usual / 2 + resolution
         curvature = _usual_curvature(penalty, r, weights, reach)
         elimination = Elimination(effects, entries, copies * factor, curvature, A)
-        A = A - elimination.picked(elimination.means)
+        A = elimination.centred
         priors = [x.rows / np.sqrt(curvature) for x in elimination.prior_rows(np.zeros(0))]
     basis = xp.zeros((len(coef),) * 2, y.dtype)
     if (priors or len(y) >= len(coef)) and may_hold(~sol._record.regularized):

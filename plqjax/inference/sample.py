@@ -109,6 +109,13 @@ class Sample:
         found = self.Q @ (self.weights * values @ self.Q)
         return found + self.elimination.fitted(values) if self.elimination else found
 
+    def recentred(self, curvatures: Values) -> "Sample":
+        """With the factor eliminated under those, as a Hessian needs it."""
+        if self.elimination is None:
+            return self
+        levels = self.elimination.under(curvatures)
+        return dataclasses.replace(self, Q=levels.centred @ self.basis, elimination=levels)
+
     def prior_rows(self, following: Values = ()) -> list[PriorRows]:
         """Those of `Elimination`, in the coordinates of Q."""
         n, found = len(self.basis), self.elimination and self.elimination.prior_rows(following)

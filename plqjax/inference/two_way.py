@@ -25,7 +25,7 @@ def two_way_root(
     size = np.linalg.norm(both, axis=1, keepdims=True)
     size = np.where(size > 0, size, 1)
     # In the units of V₁₂, so that the cut does not depend on those of the columns.
-    lower = np.linalg.qr(np.nan_to_num(both / size).T, mode="r").T
+    lower = np.transpose(np.linalg.qr(np.nan_to_num(both / size).T, mode="r"))
     inverse = np.linalg.pinv(lower) / size.T
     whitened = inverse @ added @ inverse.T
     blocks = [whitened]

@@ -142,7 +142,9 @@ def _task(A: Array, y: ByRow, weights: ByRow) -> Task:
 
 
 @stage
-def of_residuals(posterior: Posterior, found: Approximation, wanted: Flag) -> tuple[Flag, Task]:
+def of_residuals(
+    posterior: Posterior, found: Approximation, wanted: Flag | np.bool_
+) -> tuple[Flag, Task]:
     """Whether to search them, and their task. A fit through every point leaves nothing to judge.
 
     As in regression, a value of y that is far commoner than any other has no say in the search.

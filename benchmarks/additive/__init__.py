@@ -1,0 +1,1 @@
+"""Smooths, and random and absorbed effects."""
