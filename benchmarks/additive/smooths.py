@@ -4,6 +4,7 @@
 - `quantiles`: one quantile curve, beside qgam, in simulations.
 - `tables`: the same on real tables.
 - `groups`: the intervals of a slope that differs only between groups, and the test of a smooth.
+- `knots`: the error with each number of knots, and how often a note asks for more.
 
 The peers need Rscript, with mgcv and qgam.
 """
@@ -148,8 +149,27 @@ def groups(args: argparse.Namespace) -> list[Row]:
     return rows
 
 
+def knots(args: argparse.Namespace) -> list[Row]:
+    rng, rows = np.random.default_rng(args.seed), []
+    for waves in (1, 3, 5, 7, 9):
+        found = []
+        for x in rng.random((args.draws, 1000)):
+            truth = np.sin(2 * np.pi * (waves * x + rng.random()))
+            table = {"x": x, "y": truth + rng.normal(0, 0.5, len(x))}
+            fits = {
+                k: plq.regress(f"y ~ s(x, k={k})", table, plq.Quadratic()) for k in (10, 20, 40)
+            }
+            errors = {k: np.mean((fit.rows().prediction - truth) ** 2) for k, fit in fits.items()}
+            found.append(errors | {"noted": 100.0 * any("knots" in x for x in fits[20].notes)})
+        means = pd.DataFrame(found).mean()
+        ratios = {f"k = {k}, over 40": means[k] / means[40] for k in (10, 20)}
+        rows.append({"waves": waves, **ratios, "noted at 20, %": means["noted"]})
+    return rows
+
+
 def main() -> None:
-    jobs = {"additive": additive, "quantiles": quantiles, "tables": real_tables, "groups": groups}
+    jobs = {"additive": additive, "quantiles": quantiles, "tables": real_tables}
+    jobs |= {"groups": groups, "knots": knots}
     parser = common.parser(__doc__)
     parser.add_argument("--jobs", nargs="+", default=list(jobs), choices=list(jobs))
     parser.add_argument("--draws", type=int, default=30)

@@ -14,6 +14,7 @@ nav:
       - docs/tutorial.md
   - How to:
       - docs/formulas.md
+      - docs/effects.md
       - docs/fitting.md
       - docs/curves.md
       - docs/smoothing.md

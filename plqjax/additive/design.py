@@ -36,22 +36,17 @@ class AdditiveDesign(NamedTuple):
         return np.setdiff1d(np.arange(self.columns.shape[1]), np.hstack([[], *self.blocks]))
 
     @property
-    def is_absorbing(self) -> bool:
-        """Whether the levels can take the place of any column that is constant within them."""
-        return self.width > 0 and not self.random
-
-    @property
     def priors(self) -> list[Int[np.ndarray, " k"]]:
         """The coefficients of each."""
         return self.blocks + [self.columns.shape[1] + np.arange(self.width)] * self.random
 
-    def line(self, coef: Float[np.ndarray, " all"]) -> ByRowOnHost:
-        own, by_level = np.split(coef, [self.columns.shape[1]])
+    def line(self, coef: Any) -> ByRowOnHost:
+        own, by_level = np.split(np.asarray(coef), [self.columns.shape[1]])
         return self.columns @ own + np.append(by_level, 0)[self.levels]
 
     def within(self, columns: Columns, weights: ByRowOnHost) -> Columns:
         """Less what the levels can take the place of."""
-        if not self.is_absorbing:
+        if self.random or not self.width:
             return columns
         levels = np.maximum(self.levels, 0)
         sizes = np.bincount(levels, weights, self.width)

@@ -52,10 +52,10 @@ def assessed(
     """`data` has the dense columns. This runs while `computing`."""
     n, precisions = design.columns.shape[1], [float(x.scale) ** -2 for x in solution.priors or ()]
     _require_applicable(kind, solution.penalty, bool(precisions))
+    values, own = np.asarray(solution.coef[n:]), precisions[-1] if design.random else 0.0
     effects = Effects(
         design.ordinary, list(zip(design.blocks, precisions, strict=False)), design.smooths,
-        design.levels, np.asarray(solution.coef[n:]), precisions[-1] if design.random else 0.0, design.absorbed,
-        variables,
+        design.levels, values, own, design.absorbed, variables,
     )  # fmt: skip
     # A prior whose scale vanishes leaves a sound fit, with a straight line or no effects.
     limit: Any = np.int32(Limit.NONE) if solution.limit == Limit.BOUNDARY else solution.limit
@@ -66,8 +66,8 @@ def assessed(
     sol = dataclasses.replace(sol, objective=given.weights @ terms + given.log_scales)
     whole, influence = summarised(data, given, sol, kind)
     k = design.ordinary
-    own = {"names": whole.names[:k], "coef": whole.coef[:k], "cov": whole.cov[:k, :k]}
-    table = dataclasses.replace(whole, **own, _degrees=whole._degrees[:k])
+    cut = {"names": whole.names[:k], "coef": whole.coef[:k], "cov": whole.cov[:k, :k]}
+    table = dataclasses.replace(whole, **cut, _degrees=whole._degrees[:k])
     whole = dataclasses.replace(whole, _text=("", "", ()), _account=None)
     return Assessment(_errors(whole, given), table, given, influence[:k], sol)
 

@@ -19,7 +19,7 @@ from ..likelihood.method import as_solver, maximised
 from ..penalties import Penalty, Quadratic, ops
 from ..priors.approximation import Approximation
 from ..priors.inputs import as_options, can_approximate, require_solvable
-from ..priors.method import approximate, at_mode, estimated, started
+from ..priors.method import Estimate, approximate, at_mode, estimated, started
 from ..priors.posing import Matrices, posterior_of
 from ..priors.posterior import Posterior
 from ..priors.regression import Inferred, concluded
@@ -34,6 +34,7 @@ from ..robust.method import counted
 from ..robust.with_priors import as_given, unless_tied
 from ..runtime.buckets import padded
 from ..runtime.calls import call, execute
+from ..runtime.stages import stage
 from .design import AdditiveDesign
 from .search import Findings, SpreadVariables, dispensable, searched
 
@@ -81,37 +82,25 @@ class _Method(NamedTuple):
 
     def by_likelihood(self, task: Task) -> Solution:
         loss, is_mm = task.penalty, task.replace(robust=True).is_mm
-        if self.variables is None and not is_mm and self._suits(task):
+        borrows = is_mm or (task.priors and not can_approximate(loss))
+        if self.variables is None and not borrows:
             return self._maximised(task, _deviations(task))
         pilot, found = self._robustly(task.replace(penalty=ROBUST_PENALTY))
         if is_mm:
             task = task.replace(penalty=ops.replaced(loss, scale=found.scale))
-        if is_mm or not self._suits(task):
+        if borrows:
             pairs = zip(task.priors, pilot.priors or (), strict=True)
             task = task.replace(priors=tuple(x._replace(penalty=given) for x, given in pairs))
 
         def maximised(task: Task) -> Solution:
-            solution = self._maximised(task, self._residuals(task, pilot.coef))
-            return self._beyond_reach(task, solution) if is_mm else solution
+            solution = self._maximised(task, _residuals(task, pilot.coef))
+            return _beyond_reach(task, solution) if is_mm else solution
 
         solution = self._following(task, found, pilot.coef, maximised)
         return solution if pilot.converged else dataclasses.replace(solution, status=pilot.status)
 
-    @staticmethod
-    def _suits(task: Task) -> bool:
-        """Whether the loss can have its own priors, if there are any."""
-        return not task.priors or can_approximate(task.penalty)
-
     def _run(self, compute: Callable[..., Any], *args: Any) -> Any:
         return execute(compute, *args, bar=("regress", None) if self.progress else None)
-
-    def _line(self, coef: Any) -> ByRowOnHost:
-        return self.design.line(
-            np.asarray(coef)[: self.design.columns.shape[1] + self.design.width]
-        )
-
-    def _residuals(self, task: Task, coef: Any) -> Any:
-        return _posterior(task).residuals(coef)[0]
 
     def _maximised(self, task: Task, guess: Any) -> Solution:
         """`guess` is at the residuals."""
@@ -139,14 +128,16 @@ class _Method(NamedTuple):
         posed = lambda task: _posterior(task.replace(weights=weights, penalty=loss))
         start = started(posterior := posed(task), _deviations(task))
         first = self._run(approximate, posterior, start, _OPTIONS, np.True_)
-        found = searched(self.design, self.variables, self._line(first.beta), posterior, first)
+        found = searched(
+            self.design, self.variables, self.design.line(first.beta), posterior, first
+        )
         found = found._replace(spread=found.spread and found.spread.even()) if tied else found
         aside = dispensable(posterior, found.outliers)
 
         def refitted(task: Task) -> Solution:
             kept = posed(task).with_data(weight=np.where(aside, 0, weights))
             # A gross outlier inflates Huber's scale, and so flattens the first fit.
-            estimate = self._run(_from, kept, start if tied else first)
+            estimate = self._run(_estimated_from, kept, start if tied else first)
             penalty = as_given(task.penalty, estimate.penalties[0])
             inferred = Inferred(estimate, penalty, aside, Record(tied=tied, marginal=True))
             return concluded(task, _posterior(task), None, inferred)
@@ -159,16 +150,20 @@ class _Method(NamedTuple):
         """The `fit` of the rows, each over its scale at those coefficients."""
         if self.variables is None or found.spread is None:
             return fit(task)
-        scale = found.spread.relative_scale(self.variables.at(self._line(coef)))
+        scale = found.spread.relative_scale(self.variables.at(self.design.line(coef)))
         scale = padded(scale, task.y.shape, 1)
         solution = undivided(fit(divided(task, scale)), task.weights, scale)
         solution = dataclasses.replace(solution, _spread=found.spread)
         return solution._noting(auto=True, uneven=found.spread.uneven)
 
-    def _beyond_reach(self, task: Task, solution: Solution) -> Solution:
-        """The rows to which a bounded loss gives no weight are set aside."""
-        far = abs(self._residuals(task, solution.coef)) >= ops.breakpoints(task.penalty)[1]
-        return dataclasses.replace(solution, set_aside=dispensable(_posterior(task), far))
+
+def _beyond_reach(task: Task, solution: Solution) -> Solution:
+    """The rows to which a bounded loss gives no weight are set aside."""
+    far = abs(_residuals(task, solution.coef)) >= ops.breakpoints(task.penalty)[1]
+    return dataclasses.replace(solution, set_aside=dispensable(_posterior(task), far))
+
+
+_residuals = stage(Task.residual)
 
 
 def _posterior(task: Task) -> Posterior:
@@ -182,5 +177,5 @@ def _deviations(task: Task) -> Any:
     return y - np.median(y[np.asarray(task.weights) > 0])
 
 
-def _from(posterior: Posterior, start: Approximation) -> Any:
+def _estimated_from(posterior: Posterior, start: Approximation) -> Estimate:
     return at_mode(posterior, approximate(posterior, start, _OPTIONS, np.False_), _OPTIONS)

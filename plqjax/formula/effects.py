@@ -21,6 +21,8 @@ from .hypotheses import WaldTest, as_named, wald
 from .layout import Grouping, Layout, Placement, SmoothTerm
 from .terms import Terms
 
+_SLACK = 0.05  # as in mgcv's test, degrees of freedom are rounded up from this fraction
+
 
 class EffectRows(NamedTuple):
     """New rows, with NaN in those that lack a value."""
@@ -148,9 +150,6 @@ class FittedEffects(NamedTuple):
                 f"The fit does not determine the prediction for {count} of these rows: they join "
                 "levels of the absorbed factors that no rows of the fit connect."
             )
-
-
-_SLACK = 0.05
 
 
 def require_effects(effects: FittedEffects | None) -> FittedEffects:

@@ -12,6 +12,7 @@ from ..core.precision import ByRowOnHost
 from ..inference.effects import Codes
 from ..linalg.aliasing import independent_columns
 from ..storage import stored
+from .complete_rows import CompleteRows
 from .evaluation import TermValues
 from .specials import RightSide, Special
 from .splines import FEWEST_KNOTS, KNOTS, Spline
@@ -76,7 +77,7 @@ def _labels(texts: tuple[str, ...], values: Values, rows: pd.Index) -> pd.Index:
     return pd.Index(each[0]) if len(each) == 1 else pd.MultiIndex.from_arrays(each)
 
 
-def numbers(text: str, values: Values, rows: pd.Index) -> ByRowOnHost:
+def _numbers(text: str, values: Values, rows: pd.Index) -> ByRowOnHost:
     """The variable of a smooth."""
     found = values[text]
     if found.is_factor or found.data.ndim != 1:
@@ -133,7 +134,7 @@ class Layout(NamedTuple):
 
     def placed(self, A: Columns, values: Values, rows: pd.Index, strict: bool) -> Placement:
         """`A` has the ordinary columns of those rows."""
-        variables = [numbers(smooth.text, values, rows) for smooth in self.smooths]
+        variables = [_numbers(smooth.text, values, rows) for smooth in self.smooths]
         codes = [grouping.codes(values, rows, strict) for grouping in self.groupings]
         curves = [smooth.spline.at(x) for smooth, x in zip(self.smooths, variables, strict=True)]
         dummies = [
@@ -158,14 +159,15 @@ class Layout(NamedTuple):
 
 
 def laid_out(
-    side: RightSide, inputs: Terms, values: Values, rows: pd.Index, A: Columns, weights: ByRowOnHost
+    side: RightSide, complete: CompleteRows, A: Columns, weights: ByRowOnHost
 ) -> tuple[Layout, Placement, Bool[np.ndarray, " ordinary"]]:
     """Also which of the ordinary columns to keep: those that absorbed effects do not determine."""
-    live, n = rows[weights > 0], A.shape[1]
-    smooths = [SmoothTerm.of(x, numbers(x.texts[0], values, live)) for x in side.smooths]
+    values, rows, n = complete.values, complete.rows, A.shape[1]
+    live = rows[weights > 0]
+    smooths = [SmoothTerm.of(x, _numbers(x.texts[0], values, live)) for x in side.smooths]
     groupings = [Grouping.of(x, x in side.random, values, live) for x in side.groupings]
     groupings.sort(key=lambda grouping: -grouping.width)
-    layout = Layout(inputs, smooths, groupings, np.zeros(0, bool))
+    layout = Layout(complete.terms(side.inputs), smooths, groupings, np.zeros(0, bool))
     widths = {term.label: term.width for term in layout.dense}
     require_room({"the other terms": n} | widths, len(rows))
     layout = layout._replace(kept=np.full(sum(widths.values()), True))

@@ -63,18 +63,21 @@ def corrected(sample: Sample, score: Values, trust: Values) -> Corrected:
             score, Q = both[:, 0], both[:, 1:]
         score, noise, unseen = _by_cluster(sample, Q, score, influence, share)
         if sample.lags:
-            score, noise = _over_lags(sample, score, noise)
+            score, noise = _over_lags(sample, score, noise, share)
     trust = sample.copies * trust @ squares * rows
     alone = unseen > _MOST_UNSEEN
     exact = sample.copies * (abs(sample.residual) > sample.resolution) @ share < least
     return Corrected(score, xp.maximum(1 / noise, 1), rows, trust, alone, exact & ~alone)
 
 
-def _over_lags(sample: Sample, score: Values, noise: Values) -> tuple[Values, Values]:
-    """A fit takes as many periods' noise as the kernel is wide, and the kernel's squares add up."""
-    width = sample.lags + 1
-    kept = np.maximum(sample.units - width, 1) / (sample.units - 1)
-    return score / np.sqrt(kept), noise * (2 * width**2 + 1) / (3 * width)
+def _over_lags(
+    sample: Sample, score: Values, noise: Values, share: Values
+) -> tuple[Values, Values]:
+    """A fit takes as many periods' noise as the kernel is wide, and each product adds its own."""
+    width, shares = sample.lags + 1, sample.totals(share)
+    for lag in range(1, width):
+        noise = noise + 2 * (1 - lag / width) ** 2 * np.sum(shares[lag:] * shares[:-lag], axis=0)
+    return score * np.sqrt((sample.units - 1) / np.maximum(sample.units - width, 1)), noise
 
 
 def _by_cluster(

@@ -56,7 +56,7 @@ def test_a_smooth_is_that_of_mgcv():
     assert_allclose(band.estimate, [-0.2840041, -112.289085, 29.554282, 55.076539], 1e-6, 1e-6)
     assert_allclose(found.anova().edf, 11.784904, 1e-6)
     errors = (band.upper - band.estimate) / [7.216259, 6.479454, 7.542988, 73.941062]
-    assert ((1.97 < errors) & (errors < 2.02)).all()  # Student's t
+    assert ((errors > 1.97) & (errors < 2.02)).all()  # Student's t
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -121,7 +121,7 @@ def test_an_unseen_level_has_the_populations_value(model):
     limits = model.interval(new, kind="prediction")
     scales = np.array([model.solution.penalty.scale, model.solution.priors[1].scale])
     widths = (limits.upper - limits.lower)[:2] / (2 * 1.96) / np.sqrt(np.cumsum(scales**2))
-    assert ((1 < widths) & (widths < 1.2)).all()
+    assert ((widths > 1) & (widths < 1.2)).all()
 
 
 def test_a_smooth_goes_on_in_a_straight_line(model):
@@ -260,7 +260,7 @@ def test_the_spread_is_followed(varying):
     assert_allclose(found.predict(data), found.rows().prediction, atol=1e-9)
     limits = found.interval(data, kind="prediction")
     held = (limits.lower < data.y) & (data.y < limits.upper)
-    assert 0.88 < held[data.a > 0.67].mean() and np.ptp(np.log(limits.upper - limits.lower)) > 2
+    assert held[data.a > 0.67].mean() > 0.88 and np.ptp(np.log(limits.upper - limits.lower)) > 2
 
 
 @pytest.mark.long

@@ -392,8 +392,8 @@ def test_a_factor_too_large_for_memory_is_refused_at_once(monkeypatch):
 
 
 def test_formula_errors_are_plain_and_say_what_to_write():
-    for formula in ("y ~ x + (1|g)", "y ~ x | g", "y ~ (x || g)"):
-        with pytest.raises(ValueError, match=r'C\(g\).*clusters="g"') as caught:
+    for formula in ("y ~ x + (1|g)", "y ~ (x || g)"):
+        with pytest.raises(ValueError, match=r"write re\(g\)") as caught:
             fit(formula, table())
         assert "\x1b" not in str(caught.value)
     with pytest.raises(ValueError, match="cannot be evaluated") as caught:
