@@ -54,7 +54,7 @@ def accuracy(args: argparse.Namespace) -> list[Row]:
         for noise in noises:
             tables = [panel(rng, units, years, noise) for _ in range(args.draws // 2)]
             ours, plain = slopes(tables, ABSORBED, None), slopes(tables, ABSORBED, plq.Quadratic())
-            dummies = np.nan * ours if args.alone else slopes(tables, DUMMIES, None)
+            dummies = slopes(tables, DUMMIES, None)
             error = lambda found: np.mean((found.estimate - 1) ** 2)
             rows.append(
                 {"panel": f"{units}×{years}", "noise": noise}
@@ -149,7 +149,6 @@ def main() -> None:
     parser.add_argument("--jobs", nargs="+", default=list(jobs), choices=list(jobs))
     parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--alone", action="store_true", help="leave out the fits with dummies")
     args = parser.parse_args()
     common.configure(args)
     warnings.simplefilter("ignore", plq.ConvergenceWarning)

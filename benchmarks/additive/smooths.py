@@ -43,9 +43,9 @@ def curve(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
     return found / found.std()
 
 
-def peer(job: str, tables: list[pd.DataFrame], args: argparse.Namespace) -> np.ndarray:
+def peer(job: str, tables: list[pd.DataFrame]) -> np.ndarray:
     """Its seconds, and then its predictions."""
-    found = None if args.alone else common.in_r(__file__, job, tables)
+    found = common.in_r(__file__, job, tables)
     return np.full((len(tables), 1 + tables[0].held.sum()), np.nan) if found is None else found
 
 
@@ -77,7 +77,7 @@ def additive(args: argparse.Namespace) -> list[Row]:
         ours, truths = pd.DataFrame(found), np.stack([x.truth[ROWS:] for x in tables])
         row = {"noise": noise, **ours.mean(), "seconds": ours.seconds.median()}
         for job in ("scat", "default_scat", "gam"):
-            theirs = peer(job, tables, args)
+            theirs = peer(job, tables)
             row[f"over {job}"] = row["error"] / np.mean((theirs[:, 1:] - truths) ** 2)
             row[f"time over {job}"] = row["seconds"] / np.median(theirs[:, 0])
         rows.append(row)
@@ -102,7 +102,7 @@ def quantiles(args: argparse.Namespace) -> list[Row]:
                 model = plq.regress("y ~ s(x)", table[:ROWS], plq.Quantile(tau))
                 bands.append(model.interval(table[ROWS:]))
             y, truth = (np.stack([table[k][ROWS:] for table in tables]) for k in ("y", "truth"))
-            ours, theirs = np.stack([x.estimate for x in bands]), peer("qgam", tables, args)[:, 1:]
+            ours, theirs = np.stack([x.estimate for x in bands]), peer("qgam", tables)[:, 1:]
             error = lambda found, truth=truth: np.mean((found - truth) ** 2)
             rows.append(
                 {"noise": noise, "τ": tau, "bands": held(pd.concat(bands), truth.ravel())}
@@ -123,7 +123,7 @@ def real_tables(args: argparse.Namespace) -> list[Row]:
             halves = [data.assign(held=(np.arange(len(data)) + k) % 2, tau=tau) for k in (0, 1)]
             fit = lambda table, tau=tau: plq.regress("y ~ s(x)", table, plq.Quantile(tau))
             ours = np.stack([fit(x[x.held == 0]).predict(x[x.held == 1]) for x in halves])
-            y, theirs = np.stack([x.y[x.held == 1] for x in halves]), peer("qgam", halves, args)
+            y, theirs = np.stack([x.y[x.held == 1] for x in halves]), peer("qgam", halves)
             row[f"τ = {tau}"] = check_loss(y - ours, tau) / check_loss(y - theirs[:, 1:], tau)
         rows.append(row)
     means = np.exp(np.log(pd.DataFrame(rows).iloc[:, 2:]).mean())
@@ -174,7 +174,6 @@ def main() -> None:
     parser.add_argument("--jobs", nargs="+", default=list(jobs), choices=list(jobs))
     parser.add_argument("--draws", type=int, default=30)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--alone", action="store_true", help="leave out the peers")
     args = parser.parse_args()
     common.configure(args)
     warnings.simplefilter("ignore", plq.ConvergenceWarning)

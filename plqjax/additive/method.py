@@ -31,12 +31,13 @@ from ..problem.task import Restrictions, Task
 from ..problem.weighting import Weighting, with_weighting
 from ..robust.interface import ROBUST_PENALTY
 from ..robust.method import counted
+from ..robust.searched_rows import FURTHEST
 from ..robust.with_priors import as_given, unless_tied
 from ..runtime.buckets import padded
 from ..runtime.calls import call, execute
 from ..runtime.stages import stage
 from .design import AdditiveDesign
-from .search import Findings, SpreadVariables, dispensable, searched
+from .search import Findings, SpreadVariables, coded, dispensable, searched
 
 _OPTIONS = as_options(None, None, None, False)
 
@@ -62,6 +63,8 @@ def fit_additive(
     def review(solution: Solution, dtype: np.dtype) -> str | None:
         if int(solution.status) == Status.INVALID_INPUT:
             refuse(task.replace(priors=()), dtype, Status.INVALID_INPUT, None)
+        if not np.isfinite(np.asarray(solution.coef)).all():
+            raise ValueError(f"There is no fit. {solution.message}")
         return None if solution.converged else solution.message
 
     found = call(lambda dtype: under_weighting(task.astype(dtype), fit), task, [task.y], review)
@@ -122,25 +125,33 @@ class _Method(NamedTuple):
         return maximised(task.astype(float), as_solver(None, task, None, None, self.progress))
 
     def _robustly(self, task: Task) -> tuple[Solution, Findings]:
-        task = task.replace(robust=True)
+        task = task.replace(y=_within_reach(task), robust=True)
         weights = counted(task.y, task.weights)[0]
-        loss, tied = unless_tied(task.y, weights, task.penalty)
-        posed = lambda task: _posterior(task.replace(weights=weights, penalty=loss))
-        start = started(posterior := posed(task), _deviations(task))
-        first = self._run(approximate, posterior, start, _OPTIONS, np.True_)
-        found = searched(
-            self.design, self.variables, self.design.line(first.beta), posterior, first
+        codes = coded(self.design, task.y, weights)
+        posed = lambda task, out, loss: _posterior(
+            task.replace(weights=np.where(out, 0, weights), penalty=loss)
         )
+        others: Any = np.where(codes, 0, weights)
+        loss, tied = unless_tied(task.y, others, task.penalty)
+        every = posed(task, False, loss)
+        without = lambda rows: dispensable(every, rows) if np.any(rows) else rows
+        posterior = posed(task, without(codes), loss)
+        start = started(posterior, _deviations(task))
+        first = self._run(approximate, posterior, start, _OPTIONS, np.True_)
+        found = searched(self.design, self.variables, posterior, first)
         found = found._replace(spread=found.spread and found.spread.even()) if tied else found
-        aside = dispensable(posterior, found.outliers)
+        aside = without(codes | np.asarray(found.outliers))
 
         def refitted(task: Task) -> Solution:
-            kept = posed(task).with_data(weight=np.where(aside, 0, weights))
             # A gross outlier inflates Huber's scale, and so flattens the first fit.
-            estimate = self._run(_estimated_from, kept, start if tied else first)
+            estimate = self._run(
+                _estimated_from, posed(task, aside, loss), start if tied else first
+            )
             penalty = as_given(task.penalty, estimate.penalties[0])
-            inferred = Inferred(estimate, penalty, aside, Record(tied=tied, marginal=True))
-            return concluded(task, _posterior(task), None, inferred)
+            record = Record(marginal=True, coded=codes.any(), tied=tied)
+            return concluded(
+                task, _posterior(task), None, Inferred(estimate, penalty, aside, record)
+            )
 
         return self._following(task, found, first.beta, refitted), found
 
@@ -175,6 +186,14 @@ def _deviations(task: Task) -> Any:
     """A guess at the residuals."""
     y = np.asarray(task.y)
     return y - np.median(y[np.asarray(task.weights) > 0])
+
+
+def _within_reach(task: Task) -> Any:
+    """y, with any value that is so far out that its weight would underflow drawn in."""
+    y, deviations = np.asarray(task.y), _deviations(task)
+    sizes = abs(deviations[(np.asarray(task.weights) > 0) & (deviations != 0)])
+    reach = FURTHEST * np.median(sizes) if len(sizes) else np.inf
+    return np.where(abs(deviations) > reach, np.sign(deviations) * reach, y)
 
 
 def _estimated_from(posterior: Posterior, start: Approximation) -> Estimate:

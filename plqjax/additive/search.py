@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.precision import ByRowOnHost, root_epsilon, sliver
+from ..core.precision import ByRow, ByRowOnHost, root_epsilon, sliver
 from ..linalg.aliasing import independent_columns
 from ..priors.approximation import Approximation
 from ..priors.posterior import Posterior
 from ..problem.padding import pad
 from ..problem.spread import Spread
-from ..robust.detection import detect
+from ..problem.standard_form import StandardForm
+from ..robust.detection import Detection, detect
 from ..robust.outliers import RowMask
 from ..robust.spread_choice import Candidates
-from ..robust.with_priors import of_residuals
+from ..robust.with_priors import of_residuals, search_task, ties_of
 from ..runtime.buckets import COLUMNS, bucket, padded
 from ..runtime.calls import execute
 from ..runtime.stages import stage
+from ..solvers.s_estimate import SEstimate
 from .design import AdditiveDesign, Columns
 
 
@@ -44,36 +46,48 @@ class Findings(NamedTuple):
     scale: Any  # the S-estimate's
 
 
+def coded(design: AdditiveDesign, y: ByRow, weights: ByRow) -> Any:
+    """The rows whose y is a code for missing data, as the ordinary columns alone show it."""
+    ties = _ties(y, weights)
+    if not float(ties.share):
+        return np.zeros(len(y), bool)
+    found = _detected(design._replace(absorbed=[]), y, weights, None)[0]
+    return np.asarray(found.record.coded) & (np.asarray(y) == np.asarray(ties.value))
+
+
+_ties = stage(ties_of)
+
+
 def searched(
     design: AdditiveDesign,
     variables: SpreadVariables | None,
-    line: ByRowOnHost,
     posterior: Posterior,
     first: Approximation,
 ) -> Findings:
-    """`line` is that of the `first` fit."""
-    (sound, task), rows = (
-        jax.device_get(of_residuals(posterior, first, np.True_)),
-        len(first.leverage),
-    )
+    sound, task = of_residuals(posterior, first, np.True_)
+    rows, candidates, spread = len(task.y), None, None
     if not sound:
         return Findings(np.zeros(rows, bool), None, first.penalties[0].scale)
-    m, candidates = len(line), None
-    weights = np.where(np.asarray(first.leverage) < 1 - sliver(float), task.weights, 0)[:m]
-    A = _covariates(design, weights > 0)
-    task = pad(task.replace(A=A, y=task.y[:m], weights=weights), None, rows=rows)[0]
     if variables is not None:
-        X, factors = variables.at(line), variables.factors
+        X, factors = variables.at(design.line(first.beta)), variables.factors
         width = bucket(X.shape[1], COLUMNS)
         numbers: Any = (
-            factors if factors is None else padded(np.array(factors), (width,)).astype("int32")
+            None if factors is None else padded(np.array(factors), (width,)).astype("int32")
         )
         candidates = Candidates(padded(X, (rows, width)), numbers, followed=True, apart=True)
-    found, form, resistant = execute(detect, task, candidates)
-    spread = None if variables is None else jax.device_get(found.spread).trimmed(X.shape[1])
-    return Findings(
-        np.asarray(found.outliers), spread, np.multiply(resistant.scale, float(form.unit))
-    )
+    weights = np.where(np.asarray(first.leverage) < 1 - sliver(float), task.row_weights(), 0)
+    found, form, resistant = _detected(design, task.y, weights, candidates)
+    if variables is not None:
+        spread = jax.device_get(found.spread).trimmed(X.shape[1])
+    return Findings(found.outliers, spread, np.multiply(resistant.scale, float(form.unit)))
+
+
+def _detected(
+    design: AdditiveDesign, y: Any, weights: Any, candidates: Candidates | None
+) -> tuple[Detection, StandardForm, SEstimate]:
+    rows, (y, weights) = len(y), np.array([y, weights])[:, : len(design.levels)]
+    A: Any = _covariates(design, weights > 0)
+    return execute(detect, pad(search_task(A, y, weights), None, rows=rows)[0], candidates)
 
 
 def _covariates(design: AdditiveDesign, live: Bool[np.ndarray, " m"]) -> Columns:

@@ -1,6 +1,6 @@
 """The columns of the smooths and the groupings, in the fit and for new rows."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -178,13 +178,32 @@ def laid_out(
     dummies = [np.roll(layout.places(x, n), -1) for x in groupings[1:] if not x.random]
     lines = [layout.places(x, n)[:1] for x in smooths]
     order = np.concatenate([*dummies, np.arange(n), *lines])
-    given, kept = placement.columns[:, order], np.full(placement.columns.shape[1], True)
-    kept[order] = independent_columns(
+    given = np.column_stack([placement.columns[:, order], *_probes(design)])
+    independent = independent_columns(
         design.within(given, weights)[weights > 0], given[weights > 0]
     )[0]
+    kept = np.full(placement.columns.shape[1], True)
+    kept[order] = independent[: len(order)]
+    for term, is_needed in zip(layout.with_priors, independent[len(order) :], strict=True):
+        if not is_needed:
+            raise ValueError(
+                f"{term.label} has nothing to fit: the other terms determine it. Drop it."
+            )
+        if isinstance(term, Grouping) and term.width == len(live) and not np.ptp(weights):
+            raise ValueError(
+                f"{term.label} has a level for each row, so it cannot be told from noise."
+            )
     if not kept.any():
         raise ValueError(
             "The absorbed effects leave no column to fit. Write them as C(g), or re(g)."
         )
     placement = placement._replace(columns=placement.columns[:, kept])
     return layout._replace(kept=kept[n:]), placement, kept[:n]
+
+
+def _probes(design: AdditiveDesign) -> Iterator[ByRowOnHost]:
+    """For each prior, a combination of its columns that is aliased only if they all are."""
+    for own in design.priors:
+        coef = np.zeros(design.columns.shape[1] + design.width)
+        coef[own] = np.sin(1 + own**1.5)
+        yield design.line(coef)

@@ -78,7 +78,7 @@ class Terms(NamedTuple):
         """The columns for new rows, with NaN in those that have a missing value."""
         values, rows, labels = self.values(source)
         A = np.full((len(labels), len(self.names)), np.nan)
-        if len(rows):
+        if len(rows) and self.names:
             columns = encoded(self.spec, values, rows)[0].to_numpy(float)
             A[rows] = columns[:, self.kept]
             if unknown := np.sum(~is_estimable(columns, self.kept, self.aliasing)):

@@ -17,7 +17,7 @@ from ..solvers.subsampling import sample_rows, sample_size, subsample
 # counts as if it were no further, since it would otherwise leave the other rows too few digits.
 _WILD = 20
 _HEAVY = 3  # times the mean weight: any n rows can be fitted exactly, so they must not dominate
-_FURTHEST = 1e12  # residuals are cut off here, so that their squares cannot overflow
+FURTHEST = 1e12  # residuals are cut off here, so that their squares cannot overflow
 
 
 def searched_weights(weights: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -41,14 +41,14 @@ def tamed_weights(task: Task) -> Float[Array, " m"]:
     inverse = jnp.where(spreads > 0, 1 / (_WILD * spreads), 0)
     wildness = jnp.max(abs(A - centres[None]) * inverse[None], axis=1, initial=1)
     # A NaN in A is left for the standard form to find.
-    return jnp.where(wildness < np.inf, weights / jnp.minimum(wildness, _FURTHEST) ** 2, weights)
+    return jnp.where(wildness < np.inf, weights / jnp.minimum(wildness, FURTHEST) ** 2, weights)
 
 
 def as_skew_t(task: Task, form: StandardForm) -> tuple[Problem, Scalar]:
     """The task under its own weights, and the least scale that rounding allows."""
     total = jnp.sum(task.row_weights())
     form = form._replace(weight=task.row_weights() / total, total_weight=total)
-    y = jnp.clip(form.y, -_FURTHEST, _FURTHEST)
+    y = jnp.clip(form.y, -FURTHEST, FURTHEST)
     task = task.replace(penalty=SkewT(), marginal=True, robust=True)
     problem = pose(task, form, form.origin, y)
     return problem, jnp.maximum(problem.family.floor, form.rounding)

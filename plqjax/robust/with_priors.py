@@ -82,11 +82,11 @@ def unless_tied(y: ByRow, weights: ByRow, penalty: Penalty) -> tuple[Penalty, Fl
     """A t that falls back if y has many equal values, and whether it has."""
     if type(penalty) not in _FALLING_BACK or penalty.scale is not None:
         return penalty, jnp.array(False)
-    tied = _ties(y, weights).many
+    tied = ties_of(y, weights).many
     return ops.replaced(_FALLING_BACK[type(penalty)](), tied=tied, **vars(penalty)), tied
 
 
-def _ties(y: ByRow, weights: ByRow) -> Ties:
+def ties_of(y: ByRow, weights: ByRow) -> Ties:
     return Ties.of(y, weights, jnp.ones((), y.dtype), len(y))
 
 
@@ -137,7 +137,7 @@ def _joined(first: RowMask, second: RowMask) -> RowMask:
     return first | second
 
 
-def _task(A: Array, y: ByRow, weights: ByRow) -> Task:
+def search_task(A: Array, y: ByRow, weights: ByRow) -> Task:
     return Task(A, y, weights, SkewT(), Restrictions(None, None, None), False, robust=True)
 
 
@@ -150,13 +150,13 @@ def of_residuals(
     As in regression, a value of y that is far commoner than any other has no say in the search.
     """
     y, weights = posterior.data.offset, posterior.data.weight
-    ties = _ties(y, weights)
+    ties = ties_of(y, weights)
     z = found.studentised(posterior.residuals(found.beta)[0])
     # An exact fit leaves rounding errors, which are not to be told apart.
     exact = (found.limit == Limit.EXACT_FIT) & (abs(z) < EXACT * found.penalties[0].scale)
     z = jnp.where(exact, 0, z)
     searched = wanted & (weights @ (1 - found.leverage) > 1) & jnp.isfinite(z).all() & z.any()
-    return searched, _task(
+    return searched, search_task(
         jnp.ones_like(z)[:, None], z, jnp.where(ties.spike & (y == ties.value), 0, weights)
     )
 
@@ -165,7 +165,7 @@ def of_residuals(
 def _unregularized(posterior: Posterior) -> Task:
     data = posterior.data
     assert isinstance(data.design, Dense)
-    return _task(data.design.columns.T, data.offset, data.weight)
+    return search_task(data.design.columns.T, data.offset, data.weight)
 
 
 @stage

@@ -206,6 +206,9 @@ def test_a_function_of_the_callers_wins_but_a_variable_does_not():
         ("y ~ x | g^a", {}, "write a:b"),
         ("y ~ x | s(a)", {}, "before the bar"),
         ("y ~ 1 | g", {}, "no column to fit"),
+        ("y ~ x + s(g) | g", {}, r"s\(g\) has nothing to fit"),
+        ("y ~ x + re(g % 2) | g", {}, "nothing to fit"),
+        ("y ~ re(x)", {}, "a level for each row"),
         ("y ~ s(a, x)", {}, "one variable"),
         ("y ~ s(a, by=g)", {}, "one variable"),
         ("y ~ s(a):x", {}, "interaction"),
@@ -248,6 +251,26 @@ def test_the_default_resists_outliers_and_its_bands_hold():
         band = found.interval(data)
         held.append(np.mean((band.lower < data.truth) & (data.truth < band.upper)))
     assert 0.9 < np.mean(held) < 0.995
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("code", "step"), [(-999, 8), (9.97e36, 100)])
+def test_a_code_for_missing_data_is_set_aside(code, step):
+    data = drawn(0)
+    coded = data.index % step == 0
+    found = plq.regress(FORMULA, data.assign(y=data.y.mask(coded, code)))
+    assert found.solution.converged and found.rows()["set aside"][coded].all()
+    assert error(found, data) < 1.2 * error(plq.regress(FORMULA, data[~coded], SQUARES), data)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_may_have_no_ordinary_term():
+    data = drawn(0)
+    found = plq.regress("y ~ s(a) | g", data, SQUARES)
+    assert found.table().empty and "Absorbed: g (12 levels)" in repr(found)
+    assert_allclose(
+        found.predict(data), plq.regress("y ~ s(a) + C(g)", data, SQUARES).predict(data), 1e-6
+    )
 
 
 @pytest.mark.long
