@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from ..core.precision import ByRow, ByRowOnHost, root_epsilon, sliver
 from ..linalg.aliasing import independent_columns
@@ -71,9 +71,7 @@ def searched(
     if variables is not None:
         X, factors = variables.at(design.line(first.beta)), variables.factors
         width = bucket(X.shape[1], COLUMNS)
-        numbers: Any = (
-            None if factors is None else padded(np.array(factors), (width,)).astype("int32")
-        )
+        numbers: Any = None if factors is None else np.int32(padded(np.array(factors), (width,)))
         candidates = Candidates(padded(X, (rows, width)), numbers, followed=True, apart=True)
     weights = np.where(np.asarray(first.leverage) < 1 - sliver(float), task.row_weights(), 0)
     found, form, resistant = _detected(design, task.y, weights, candidates)
@@ -109,9 +107,7 @@ def dispensable(posterior: Posterior, rows: RowMask) -> RowMask:
     If they are left faint, those that it cannot have a great variance.
     """
     weight, faint = posterior.data.weight, root_epsilon(posterior.padding.dtype)
-    curvatures: list[Array] = [
-        jnp.where(rows, faint, 1),
-        *(1 + 0 * t.weight for t in posterior.terms[1:]),
-    ]
-    variance = posterior.normal(curvatures).variances(posterior.designs[:1])[0]
+    priors = [jnp.ones_like(term.weight) for term in posterior.terms[1:]]
+    normal = posterior.normal([jnp.where(rows, faint, 1), *priors])
+    variance = normal.variances(posterior.designs[:1])[0]
     return rows & (weight * variance < faint**-0.5)

@@ -17,7 +17,7 @@ from ..problem.solution import Solution
 from .effects import FittedEffects, spread_variables
 from .reading import Table
 
-_CRAMPED = 0.8  # of a smooth's columns
+_CRAMPED = 0.8  # of a smooth's columns: see the job `knots` of `make additive`
 
 
 class AdditiveFit(NamedTuple):
@@ -52,32 +52,27 @@ def fitted_additive(
             f"Beside s(), re() or absorbed effects, only the scale can vary: not {others}."
         )
     (layout, placement), names = table.additive, table.terms.names
-    design, (terms, Z) = (
-        layout.design(placement, len(names)),
-        table.varying.get("scale", (None, None)),
-    )
+    design = layout.design(placement, len(names))
+    terms, Z = table.varying.get("scale", (None, None))
     variables = spread_variables(placement, table.A, terms, Z, table.terms.factors)
-    varies = auto or (terms is not None and variables.columns.size > 0)
-    y = table.y.to_numpy()
-    solution = fit_additive(
-        design, y, loss, weights, weighting, variables if varies else None, progress
-    )
+    offered = variables if auto or (terms is not None and variables.columns.size) else None
+    solution = fit_additive(design, table.y.to_numpy(), loss, weights, weighting, offered, progress)
 
     coef = np.array(solution.coef)
     line, hidden = design.line(coef), range(design.columns.shape[1] - len(names))
     frame = pd.DataFrame(design.columns, table.y.index, [*names, *map(str, hidden)], copy=False)
     data = Data(frame, table.y, weights, table.clusters, weighting, None)
     with computing(eager=True):
-        found = assessed(design, solution, data, variables.at(line), covariance)
+        found = assessed(design, solution, data, followed := variables.at(line), covariance)
     effects = FittedEffects(
         layout, tuple(names), coef, [float(x.scale) for x in solution.priors or ()],
         found.errors, _components(design.absorbed), terms,
     )  # fmt: skip
-    return AdditiveFit(solution, effects, found, line, variables.at(line))
+    return AdditiveFit(solution, effects, found, line, followed)
 
 
 def _components(factors: list[Codes]) -> list[Int[np.ndarray, " levels"]]:
-    """For each, the connected set that each level is in; or nothing if there is only one set."""
+    """Those of `FittedEffects`."""
     from scipy.sparse import coo_array, csgraph
 
     if len(factors) < 2:

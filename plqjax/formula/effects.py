@@ -41,9 +41,8 @@ class FittedEffects(NamedTuple):
     coef: Float[np.ndarray, " all"]
     scales: list[float]  # of the priors
     errors: EffectErrors
-    components: list[
-        Int[np.ndarray, " levels"]
-    ]  # of each absorbed factor, if they are disconnected
+    # For each absorbed factor, the connected set that each level is in; if there are several.
+    components: list[Int[np.ndarray, " levels"]]
     scale_terms: Terms | None  # of a spread that was not left to be chosen
 
     @property

@@ -137,10 +137,8 @@ class Layout(NamedTuple):
         variables = [_numbers(smooth.text, values, rows) for smooth in self.smooths]
         codes = [grouping.codes(values, rows, strict) for grouping in self.groupings]
         curves = [smooth.spline.at(x) for smooth, x in zip(self.smooths, variables, strict=True)]
-        dummies = [
-            x[:, None] == np.arange(g.width)
-            for g, x in zip(self.groupings[1:], codes[1:], strict=True)
-        ]
+        others = zip(self.groupings[1:], codes[1:], strict=True)
+        dummies = [own[:, None] == np.arange(grouping.width) for grouping, own in others]
         columns = np.hstack([A, np.hstack([A[:, :0], *curves, *dummies])[:, self.kept]])
         return Placement(columns, codes, np.column_stack([A[:, :0], *variables]))
 
@@ -172,33 +170,31 @@ def laid_out(
     require_room({"the other terms": n} | widths, len(rows))
     layout = layout._replace(kept=np.full(sum(widths.values()), True))
     placement = layout.placed(A, values, rows, strict=False)
-
-    # A factor's first level is its reference, and effects win over the columns that they determine.
-    design = layout.design(placement, n)
-    dummies = [np.roll(layout.places(x, n), -1) for x in groupings[1:] if not x.random]
-    lines = [layout.places(x, n)[:1] for x in smooths]
-    order = np.concatenate([*dummies, np.arange(n), *lines])
-    given = np.column_stack([placement.columns[:, order], *_probes(design)])
-    independent = independent_columns(
-        design.within(given, weights)[weights > 0], given[weights > 0]
-    )[0]
-    kept = np.full(placement.columns.shape[1], True)
-    kept[order] = independent[: len(order)]
-    for term, is_needed in zip(layout.with_priors, independent[len(order) :], strict=True):
-        if not is_needed:
-            raise ValueError(
-                f"{term.label} has nothing to fit: the other terms determine it. Drop it."
-            )
-        if isinstance(term, Grouping) and term.width == len(live) and not np.ptp(weights):
-            raise ValueError(
-                f"{term.label} has a level for each row, so it cannot be told from noise."
-            )
-    if not kept.any():
-        raise ValueError(
-            "The absorbed effects leave no column to fit. Write them as C(g), or re(g)."
-        )
+    kept = _independent(layout, layout.design(placement, n), weights)
     placement = placement._replace(columns=placement.columns[:, kept])
     return layout._replace(kept=kept[n:]), placement, kept[:n]
+
+
+def _independent(
+    layout: Layout, design: AdditiveDesign, weights: ByRowOnHost
+) -> Bool[np.ndarray, " columns"]:
+    """A factor's first level is its reference, and effects win over the columns they determine."""
+    n, live = design.ordinary, weights > 0
+    dummies = [np.roll(layout.places(x, n), -1) for x in layout.groupings[1:] if not x.random]
+    lines = [layout.places(x, n)[:1] for x in layout.smooths]
+    order = np.concatenate([*dummies, np.arange(n), *lines])
+    given = np.column_stack([design.columns[:, order], *_probes(design)])
+    found = independent_columns(design.within(given, weights)[live], given[live])[0]
+    for term, is_needed in zip(layout.with_priors, found[len(order) :], strict=True):
+        if not is_needed:
+            raise ValueError(f"{term.label} has nothing to fit: the other terms determine it.")
+        if isinstance(term, Grouping) and term.width == live.sum() and not np.ptp(weights):
+            raise ValueError(f"{term.label} has a level for each row, and so is only more noise.")
+    kept = np.full(design.columns.shape[1], True)
+    kept[order] = found[: len(order)]
+    if not kept.any():
+        raise ValueError("The absorbed effects leave no column to fit. Write C(g), or re(g).")
+    return kept
 
 
 def _probes(design: AdditiveDesign) -> Iterator[ByRowOnHost]:

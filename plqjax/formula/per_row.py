@@ -78,8 +78,8 @@ class PerRow(NamedTuple):
         """A list is the rows' own labels if it is as long as the table."""
         given, ways = self.clusters, [self.clusters]
         if isinstance(given, list | tuple):
-            whole = all(isinstance(x, str) or np.ndim(x) for x in given)
-            ways = list(given) if whole and 0 < len(given) < min(source.length(), 4) else ways
+            if 0 < len(given) < min(source.length(), 4) and all(map(_is_column, given)):
+                ways = list(given)
         elif (columns := named_columns(given)) is not None:
             ways = [column for _, column in columns]
         elif np.ndim(given) == 2:
@@ -89,3 +89,7 @@ class PerRow(NamedTuple):
                 f"`clusters` can be one or two ways of grouping the rows, not {len(ways)}."
             )
         return ways
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, str) or np.ndim(value) > 0

@@ -1,6 +1,5 @@
 """The joint covariance of the coefficients and the shape: H⁻¹ M H⁻¹, for each choice of H and M."""
 
-import dataclasses
 import warnings
 from typing import NamedTuple
 
@@ -13,8 +12,7 @@ from ..penalties import Quantile, check_loss, ops
 from ..problem.centring import quantiles
 from ..problem.solution import Solution
 from . import bread, meat, scores
-from .dependence import Dependence
-from .effects import PriorRows, singletons, textbook_columns
+from .beside_effects import following_shape, pooled_freedom
 from .fitted import FittedLoss, Place, chained
 from .observed import Observed
 from .sample import Sample, Values, may_hold, negligible, spectrum
@@ -49,7 +47,7 @@ class _Parts(NamedTuple):
     doubt: Values = 0.0  # the relative error of the mean curvature
     terms: Values | None = None  # whose squares make the meat, if they are to set a shape's freedom
     bias: Values | None = None  # of the summed scores
-    following: Values | None = None  # see `_eliminated`
+    following: Values | None = None  # see `following_shape`
 
 
 def covariance(given: Observed, sol: Solution, place: Place, kind: str) -> Covariance:
@@ -80,7 +78,7 @@ def _one_way(given: Observed, sample: Sample, sol: Solution, place: Place, kind:
         if kind == "sandwich":
             parts = _sandwich(given._replace(sample=sample), rows, place, kinked)
         else:
-            parts = _textbook(sample, model, rows, kind, kinked, _textbook_factor(given))
+            parts = _textbook(sample, model, rows, kind, kinked, meat.textbook_factor(given))
         parts.faults["silent"] = ~xp.any(sample.weights * rows.scores[:, 0] != 0)
 
     n, at_limit, owners = len(sol.coef), sol.limit != int(Limit.NONE), model.owners
@@ -107,30 +105,14 @@ def _one_way(given: Observed, sample: Sample, sol: Solution, place: Place, kind:
     freedom = xp.full(len(owners), sample.freedom)
     if parts.terms is not None:
         freedom = xp.fmin(freedom, _effective(sample, parts.terms @ errors[n:].T))
-    own = _pooled(sample, parts.freedom, priors, errors[:n], root[:n]) if priors else parts.freedom
+    own = parts.freedom
+    if priors:
+        own = pooled_freedom(sample, own, priors, errors[:n], root[:n])
     freedom = xp.concatenate([xp.broadcast_to(own, (n,)), freedom])
     size = lambda x: xp.sum(x**2, axis=1)
     unseen = size(model.basis @ inverse.unseen) > 1e-3 * size(model.basis)
     faults = parts.faults | {"flat": inverse.flat, "thin": shift > 0}
     return Covariance(root, freedom, errors[:n, :n], unseen, faults)
-
-
-def _pooled(
-    sample: Sample, freedom: Values, priors: list[PriorRows], errors: Values, root: Values
-) -> Values:
-    """Satterthwaite's degrees of freedom, when part of each variance is a random factor's.
-
-    A smooth's part is an allowance for bias, and is taken as known.
-    """
-    assert sample.elimination is not None
-    variance, left, noise = np.sum(root**2, axis=1), 1.0, 0.0
-    for rows, kept in priors[sample.elimination.effects.smooths :]:
-        share = np.sum((errors @ rows.T) ** 2, axis=1) / variance
-        Q = rows[:, : len(sample.basis)] / np.sqrt(sample.elimination.curvature)
-        # The trace of (I − H)², for the prior's block H of the hat matrix.
-        squares = kept @ (kept - 2 * np.sum(Q**2, axis=1)) + np.sum((Q.T @ Q) ** 2)
-        left, noise = left - share, noise + share**2 / max(squares, negligible(root))
-    return np.maximum(1 / (left**2 / freedom + noise), 1)
 
 
 def require_applicable(model: FittedLoss, kind: str) -> None:
@@ -159,9 +141,9 @@ def _sandwich(given: Observed, rows: scores.RowDerivatives, place: Place, kinked
     first = xp.column_stack([curvature, rows.hessians[:, 0, 1:] + kink])
     shape = rows.hessians[:, 1:, 1:] + kink[:, :, None] * rows.drift[:, None]
     first, trust, noise = bread.credible(sample, first)
-    hessians, in_shape, following = _bordered(first, shape), rows.scores[:, 1:], None
+    in_shape, following = rows.scores[:, 1:], None
     if sample.elimination:
-        hessians, in_shape, following = _eliminated(sample, hessians, rows.scores)
+        first, shape, in_shape, following = following_shape(sample, first, shape, rows.scores)
 
     design = meat.corrected(sample, score, trust)
     variability = 1.0 if ops.is_quadratic(model.loss.penalty) else _variability(sample, score)
@@ -181,22 +163,10 @@ def _sandwich(given: Observed, rows: scores.RowDerivatives, place: Place, kinked
         "exact rows": design.exact & ~kinked,  # on a kink, a residual of 0 still has a score
         "extreme": kinked & given.indicators & (tail < _CENTRAL) & (design.rows * tail < _EXTREME),
     }
-    freedom = xp.maximum(freedom, 1)
+    freedom, hessians = xp.maximum(freedom, 1), _bordered(first, shape)
     return _Parts(
         centred, hessians, terms.T @ terms, freedom, faults, doubt, terms, bias, following
     )
-
-
-def _eliminated(sample: Sample, hessians: Values, scores: Values) -> tuple[Values, Values, Values]:
-    """Each row's Hessian and its scores in δ, once the levels follow δ as a location would."""
-    assert sample.elimination is not None
-    following = sample.mean(hessians[:, 0, 1:]) / sample.mean(hessians[:, 0, 0])
-    moves = np.outer(sample.elimination.fitted(np.ones(len(scores))), following)
-    across = hessians[:, 0, 1:] - hessians[:, 0, :1] * moves
-    shape = hessians[:, 1:, 1:] - moves[:, :, None] * across[:, None]
-    shape -= hessians[:, 1:, :1] * moves[:, None]
-    first = np.column_stack([hessians[:, 0, 0], across])
-    return _bordered(first, shape), scores[:, 1:] - scores[:, :1] * moves, following
 
 
 def _variability(sample: Sample, score: Values) -> Values:
@@ -214,22 +184,6 @@ def _bias(sample: Sample, secants: Values, score: Values) -> Values:
     """That of the summed scores, to first order, under an asymmetric loss."""
     curved = sample.mean(secants * score) / sample.mean(secants)
     return curved * (sample.weights * sample.leverage @ sample.Q)
-
-
-def _textbook_factor(given: Observed) -> Values:
-    """Absorbed effects count as in fixest, which leaves out singletons."""
-    sample, dependence, n = given.sample, given.sample.dependence, given.ordinary
-    copies = sample.xp.where(given.sampling, sample.copies, given.weights)
-    if sample.elimination:
-        factors = sample.elimination.effects.absorbed
-        copies = copies * ~singletons(factors, copies > 0)
-        ways = [] if dependence is None or dependence.lags is not None else dependence.ways
-        n += textbook_columns(*([x[copies > 0] for x in each] for each in (factors, ways)))
-    units = count = copies.sum()
-    if dependence is not None:
-        each = (dataclasses.replace(sample, dependence=Dependence(x)) for x in dependence.ways)
-        units = sample.xp.stack([(x.totals(copies) > 0).sum() for x in each]).min()
-    return units / (units - 1) * (count - 1) / (count - n)
 
 
 def _textbook(

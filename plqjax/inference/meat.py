@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from .effects import singletons, textbook_columns
+from .observed import Observed
 from .sample import Sample, Values, may_hold, negligible, spectrum
 
 _MOST_UNSEEN = 0.05  # of a variance; an interval that leaves out this much covers 94.4%
@@ -27,6 +29,21 @@ def independent(sample: Sample, terms: Values) -> Values:
     width = sample.lags + 1
     running = np.cumsum(np.pad(totals, ((width, sample.lags), (0, 0))), axis=0)
     return (running[width:] - running[:-width]) / np.sqrt(width)
+
+
+def textbook_factor(given: Observed) -> Values:
+    """That of HC1 and CR1. Absorbed effects count as in fixest, which leaves out singletons."""
+    sample, dependence, n = given.sample, given.sample.dependence, given.ordinary
+    copies = sample.xp.where(given.sampling, sample.copies, given.weights)
+    if sample.elimination:
+        factors = sample.elimination.effects.absorbed
+        copies = copies * ~singletons(factors, copies > 0)
+        ways = [] if dependence is None or dependence.lags is not None else dependence.ways
+        n += textbook_columns(*([x[copies > 0] for x in each] for each in (factors, ways)))
+    count = copies.sum()
+    each = [count if x.clusters is None else (x.totals(copies) > 0).sum() for x in sample.ways()]
+    units = sample.xp.stack(each).min()
+    return units / (units - 1) * (count - 1) / (count - n)
 
 
 class Corrected(NamedTuple):
