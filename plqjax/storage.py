@@ -73,8 +73,8 @@ KINDS: dict[str, Any] = {
 _NAMES: dict[type, str] = {}
 # The kinds of `regress` need pandas, so they are declared with `stored` once it is imported.
 _OF_FORMULAS = (
-    "Comparison", "EffectErrors", "FittedEffects", "Grouping", "Kind", "Layout", "Model", "Noise",
-    "QuantileModel", "Recipe", "Scope", "SmoothTerm", "Spline", "Terms", "WaldTest",
+    "Comparison", "EffectErrors", "EffectLayout", "FittedEffects", "Grouping", "Kind", "Model",
+    "Noise", "QuantileModel", "Recipe", "Scope", "SmoothTerm", "Spline", "Terms", "WaldTest",
 )  # fmt: skip
 
 

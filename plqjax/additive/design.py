@@ -15,13 +15,13 @@ from ..runtime.buckets import COLUMNS, bucket, padded, padded_length
 
 _LEAST_LEVELS = 4 * COLUMNS  # to pad to
 
-Columns = Float[np.ndarray, "m n"]
+DenseColumns = Float[np.ndarray, "m n"]
 
 
 class AdditiveDesign(NamedTuple):
     """The coefficients are those of the dense `columns`, and then one for each of the `levels`."""
 
-    columns: Columns
+    columns: DenseColumns
     ordinary: int  # how many of those are no effect's. They come first
     blocks: list[Int[np.ndarray, " k"]]  # of columns whose coefficients are draws from one Gaussian
     smooths: int  # how many of those are a smooth's. They come first
@@ -44,7 +44,7 @@ class AdditiveDesign(NamedTuple):
         own, by_level = np.split(np.asarray(coef), [self.columns.shape[1]])
         return self.columns @ own + np.append(by_level, 0)[self.levels]
 
-    def within(self, columns: Columns, weights: ByRowOnHost) -> Columns:
+    def within(self, columns: DenseColumns, weights: ByRowOnHost) -> DenseColumns:
         """Less what the levels can take the place of."""
         if self.random or not self.width:
             return columns
@@ -66,7 +66,7 @@ class AdditiveDesign(NamedTuple):
         (m, n), count = self.columns.shape, bucket(max(self.width, 1), _LEAST_LEVELS)
         rows = padded_length(m)
 
-        def bordered(columns: Columns, levels: Codes, rows: int) -> Any:
+        def bordered(columns: DenseColumns, levels: Codes, rows: int) -> Any:
             numbers = padded(np.maximum(levels, 0), (rows,)).astype("int32")
             dense, entries = Dense(padded(columns.T, (n, rows))), padded(levels >= 0, (rows,))
             return Bordered(dense, numbers, entries, count)

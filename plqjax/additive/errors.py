@@ -16,7 +16,7 @@ from ..inference.report import Summary
 from ..penalties import Penalty, ops
 from ..problem.solution import Solution, as_fitted
 from ..storage import stored
-from .design import AdditiveDesign, Columns
+from .design import AdditiveDesign, DenseColumns
 
 
 @stored("EffectErrors")
@@ -29,7 +29,7 @@ class EffectErrors(NamedTuple):
     edf: list[float]  # the effective degrees of freedom under each prior
     freedom: float  # of the residuals
 
-    def centred(self, columns: Columns, levels: Codes) -> tuple[Columns, ByRowOnHost]:
+    def centred(self, columns: DenseColumns, levels: Codes) -> tuple[DenseColumns, ByRowOnHost]:
         """Those rows, and the variances of their levels."""
         seen = levels >= 0
         return columns - self.means[levels] * seen[:, None], self.variances[levels] * seen

@@ -37,7 +37,7 @@ from ..runtime.buckets import padded
 from ..runtime.calls import call, execute
 from ..runtime.stages import stage
 from .design import AdditiveDesign
-from .search import Findings, SpreadVariables, coded, dispensable, searched
+from .search import Searched, SpreadVariables, coded, dispensable, searched
 
 _OPTIONS = as_options(None, None, None, False)
 
@@ -124,7 +124,7 @@ class _Method(NamedTuple):
         task = task.replace(priors=(), restrictions=Restrictions(ridge, None, None))
         return maximised(task.astype(float), as_solver(None, task, None, None, self.progress))
 
-    def _robustly(self, task: Task) -> tuple[Solution, Findings]:
+    def _robustly(self, task: Task) -> tuple[Solution, Searched]:
         task = task.replace(y=_within_reach(task), robust=True)
         weights = counted(task.y, task.weights)[0]
         codes = coded(self.design, task.y, weights)
@@ -156,7 +156,7 @@ class _Method(NamedTuple):
         return self._following(task, found, first.beta, refitted), found
 
     def _following(
-        self, task: Task, found: Findings, coef: Any, fit: Callable[[Task], Solution]
+        self, task: Task, found: Searched, coef: Any, fit: Callable[[Task], Solution]
     ) -> Solution:
         """The `fit` of the rows, each over its scale at those coefficients."""
         if self.variables is None or found.spread is None:

@@ -26,7 +26,7 @@ from ..runtime.buckets import COLUMNS, bucket, padded
 from ..runtime.calls import execute
 from ..runtime.stages import stage
 from ..solvers.s_estimate import SEstimate
-from .design import AdditiveDesign, Columns
+from .design import AdditiveDesign, DenseColumns
 
 
 class SpreadVariables(NamedTuple):
@@ -40,7 +40,7 @@ class SpreadVariables(NamedTuple):
         return self.columns if self.factors is None else np.column_stack([self.columns, line])
 
 
-class Findings(NamedTuple):
+class Searched(NamedTuple):
     outliers: Any  # for each padded row
     spread: Spread | None
     scale: Any  # the S-estimate's
@@ -63,11 +63,11 @@ def searched(
     variables: SpreadVariables | None,
     posterior: Posterior,
     first: Approximation,
-) -> Findings:
+) -> Searched:
     sound, task = of_residuals(posterior, first, np.True_)
     rows, candidates, spread = len(task.y), None, None
     if not sound:
-        return Findings(np.zeros(rows, bool), None, first.penalties[0].scale)
+        return Searched(np.zeros(rows, bool), None, first.penalties[0].scale)
     if variables is not None:
         X, factors = variables.at(design.line(first.beta)), variables.factors
         width = bucket(X.shape[1], COLUMNS)
@@ -77,7 +77,7 @@ def searched(
     found, form, resistant = _detected(design, task.y, weights, candidates)
     if variables is not None:
         spread = jax.device_get(found.spread).trimmed(X.shape[1])
-    return Findings(found.outliers, spread, np.multiply(resistant.scale, float(form.unit)))
+    return Searched(found.outliers, spread, np.multiply(resistant.scale, float(form.unit)))
 
 
 def _detected(
@@ -88,7 +88,7 @@ def _detected(
     return execute(detect, pad(search_task(A, y, weights), None, rows=rows)[0], candidates)
 
 
-def _covariates(design: AdditiveDesign, live: Bool[np.ndarray, " m"]) -> Columns:
+def _covariates(design: AdditiveDesign, live: Bool[np.ndarray, " m"]) -> DenseColumns:
     """The ordinary columns, less their medians within each absorbed factor (Bramati and Croux)."""
     A = design.columns[:, : design.ordinary].copy()
     for codes in design.absorbed:

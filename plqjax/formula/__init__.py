@@ -5,6 +5,7 @@ from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+from ..core.tracing import is_traced
 from ..inference.summarise import CovarianceKind
 from ..penalties import Penalty
 from ..problem.spread import is_auto
@@ -77,6 +78,8 @@ def regress(
     from .quantile_fitting import fitted_quantiles
     from .reading import from_arrays, from_formula
 
+    if is_traced((formula, data, weights)):
+        raise ValueError("regress cannot be traced. Under jit or vmap, use fit_robust and summary.")
     if quantiles is not None and (penalty is not None or varying):
         raise ValueError(
             "`quantiles` assumes no distribution, so it takes no `penalty` or `varying`. For the "

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..penalties import ops
+from ..problem.solution import as_posed
 from ..storage import stored
 from .display import as_plain_html
+from .effects import FittedEffects
 from .model import Model
 from .quantile_model import QuantileModel
 
@@ -50,6 +53,7 @@ class _Column(NamedTuple):
     title: str
     coef: pd.Series
     stderr: pd.Series
+    effects: dict[str, str]  # a word on each term that has no coefficient
     facts: dict[str, str]
 
 
@@ -67,6 +71,9 @@ def compared(models: Any) -> Comparison:
         ]
         labels += [term, ""]
         rows += zip(*cells, strict=True)
+    for term in dict.fromkeys(term for column in columns for term in column.effects):
+        labels.append(term)
+        rows.append(tuple(column.effects.get(term, "") for column in columns))
     for fact in columns[0].facts:
         labels.append(fact)
         rows.append(tuple(column.facts[fact] for column in columns))
@@ -78,14 +85,27 @@ def _columns(title: str, model: Any) -> Iterator[_Column]:
         raise ValueError(f"Model {title} is a {type(model).__name__}, and not a result of regress.")
 
     def facts(loss: str) -> dict[str, str]:
-        rows, errors = str(len(model.residuals)), model._summary._written().method
+        rows, errors = str(len(model.residuals)), model._errors or model._summary._written().method
         return {"Response": model._response, "Loss": loss, "Rows": rows, "Errors": errors}
 
     if isinstance(model, Model):
-        yield _Column(title, model.coef, model.stderr, facts(type(model._fitted.penalty).__name__))
+        posed = as_posed(model._fitted)
+        given = [p.value for p in ops.parameters(posed) if p.name != "scale" and p.shape == ()]
+        loss = " ".join([type(posed).__name__, *(f"{x:g}" for x in given if x is not None)])
+        yield _Column(title, model.coef, model.stderr, _words(model._effects), facts(loss))
         return
-    for tau, coef in model.coef.items():
-        yield _Column(f"{title} {tau:g}", coef, model.stderr[tau], facts(f"Quantile {tau:g}"))
+    for k, (tau, coef) in enumerate(model.coef.items()):
+        own = _words(model._effects[k] if model._effects else None), facts(f"Quantile {tau:g}")
+        yield _Column(f"{title} {tau:g}", coef, model.stderr[tau], *own)
+
+
+def _words(effects: FittedEffects | None) -> dict[str, str]:
+    if effects is None:
+        return {}
+    edf, layout = effects.edf(), effects.layout
+    found = {x.label: f"{edf[x.label]:.1f} df" for x in layout.smooths}
+    kind = lambda grouping: "random" if grouping.random else "fixed"
+    return found | {f"{':'.join(x.texts)} effects": kind(x) for x in layout.groupings}
 
 
 def _cells(estimate: float, stderr: float) -> tuple[str, str]:

@@ -42,7 +42,8 @@ class CompleteRows(NamedTuple):
             each = [expressions(side, source.labels, caller) for side in sides]
         factors = {text: expression for found in each for text, expression in found.items()}
         if absent := sorted(read_by(factors).difference(source.labels)):
-            raise ValueError(f"`data` has no column {absent[0]!r}. It has {source.labels}.")
+            advice = source.about_index(absent[0]) or f" It has {source.labels}."
+            raise ValueError(f"`data` has no column {absent[0]!r}.{advice}")
         given = source.read(read_by(factors) | per_row.named(source))
         extras, frame = per_row.read(given, source), given.reset_index(drop=True)
         kinds = {name: Kind.of(column) for name, column in frame.items()}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ..additive.design import AdditiveDesign, Columns
+from ..additive.design import AdditiveDesign, DenseColumns
 from ..additive.errors import EffectErrors
 from ..additive.search import SpreadVariables
 from ..core.precision import ByRowOnHost
@@ -18,7 +18,7 @@ from ..runtime.calls import warn
 from ..storage import stored
 from .frames import Source
 from .hypotheses import WaldTest, as_named, wald
-from .layout import Grouping, Layout, Placement, SmoothTerm
+from .layout import EffectLayout, Grouping, Placement, SmoothTerm
 from .terms import Terms
 
 _SLACK = 0.05  # as in mgcv's test, degrees of freedom are rounded up from this fraction
@@ -28,7 +28,7 @@ class EffectRows(NamedTuple):
     """New rows, with NaN in those that lack a value."""
 
     line: ByRowOnHost
-    centred: Columns
+    centred: DenseColumns
     variance: ByRowOnHost  # that their levels add to the line's
     unseen: ByRowOnHost  # the variance of the random effects that the fit has not seen
     variables: Float[np.ndarray, "m k"]  # that the spread follows
@@ -36,7 +36,7 @@ class EffectRows(NamedTuple):
 
 @stored("FittedEffects")
 class FittedEffects(NamedTuple):
-    layout: Layout
+    layout: EffectLayout
     ordinary: tuple[str, ...]
     coef: Float[np.ndarray, " all"]
     scales: list[float]  # of the priors
@@ -51,11 +51,11 @@ class FittedEffects(NamedTuple):
             return [name for name in self.scale_terms.names if name != "Intercept"]
         return [*self.ordinary, *(x.text for x in self.layout.smooths), "fitted value"]
 
-    def placed(self, source: Source, A: Columns) -> AdditiveDesign:
+    def placed(self, source: Source, A: DenseColumns) -> AdditiveDesign:
         """`A` has the ordinary columns."""
         return self.layout.design(self._placement(source, A), A.shape[1])
 
-    def at(self, source: Source, A: Columns) -> EffectRows:
+    def at(self, source: Source, A: DenseColumns) -> EffectRows:
         placement = self._placement(source, A)
         line = self.layout.design(placement, A.shape[1]).line(self.coef)
         scales = dict(zip((x.label for x in self.layout.with_priors), self.scales, strict=True))
@@ -66,7 +66,7 @@ class FittedEffects(NamedTuple):
         centred, variance = self.errors.centred(placement.columns, placement.levels)
         return EffectRows(line, centred, variance, unseen, variables)
 
-    def _placement(self, source: Source, A: Columns) -> Placement:
+    def _placement(self, source: Source, A: DenseColumns) -> Placement:
         (values, rows, _), layout, m = self.layout.inputs.values(source), self.layout, len(A)
         whole = Placement(
             np.full((m, len(self.errors.summary.coef)), np.nan),
@@ -112,7 +112,7 @@ class FittedEffects(NamedTuple):
         limits = {"estimate": estimate, "lower": estimate - reach, "upper": estimate + reach}
         return pd.DataFrame(limits, index)
 
-    def _margin(self, columns: Columns, levels: Codes, level: float) -> ByRowOnHost:
+    def _margin(self, columns: DenseColumns, levels: Codes, level: float) -> ByRowOnHost:
         check_level(level)
         centred, added = self.errors.centred(columns, levels)
         with np.errstate(all="ignore"):
@@ -158,7 +158,11 @@ def require_effects(effects: FittedEffects | None) -> FittedEffects:
 
 
 def spread_variables(
-    placement: Placement, A: Columns, terms: Terms | None, Z: Columns | None, factors: tuple = ()
+    placement: Placement,
+    A: DenseColumns,
+    terms: Terms | None,
+    Z: DenseColumns | None,
+    factors: tuple = (),
 ) -> SpreadVariables:
     """The columns `Z` of a formula for the scale; or else those to choose among."""
     if terms is None or Z is None:

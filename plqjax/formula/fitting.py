@@ -70,7 +70,7 @@ def fitted(
         table.terms, table.positional, noise, frame, table.incomplete,
         0 if weights is None else int(np.sum(weights == 0)),
         {name: terms for name, (terms, _) in table.varying.items()} or None, str(table.y.name),
-        additive and additive.effects,
+        additive and additive.effects, table.errors(covariance),
     )  # fmt: skip
 
 

@@ -43,6 +43,12 @@ class Source(NamedTuple):
         """What a dot in a formula stands for."""
         return [x for x in self.labels if x not in taken and not _STORED_INDEX.fullmatch(x)]
 
+    def about_index(self, label: str) -> str:
+        """Advice, for a column that is lacking."""
+        return " It is in the index: use reset_index()." * (
+            label in getattr(self.rows, "names", ())
+        )
+
     def read(self, wanted: Collection[str]) -> pd.DataFrame:
         """Those columns, under the table's index if it has one."""
         chosen = [(label, column) for label, column in self.columns if label in wanted]

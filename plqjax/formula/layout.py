@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from ..additive.design import AdditiveDesign, Columns
+from ..additive.design import AdditiveDesign, DenseColumns
 from ..core.precision import ByRowOnHost
 from ..inference.effects import Codes
 from ..linalg.aliasing import independent_columns
@@ -18,7 +18,7 @@ from .specials import RightSide, Special
 from .splines import FEWEST_KNOTS, KNOTS, Spline
 from .terms import Terms, require_room, unseen_level
 
-Values = Mapping[str, TermValues]
+ByFactor = Mapping[str, TermValues]
 
 
 @stored("SmoothTerm")
@@ -52,7 +52,7 @@ class Grouping(NamedTuple):
     random: bool
 
     @classmethod
-    def of(cls, special: Special, random: bool, values: Values, rows: pd.Index) -> "Grouping":
+    def of(cls, special: Special, random: bool, values: ByFactor, rows: pd.Index) -> "Grouping":
         levels = _labels(special.texts, values, rows).factorize(sort=True)[1]
         return cls(special.label, special.texts, tuple(levels.tolist()), random)
 
@@ -60,7 +60,7 @@ class Grouping(NamedTuple):
     def width(self) -> int:
         return len(self.levels)
 
-    def codes(self, values: Values, rows: pd.Index, strict: bool) -> Codes:
+    def codes(self, values: ByFactor, rows: pd.Index, strict: bool) -> Codes:
         """If `strict`, only a random factor may have a level that the fit has not seen."""
         codes, distinct = _labels(self.texts, values, rows).factorize()
         place = {level: k for k, level in enumerate(self.levels)}
@@ -70,14 +70,14 @@ class Grouping(NamedTuple):
         return found[codes]
 
 
-def _labels(texts: tuple[str, ...], values: Values, rows: pd.Index) -> pd.Index:
+def _labels(texts: tuple[str, ...], values: ByFactor, rows: pd.Index) -> pd.Index:
     each = [values[text].data.loc[rows] for text in texts]
     if wide := [text for text, data in zip(texts, each, strict=True) if data.ndim > 1]:
         raise ValueError(f"{wide[0]!r} must give one label for each row, to group them by.")
     return pd.Index(each[0]) if len(each) == 1 else pd.MultiIndex.from_arrays(each)
 
 
-def _numbers(text: str, values: Values, rows: pd.Index) -> ByRowOnHost:
+def _numbers(text: str, values: ByFactor, rows: pd.Index) -> ByRowOnHost:
     """The variable of a smooth."""
     found = values[text]
     if found.is_factor or found.data.ndim != 1:
@@ -91,7 +91,7 @@ def _numbers(text: str, values: Values, rows: pd.Index) -> ByRowOnHost:
 class Placement(NamedTuple):
     """Of some rows."""
 
-    columns: Columns
+    columns: DenseColumns
     codes: list[Codes]  # in each grouping
     variables: Float[np.ndarray, "m smooths"]
 
@@ -100,8 +100,8 @@ class Placement(NamedTuple):
         return self.codes[0] if self.codes else np.full(len(self.columns), -1)
 
 
-@stored("Layout")
-class Layout(NamedTuple):
+@stored("EffectLayout")
+class EffectLayout(NamedTuple):
     """After the ordinary columns come those of each of the `dense` terms, and then the levels."""
 
     inputs: Terms  # what the terms read
@@ -132,7 +132,7 @@ class Layout(NamedTuple):
         """The same among all the dense columns, or −1 if it is aliased."""
         return np.where(self.kept, ordinary + np.cumsum(self.kept) - 1, -1)[self.span(term)]
 
-    def placed(self, A: Columns, values: Values, rows: pd.Index, strict: bool) -> Placement:
+    def placed(self, A: DenseColumns, values: ByFactor, rows: pd.Index, strict: bool) -> Placement:
         """`A` has the ordinary columns of those rows."""
         variables = [_numbers(smooth.text, values, rows) for smooth in self.smooths]
         codes = [grouping.codes(values, rows, strict) for grouping in self.groupings]
@@ -157,15 +157,15 @@ class Layout(NamedTuple):
 
 
 def laid_out(
-    side: RightSide, complete: CompleteRows, A: Columns, weights: ByRowOnHost
-) -> tuple[Layout, Placement, Bool[np.ndarray, " ordinary"]]:
+    side: RightSide, complete: CompleteRows, A: DenseColumns, weights: ByRowOnHost
+) -> tuple[EffectLayout, Placement, Bool[np.ndarray, " ordinary"]]:
     """Also which of the ordinary columns to keep: those that absorbed effects do not determine."""
     values, rows, n = complete.values, complete.rows, A.shape[1]
     live = rows[weights > 0]
     smooths = [SmoothTerm.of(x, _numbers(x.texts[0], values, live)) for x in side.smooths]
     groupings = [Grouping.of(x, x in side.random, values, live) for x in side.groupings]
     groupings.sort(key=lambda grouping: -grouping.width)
-    layout = Layout(complete.terms(side.inputs), smooths, groupings, np.zeros(0, bool))
+    layout = EffectLayout(complete.terms(side.inputs), smooths, groupings, np.zeros(0, bool))
     widths = {term.label: term.width for term in layout.dense}
     require_room({"the other terms": n} | widths, len(rows))
     layout = layout._replace(kept=np.full(sum(widths.values()), True))
@@ -176,7 +176,7 @@ def laid_out(
 
 
 def _independent(
-    layout: Layout, design: AdditiveDesign, weights: ByRowOnHost
+    layout: EffectLayout, design: AdditiveDesign, weights: ByRowOnHost
 ) -> Bool[np.ndarray, " columns"]:
     """A factor's first level is its reference, and effects win over the columns they determine."""
     n, live = design.ordinary, weights > 0

@@ -58,6 +58,7 @@ class Model:
     _varying: dict[str, Terms] | None = None
     _response: str = ""
     _effects: FittedEffects | None = None
+    _errors: str = ""  # their kind, in a few words
 
     @property
     def coef(self) -> pd.Series:
@@ -197,7 +198,8 @@ class Model:
     def effects(self, name: str, level: float | None = None) -> pd.Series | pd.DataFrame:
         """A factor's absorbed or random effects by level, or a smooth's at each value in the fit.
 
-        With `level`, such as 0.95, it is a table of `estimate`, `lower` and `upper`.
+        `name` is the term or its variable. With `level`, such as 0.95, it is a table of
+        `estimate`, `lower` and `upper`.
         """
         return require_effects(self._effects).table(name, level)
 

@@ -10,6 +10,8 @@ from ..core.labels import require_same_rows
 from ..inference.dependence import Dependence
 from .frames import Source, as_series, named_columns
 
+_WAYS = ("clusters", "clusters too")
+
 
 class PerRow(NamedTuple):
     """As they were given: values, or the names of columns."""
@@ -30,7 +32,11 @@ class PerRow(NamedTuple):
             name = key.removesuffix(" too")
             if isinstance(value, str):
                 if value not in frame:
-                    raise ValueError(f"`{name}` names the column {value!r}, which the table lacks.")
+                    two = ' For two ways, give a list, as in ["a", "b"].' * (key == "clusters")
+                    raise ValueError(
+                        f"`{name}` names the column {value!r}, which the table lacks."
+                        + (source.about_index(value) or two * ("+" in value))
+                    )
                 columns[key] = frame[value].reset_index(drop=True)
             elif value is not None:
                 require_same_rows(data=None if source.rows is None else frame, **{name: value})
@@ -42,12 +48,23 @@ class PerRow(NamedTuple):
                     )
         return pd.DataFrame(columns, range(len(frame)))
 
-    def dependence(self, read: pd.DataFrame) -> Dependence | None:
-        """Of the complete rows that were `read`."""
+    def dependence(self, read: pd.DataFrame, source: Source, grouped: bool) -> Dependence | None:
+        """Of the complete rows that were `read`. `grouped` ones are no single series."""
+        if grouped and self.lags is not None and self.time is None:
+            raise ValueError(
+                "Beside absorbed or random effects, `lags` needs `time`, the period of each row. "
+                "For any dependence within a unit, give the units as `clusters` instead."
+            )
         if self.lags is not None or self.time is not None:
             return self._in_time(read)
-        ways = [pd.factorize(read[key])[0] for key in read if key.startswith("clusters")]
-        return Dependence(*sorted(ways, key=np.max)) if ways else None
+        given = {key: x for key, x in self._each(source).items() if key in _WAYS and key in read}
+        if not given:
+            return None
+        ways = {key: pd.factorize(read[key])[0] for key in given}
+        keys = sorted(ways, key=lambda key: ways[key].max())
+        named = all(isinstance(x, str) for x in given.values())
+        names = tuple(given[key] for key in keys if named)
+        return Dependence(ways[keys[0]], ways[keys[1]] if keys[1:] else None, names=names)
 
     def _in_time(self, read: pd.DataFrame) -> Dependence:
         if not isinstance(self.lags, numbers.Integral) or self.lags < 0:
@@ -71,7 +88,7 @@ class PerRow(NamedTuple):
         return Dependence(periods, lags=int(self.lags))
 
     def _each(self, source: Source) -> dict[str, Any]:
-        ways = zip(("clusters", "clusters too"), self._ways(source), strict=False)
+        ways = zip(_WAYS, self._ways(source), strict=False)
         return {"weights": self.weights, "time": self.time, **dict(ways)}
 
     def _ways(self, source: Source) -> list[Any]:

@@ -69,7 +69,7 @@ def fitted_quantiles(
         table.positional, pd.DataFrame(scores, index),
         pd.DataFrame(y[:, None] - ordered, table.y.index, index), pd.DataFrame(rows, table.y.index),
         row_counts(len(y), int(np.sum(weights == 0)), 0, table.incomplete), means, observations,
-        str(table.y.name), effects,
+        str(table.y.name), effects, table.errors(covariance),
     )  # fmt: skip
 
 

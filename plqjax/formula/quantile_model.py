@@ -54,6 +54,7 @@ class QuantileModel:
     _observations: float  # over all levels, for covariance="nid"; else NaN
     _response: str = ""
     _effects: tuple[FittedEffects, ...] = ()  # at each level
+    _errors: str = ""  # their kind, in a few words
 
     @property
     def coef(self) -> pd.DataFrame:
@@ -141,7 +142,7 @@ class QuantileModel:
         return anova_table(self._terms, lambda R: self.test(R, q), effects)
 
     def effects(self, name: str, level: float | None = None) -> pd.DataFrame:
-        """Those that `Model.effects` gives, with a column for each quantile.
+        """Those that `Model.effects` gives for that `name`, with a column for each quantile.
 
         With `level`, it is a table of `estimate`, `lower` and `upper` by quantile.
         """

@@ -17,7 +17,7 @@ from .complete_rows import CompleteRows, read_by
 from .evaluation import TermValues
 from .expressions import expressions
 from .frames import Source, as_series, named_columns
-from .layout import Layout, Placement, laid_out
+from .layout import EffectLayout, Placement, laid_out
 from .parsing import one_sided, reworded, two_sided
 from .per_row import PerRow
 from .specials import RightSide, require_ordinary
@@ -41,8 +41,14 @@ class Table(NamedTuple):
     varying: dict[str, tuple[Terms, Float[np.ndarray, "m k"]]]
     warnings: list[str]  # on columns that may have been misread
     notes: list[str]  # on their levels
-    additive: tuple[Layout, Placement] | None
+    additive: tuple[EffectLayout, Placement] | None
     determined: list[str]  # the ordinary columns that absorbed effects took the place of
+
+    def errors(self, covariance: str) -> str:
+        """The kind of standard errors, in a few words."""
+        if self.clusters is None:
+            return covariance
+        return f"{covariance} " * (covariance != "sandwich") + self.clusters.title
 
     @property
     def undetermined(self) -> Bool[np.ndarray, " m"]:
@@ -165,10 +171,10 @@ def _table(sides: Sides, source: Source, per_row: PerRow, caller: Mapping[str, A
     varying = {name: complete.design(side, counts > 0) for name, side in sides.varying.items()}
     if empty := [name for name, (_, Z) in varying.items() if not Z.size]:
         raise ValueError(f"`varying[{empty[0]!r}]` leaves no column to fit.")
+    dependence = per_row.dependence(extras, source, bool(right.groupings))
     return Table(
-        sides.title, terms, A, y - offset, offset, weights, per_row.dependence(extras),
-        complete.incomplete, sides.positional, varying, *complete.doubts(labels), additive,
-        determined,
+        sides.title, terms, A, y - offset, offset, weights, dependence, complete.incomplete,
+        sides.positional, varying, *complete.doubts(labels), additive, determined,
     )  # fmt: skip
 
 

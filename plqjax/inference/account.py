@@ -79,8 +79,8 @@ ABOUT_SHAPE = {
         "take that part as given, so they leave out how an intercept moves with it."
     ),
     "crowded": (
-        "With this many coefficients for the rows, the shape is biased and its intervals are off "
-        'centre. `plq.fit` corrects that with criterion="marginal".'
+        "With this many coefficients for the rows, the estimated scale and shape of the loss are "
+        'biased. On arrays, `plq.fit` corrects that with criterion="marginal".'
     ),
 }
 _REMARKS = {
@@ -146,7 +146,8 @@ class Account:
         rows += f" with sampling weights (worth {self.worth:.0f})" if self.worth else ""
         kind = "model-based" if self.kind == "model" else self.kind
         if self.dependence:
-            kind = f"{kind} " * (kind != "sandwich") + self.dependence.format(int(self.clusters))
+            dependence = self.dependence.replace("{}", f"{self.clusters:.0f}", 1)
+            kind = f"{kind} " * (kind != "sandwich") + dependence
         return f"{rows}, {kind} standard errors"
 
     def _notes(self, labels: Any) -> list[str]:

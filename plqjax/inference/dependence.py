@@ -14,6 +14,7 @@ class Dependence:
     clusters: Codes  # with `lags` they are periods, in order
     crossed: Codes | None = None  # a second way of clustering, which has no fewer clusters
     lags: int | None = None
+    names: tuple[str, ...] = ()  # of the ways of clustering, if they all have one
 
     @classmethod
     def of(cls, clusters: Any, m: int) -> "Dependence":
@@ -49,10 +50,19 @@ class Dependence:
         pairs = np.ravel_multi_index(self.ways, [x.max() + 1 for x in self.ways])
         return Dependence(np.unique(pairs, return_inverse=True)[1])
 
+    @property
+    def title(self) -> str:
+        if self.lags is not None:
+            shared = self.clusters.max() + 1 < len(self.clusters)
+            lags = f"{self.lags} lag{'s' * (self.lags != 1)}"
+            return f"{'Driscoll-Kraay' if shared else 'Newey-West'}, {lags}"
+        return f"by {' and '.join(self.names)}" if self.names else "clustered"
+
     def described(self, weights: Any) -> str:
         """With a place for the number of `clusters`, which a trace may not know."""
         if self.lags is not None:
-            return f"Newey-West ({self.lags} lag{'s' * (self.lags != 1)}, {{}} periods)"
+            return self.title.replace(", ", " (") + ", {} periods)"
         if self.crossed is None:
             return "clustered ({} clusters)"
-        return f"clustered ({{}} and {len(np.unique(self.crossed[weights > 0]))} clusters)"
+        first, second = [f" by {name}" for name in self.names] or ["", " clusters"]
+        return f"clustered ({{}}{first} and {len(np.unique(self.crossed[weights > 0]))}{second})"

@@ -218,6 +218,7 @@ def test_a_function_of_the_callers_wins_but_a_variable_does_not():
         ("y ~ s(b)", {}, "no column 'b'"),
         ("y ~ x", {"varying": {"scale": "~ s(a)"}}, r"write bs\(x, df=5\)"),
         ("y ~ s(a)", {"varying": {"tau": "~ x"}}, "only the scale"),
+        ("y ~ x | g", {"lags": 2}, "needs `time`"),
         (FORMULA, {"covariance": "HC1"}, "shrinkage"),
         ("y ~ x | g", {"penalty": plq.Quantile(0.5), "covariance": "nid"}, "absorbed"),
     ],

@@ -130,6 +130,21 @@ def test_models_side_by_side():
             plq.compare(models)
 
 
+def test_models_side_by_side_say_how_they_differ():
+    data = table().assign(unit=np.arange(200) // 10, year=np.arange(200) % 10)
+    models = [
+        plq.regress("y ~ x | unit + year", data, SQUARES, clusters="unit", covariance="CR1"),
+        plq.regress("y ~ x + re(unit)", data, SQUARES, lags=2, time="year"),
+        plq.regress("y ~ x", data, plq.Quantile(0.25), clusters=["unit", "year"]),
+    ]
+    found = plq.compare(models).loc[["unit effects", "year effects", "Loss", "Errors"]]
+    assert found.to_numpy().T.tolist() == [
+        ["fixed", "fixed", "Quadratic", "CR1 by unit"],
+        ["random", "", "Quadratic", "Driscoll-Kraay, 2 lags"],
+        ["", "", "Quantile 0.25", "by year and unit"],
+    ]
+
+
 def test_names_stay_text_in_latex_markdown_and_html():
     data = table().rename(columns={"x": "<b>$_%&|"})
     model = plq.regress("y ~ `<b>$_%&|` + g", data, SQUARES)

@@ -5,6 +5,7 @@ import io
 import pickle
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -389,6 +390,13 @@ def test_a_factor_too_large_for_memory_is_refused_at_once(monkeypatch):
     data = {"y": np.arange(50_000.0), "unit": np.arange(50_000) % 5000}
     with pytest.raises(ValueError, match=r"'C\(unit\)' makes 5000 columns.*merge its rare levels"):
         fit("y ~ C(unit)", data)
+
+
+def test_a_column_in_the_index_and_a_traced_one_get_advice():
+    with pytest.raises(ValueError, match="reset_index"):
+        fit("y ~ x + g", table().set_index("g"))
+    with pytest.raises(ValueError, match="use fit_robust"):
+        jax.vmap(lambda y: fit("y ~ 1", {"y": y}).coef)(np.ones((2, 9)))
 
 
 def test_formula_errors_are_plain_and_say_what_to_write():

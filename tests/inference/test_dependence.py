@@ -36,6 +36,8 @@ def test_two_ways_are_the_sum_less_the_intersection():
         found = plq.regress("y ~ x", data, SQUARES, clusters=clusters, covariance="CR1")
         assert_allclose(found.cov, plain * 12 / 11 * (m - 1) / (m - 2), 1e-8)
     assert "CR1 clustered (12 and 20 clusters)" in repr(found)
+    named = plq.regress("y ~ x", data, SQUARES, clusters=["unit", "year"])
+    assert "clustered (12 by year and 20 by unit)" in repr(named)
 
 
 def test_a_negative_variance_is_withheld_and_the_default_has_none():
@@ -73,7 +75,7 @@ def test_scores_are_summed_within_a_period():
     expected = theirs.cov_nw_groupsum(fit, 2, data.year.to_numpy(), use_correction="cluster")
     found = plq.regress("y ~ x", data, SQUARES, lags=2, time="year", covariance="CR1")
     assert_allclose(found.cov, expected, 1e-8)
-    assert "Newey-West (2 lags, 12 periods)" in repr(found)
+    assert "Driscoll-Kraay (2 lags, 12 periods)" in repr(found)
     none, clustered = ({"lags": 0, "time": "year"}, {"clusters": "year"})
     assert_allclose(*(plq.regress("y ~ x", data, SQUARES, **x).table() for x in (none, clustered)))
 
@@ -101,6 +103,7 @@ def test_the_medians_intervals_hold(draw, options):
         ({"lags": 1, "covariance": "model"}, "independent rows"),
         ({"clusters": ["unit", "year", "x"]}, "one or two ways"),
         ({"clusters": ["unit", "firm"]}, "the column 'firm'"),
+        ({"clusters": "unit + year"}, "give a list"),
     ],
 )
 def test_bad_options_are_named(options, message):
