@@ -131,7 +131,8 @@ def opened(function: Callable[..., Any], *args: PyTree) -> tuple[Callable, list[
     if (evaluate := _found("eval_jaxpr")) is None:
         return (lambda _, *leaves: flat(*leaves)), [], key
     with contextlib.suppress(AttributeError, TypeError):
-        key = _outline(closed.jaxpr)
+        # Some versions of JAX keep the constants' values in the jaxpr itself.
+        key = _outline(closed.jaxpr)[:-1]  # type: ignore[index]
     return functools.partial(evaluate, closed.jaxpr), list(closed.consts), key
 
 

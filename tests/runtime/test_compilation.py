@@ -179,6 +179,8 @@ def test_programs_of_other_code_or_another_machine_are_not_used(folder, monkeypa
     ],
 )
 def test_programs_compiled_under_other_settings_are_not_used(folder, name, value, matters):
+    if name not in jax.config.values:
+        pytest.skip("This version of JAX has no such setting.")
     usual = jax.config.values[name]
     jax.config.update(name, value)
     try:

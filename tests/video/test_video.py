@@ -174,7 +174,7 @@ def test_a_black_background_takes_no_object_for_its_own():
 def test_a_saturated_sky_stays_background_when_the_exposure_falls():
     frames, _, square = scene(noise=1)
     exposure = np.where(np.arange(T) < 30, 1.0, 0.7)[:, None, None]
-    radiance = np.where((np.arange(H)[:, None] > 24) & ~square, 400, frames)
+    radiance = np.where((np.arange(H)[:, None] > 24) & ~square, 400.0, frames)
     found = separate(np.minimum(radiance * exposure, 255).round().astype(np.uint8), rank=1)
     assert f_measure(found.mask, square) > 0.98
 
