@@ -71,7 +71,7 @@ def held_out(case: tuple[str, str, str, str, int, int], seed: int) -> Row:
     for held in (fold == k for k in range(FOLDS)):
         model = plq.regress(f"y ~ {line}", data[~held], varying={"scale": f"~ {scale}"})
         _, own, varying, _ = model._new_rows(data)
-    A = own.centred
+        A = own.centred
         Z = varying["scale"]
         r = data["y"].to_numpy()[held] - A[held] @ model.solution.coef
         likelihood += float(model.solution.penalty_at({"scale": Z[held]}).log_prob(r).sum())
