@@ -17,7 +17,7 @@ from ..problem.solution import Solution
 from .effects import FittedEffects, spread_variables
 from .reading import Table
 
-_CRAMPED = 0.8  # of a smooth's columns: see the job `knots` of `make additive`
+_CRAMPED = 0.95  # of a smooth's columns: see the job `knots` of `make additive`
 
 
 class AdditiveFit(NamedTuple):

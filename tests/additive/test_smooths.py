@@ -155,7 +155,7 @@ def test_what_the_data_do_not_show_is_shrunk_away():
 
 
 def test_a_smooth_that_needs_more_knots_says_so():
-    data = drawn(3).assign(y=lambda x: x.y + 9 * np.sin(45 * x.a))
+    data = drawn(3).assign(y=lambda x: x.y + 9 * np.sin(35 * x.a))
     assert any("Try s(a, k=40)" in note for note in plq.regress(FORMULA, data, SQUARES).notes)
 
 
