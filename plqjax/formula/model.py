@@ -120,10 +120,8 @@ class Model:
 
     def _predicted(self, rows: _NewRows, q: Any = None) -> pd.Series | pd.DataFrame:
         index, own, designs, known = rows
-        line, relative = (
-            np.where(known, own.line, np.nan),
-            relative_scale(self.solution, own.variables),
-        )
+        line = np.where(known, own.line, np.nan)
+        relative = relative_scale(self.solution, own.variables)
         penalty = self._fitted.penalty_at(designs)
         if q is None:
             centres = self._noise.centres(self.solution, penalty)
@@ -148,10 +146,8 @@ class Model:
         _, own, designs, known = rows = self._new_rows(data)
         estimate = self._predicted(rows)
         known &= np.isfinite(own.centred).all(axis=1)
-        limits, varying = (
-            np.full((len(known), 2), np.nan),
-            {k: Z[known] for k, Z in designs.items()},
-        )
+        limits = np.full((len(known), 2), np.nan)
+        varying = {name: Z[known] for name, Z in designs.items()}
         line, A, variance, unseen, variables = (x[known] for x in own)
         summary = self._summary if self._effects is None else self._effects.errors.summary
         if known.any() and kind == "prediction":

@@ -87,10 +87,8 @@ def _one_way(given: Observed, sample: Sample, sol: Solution, place: Place, kind:
     flat = xp.where(at_limit, _FLAT_AT_LIMIT, negligible(held) * sample.count)
     held = held + xp.diag(~model.free[owners])
     blocks, total = _blocks(parts.sample, model, parts.hessians), parts.meat
-    priors = parts.sample.prior_rows(
-        np.zeros(len(owners)) if parts.following is None else parts.following
-    )
-    if priors:
+    following = np.zeros(len(owners)) if parts.following is None else parts.following
+    if priors := parts.sample.prior_rows(following):
         known = np.sum([x.rows.T @ x.rows for x in priors], axis=0)
         blocks = blocks[0] + known[:n, :n], blocks[1] + known[:n, n:], blocks[2] + known[n:, n:]
         total = total + known
