@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
 
 def released():
+    pytest.importorskip("pandas", "3.0", "pandas 3 wrote these, and an older one cannot open them")
     return pickle.loads(gzip.decompress((FOLDER / "objects.pickle.gz").read_bytes()))
 
 
