@@ -27,7 +27,6 @@ class EffectErrors(NamedTuple):
     means: Float[np.ndarray, "levels n"]
     variances: ByLevel
     edf: list[float]  # the effective degrees of freedom under each prior
-    freedom: float  # of the residuals
 
     def centred(self, columns: DenseColumns, levels: Codes) -> tuple[DenseColumns, ByRowOnHost]:
         """Those rows, and the variances of their levels."""
@@ -79,9 +78,7 @@ def _errors(summary: Summary, given: Observed) -> EffectErrors:
     square = squares / max(sample.count - sample.columns, 1)
     variances = (square * levels.sizes + levels.effects.precision) * levels.inverse**2
     edf = [x.kept.sum() - np.sum(x.rows**2) / levels.curvature for x in sample.prior_rows()]
-    return EffectErrors(
-        summary, levels.means, variances / levels.curvature**2, edf, float(sample.freedom)
-    )
+    return EffectErrors(summary, levels.means, variances / levels.curvature**2, edf)
 
 
 def _require_applicable(kind: str, loss: Penalty, has_priors: bool) -> None:
