@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..core.precision import ByRowOnHost
-from ..inference.effects import Codes, sums
+from ..inference.effects import Codes, at_levels, sums
 from ..linalg.bordered import Bordered
 from ..linalg.design import Dense
 from ..penalties import Penalty, Quadratic
@@ -42,7 +42,7 @@ class AdditiveDesign(NamedTuple):
 
     def line(self, coef: Any) -> ByRowOnHost:
         own, by_level = np.split(np.asarray(coef), [self.columns.shape[1]])
-        return self.columns @ own + np.append(by_level, 0)[self.levels]
+        return self.columns @ own + at_levels(by_level, self.levels)
 
     def within(self, columns: DenseColumns, weights: ByRowOnHost) -> DenseColumns:
         """Less what the levels can take the place of."""

@@ -49,12 +49,13 @@ def assessed(
     design: AdditiveDesign, solution: Solution, data: Data, variables: Any, kind: str
 ) -> Assessment:
     """`data` has the dense columns. This runs while `computing`."""
-    n, precisions = design.columns.shape[1], [float(x.scale) ** -2 for x in solution.priors or ()]
+    scales, strength = scales_and_strength(solution)
+    n, precisions = design.columns.shape[1], [strength / scale**2 for scale in scales]
     _require_applicable(kind, solution.penalty, bool(precisions))
     values, own = np.asarray(solution.coef[n:]), precisions[-1] if design.random else 0.0
     effects = Effects(
         design.ordinary, list(zip(design.blocks, precisions, strict=False)), design.smooths,
-        design.levels, values, own, design.absorbed, variables,
+        design.levels, values, own, design.absorbed, variables, strength,
     )  # fmt: skip
     # A prior whose scale vanishes leaves a sound fit, with a straight line or no effects.
     limit: Any = np.int32(Limit.NONE) if solution.limit == Limit.BOUNDARY else solution.limit
@@ -71,12 +72,19 @@ def assessed(
     return Assessment(_errors(whole, given), table, given, influence[:k], sol)
 
 
+def scales_and_strength(solution: Solution) -> tuple[list[float], float]:
+    """Those of its priors, which are all the same multiple of a Gaussian's penalty."""
+    priors = [ops.summands(prior)[0] for prior in solution.priors or ()]
+    return [float(x.penalty.scale) for x in priors], float(priors[0].strength) if priors else 1.0
+
+
 def _errors(summary: Summary, given: Observed) -> EffectErrors:
     sample, levels = given.sample, given.sample.elimination
     assert levels is not None
     squares = sample.weights @ scores.slopes(given.model, sample.residual) ** 2
     square = squares / max(sample.count - sample.columns, 1)
-    variances = (square * levels.sizes + levels.effects.precision) * levels.inverse**2
+    of_prior = levels.effects.strength * levels.effects.precision
+    variances = (square * levels.sizes + of_prior) * levels.inverse**2
     edf = [x.kept.sum() - np.sum(x.rows**2) / levels.curvature for x in sample.prior_rows()]
     return EffectErrors(summary, levels.means, variances / levels.curvature**2, edf)
 

@@ -4,10 +4,11 @@
 - A convex loss beside absorbed effects alone has its joint likelihood maximised, as with dummies.
 - Any other loss has its marginal likelihood maximised. If that has no approximation, the priors are
   taken from the default's fit.
+- A quantile then has its priors set by `calibration`, and is fitted again.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,7 @@ from ..robust.with_priors import as_given, unless_tied
 from ..runtime.buckets import padded
 from ..runtime.calls import call, execute
 from ..runtime.stages import stage
+from .calibration import is_quantile, prior_strength, widest
 from .design import AdditiveDesign
 from .search import Searched, SpreadVariables, coded, dispensable, searched
 
@@ -86,17 +88,19 @@ class _Method(NamedTuple):
     def by_likelihood(self, task: Task) -> Solution:
         loss, is_mm = task.penalty, task.replace(robust=True).is_mm
         borrows = is_mm or (task.priors and not can_approximate(loss))
-        if self.variables is None and not borrows:
+        calibrates = task.priors and is_quantile(loss)
+        if self.variables is None and not (borrows or calibrates):
             return self._maximised(task, _deviations(task))
         pilot, found = self._robustly(task.replace(penalty=ROBUST_PENALTY))
         if is_mm:
             task = task.replace(penalty=ops.replaced(loss, scale=found.scale))
         if borrows:
-            pairs = zip(task.priors, pilot.priors or (), strict=True)
-            task = task.replace(priors=tuple(x._replace(penalty=given) for x, given in pairs))
+            task = _with_priors(task, pilot.priors or ())
 
         def maximised(task: Task) -> Solution:
             solution = self._maximised(task, _residuals(task, pilot.coef))
+            if calibrates:
+                return self._calibrated(task, solution, pilot)
             return _beyond_reach(task, solution) if is_mm else solution
 
         solution = self._following(task, found, pilot.coef, maximised)
@@ -110,10 +114,22 @@ class _Method(NamedTuple):
         priors = tuple(prior.penalty for prior in task.priors)
         if ops.is_plq(task.penalty) and not any(map(ops.missing, priors)):
             return dataclasses.replace(self._jointly(task), priors=priors)
+        return self._marginally(task, guess)
+
+    def _marginally(self, task: Task, guess: Any) -> Solution:
         require_solvable(task.penalty, {})
         estimate = self._run(estimated, posterior := _posterior(task), guess, _OPTIONS)
         found = Inferred(estimate, estimate.penalties[0], record=Record(marginal=True))
         return concluded(task, posterior, None, found)
+
+    def _calibrated(self, task: Task, first: Solution, pilot: Solution) -> Solution:
+        """The `first` fit again, with its loss as it is. The `pilot` is the default's."""
+        r, weights = np.asarray(_residuals(task, pilot.coef)), np.asarray(task.weights)
+        strength = prior_strength(first.penalty, r, weights)
+        priors = [strength * x for x in widest(first.priors or (), pilot.priors or ())]
+        last = self._marginally(_with_priors(task, priors).replace(penalty=first.penalty), r)
+        last = dataclasses.replace(last, _estimated=first._estimated)
+        return last if first.converged else dataclasses.replace(last, status=first.status)
 
     def _jointly(self, task: Task) -> Solution:
         """Priors that are given are a ridge."""
@@ -175,6 +191,11 @@ def _beyond_reach(task: Task, solution: Solution) -> Solution:
 
 
 _residuals = stage(Task.residual)
+
+
+def _with_priors(task: Task, penalties: Sequence[Penalty]) -> Task:
+    pairs = zip(task.priors, map(ops.converted, penalties), strict=True)
+    return task.replace(priors=tuple(prior._replace(penalty=given) for prior, given in pairs))
 
 
 def _posterior(task: Task) -> Posterior:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ..additive.errors import Assessment, assessed
+from ..additive.errors import Assessment, assessed, scales_and_strength
 from ..additive.method import fit_additive
 from ..core.precision import ByRowOnHost
-from ..inference.effects import Codes, singletons
+from ..inference.effects import Codes, at_levels, singletons
 from ..inference.observed import Data
 from ..inference.report import computing
 from ..penalties import Penalty
@@ -33,7 +33,7 @@ class AdditiveFit(NamedTuple):
         sample, placement = self.assessment.given.sample, table.additive[1]
         assert sample.elimination is not None
         centred = self.effects.errors.centred(placement.columns, placement.levels)[0]
-        own = np.append(sample.elimination.inverse, 0)[placement.levels]
+        own = at_levels(sample.elimination.inverse, placement.levels)
         return (np.sum((centred @ sample.basis) ** 2, axis=1) + own) / scale**2
 
 
@@ -65,7 +65,7 @@ def fitted_additive(
     with computing(eager=True):
         found = assessed(design, solution, data, followed := variables.at(line), covariance)
     effects = FittedEffects(
-        layout, tuple(names), coef, [float(x.scale) for x in solution.priors or ()],
+        layout, tuple(names), coef, scales_and_strength(solution)[0],
         found.errors, _components(design.absorbed), terms,
     )  # fmt: skip
     return AdditiveFit(solution, effects, found, line, followed)

@@ -12,7 +12,7 @@ from ..additive.design import AdditiveDesign, DenseColumns
 from ..additive.errors import EffectErrors
 from ..additive.search import SpreadVariables
 from ..core.precision import ByRowOnHost
-from ..inference.effects import Codes
+from ..inference.effects import Codes, at_levels
 from ..inference.student import check_level
 from ..runtime.calls import warn
 from ..storage import stored
@@ -105,7 +105,7 @@ class FittedEffects(NamedTuple):
             columns[:, places[places >= 0]] = own[:, places >= 0]
         else:
             levels = np.arange(len(index))
-        estimate = columns @ self.coef[:n] + np.append(self.coef[n:], 0)[levels]
+        estimate = columns @ self.coef[:n] + at_levels(self.coef[n:], levels)
         if level is None:
             return pd.Series(estimate, index, name=term.label)
         reach = self._margin(columns, levels, level)

@@ -27,6 +27,13 @@ def bandwidth(level: Values, count: Values) -> Values:
     return (_Z**2 * 1.5 * height / (2 * z**2 + 1) / count) ** (1 / 3)
 
 
+def bandwidth_within(level: Values, count: Values) -> Values:
+    """The same, halved until the window lies between 0 and 1, as in quantreg."""
+    xp, reach = namespace((level, count)), bandwidth(level, count)
+    halvings = xp.floor(xp.log2(reach / xp.minimum(level, 1 - level))) + 1
+    return reach / 2 ** xp.maximum(halvings, 0)
+
+
 def secants(
     sample: Sample, slope: Callable[[Values], Values], knots: Values, tail: Values, lean: Values
 ) -> tuple[Values, Values]:

@@ -91,7 +91,7 @@ def _one_way(given: Observed, sample: Sample, sol: Solution, place: Place, kind:
     if priors := parts.sample.prior_rows(following):
         known = np.sum([x.rows.T @ x.rows for x in priors], axis=0)
         blocks = blocks[0] + known[:n, :n], blocks[1] + known[:n, n:], blocks[2] + known[n:, n:]
-        total = total + known
+        total = total + known * priors[0].strength
     inverse = bread.inverted(*blocks, held, flat, parts.doubt)
     errors = xp.vstack([sample.basis @ inverse.matrix[:n], model.basis @ inverse.matrix[n:]])
     bias = xp.zeros(n, errors.dtype)
@@ -226,9 +226,7 @@ def _model_based(sample: Sample, model: FittedLoss, sol: Solution) -> _Parts:
 
 def _from_nearby_fits(sample: Sample, tau: Values) -> tuple[Values, Values]:
     """The density in each row, from the distance between two quantile fits; and if they tie."""
-    xp, reach = sample.xp, bread.bandwidth(tau, sample.count)
-    halvings = xp.floor(xp.log2(reach / xp.minimum(tau, 1 - tau))) + 1
-    reach = reach / 2 ** xp.maximum(halvings, 0)
+    xp, reach = sample.xp, bread.bandwidth_within(tau, sample.count)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         low, high = (
             fit(sample.Q, sample.residual, Quantile(nearby), weights=sample.weights)

@@ -53,16 +53,19 @@ class Dependence:
     @property
     def title(self) -> str:
         if self.lags is not None:
-            shared = self.clusters.max() + 1 < len(self.clusters)
-            lags = f"{self.lags} lag{'s' * (self.lags != 1)}"
-            return f"{'Driscoll-Kraay' if shared else 'Newey-West'}, {lags}"
+            return "{}, {}".format(*self._method_and_lags())
         return f"by {' and '.join(self.names)}" if self.names else "clustered"
 
     def described(self, weights: Any) -> str:
         """With a place for the number of `clusters`, which a trace may not know."""
         if self.lags is not None:
-            return self.title.replace(", ", " (") + ", {} periods)"
+            return "{} ({}, {{}} periods)".format(*self._method_and_lags())
         if self.crossed is None:
             return "clustered ({} clusters)"
         first, second = [f" by {name}" for name in self.names] or ["", " clusters"]
         return f"clustered ({{}}{first} and {len(np.unique(self.crossed[weights > 0]))}{second})"
+
+    def _method_and_lags(self) -> tuple[str, str]:
+        shared = self.clusters.max() + 1 < len(self.clusters)
+        method = "Driscoll-Kraay" if shared else "Newey-West"
+        return method, f"{self.lags} lag{'s' * (self.lags != 1)}"

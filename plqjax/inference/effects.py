@@ -28,10 +28,11 @@ class Effects(NamedTuple):
     precision: float  # of their prior, which is 0 if they are absorbed
     absorbed: list[Codes]  # every such factor
     variables: Float[np.ndarray, "m k"]  # those that a spread follows
+    strength: float  # of the priors beside the loss. Their precisions include it
 
     @property
     def offset(self) -> ByRowOnHost:
-        return np.append(self.values, 0)[self.levels]
+        return at_levels(self.values, self.levels)
 
 
 class PriorRows(NamedTuple):
@@ -39,6 +40,7 @@ class PriorRows(NamedTuple):
 
     rows: Float[np.ndarray, "k n"]
     kept: Float[np.ndarray, " k"]  # one less the leverage that each has from the eliminated factor
+    strength: float  # the variance of its scores, over its curvature
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,15 +124,20 @@ class Elimination:
 
     def prior_rows(self, following: Float[np.ndarray, " p"]) -> list[PriorRows]:
         """In the dense coefficients and then the shape, which a level is `following` by so much."""
-        n, found = self.columns.shape[1], []
+        n, found, strength = self.columns.shape[1], [], self.effects.strength
         for columns, precision in self.effects.priors:
             rows = np.sqrt(precision) * np.eye(n + len(following))[columns]
-            found.append(PriorRows(rows, np.ones(len(rows))))
+            found.append(PriorRows(rows, np.ones(len(rows)), strength))
         if self.effects.precision:
             moves = np.outer(self.totals(self.entries) * self.inverse, following)
             rows = np.sqrt(self.effects.precision) * np.hstack([self.means, moves])
-            found.append(PriorRows(rows, self.sizes * self.inverse))
+            found.append(PriorRows(rows, self.sizes * self.inverse, strength))
         return found
+
+
+def at_levels(values: Float[np.ndarray, " levels"], levels: Codes) -> ByRowOnHost:
+    """That of each row's level, or 0 if it has none."""
+    return np.append(values, 0)[levels]
 
 
 def sums(

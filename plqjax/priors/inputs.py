@@ -64,7 +64,11 @@ def as_prior_penalty(penalty: Any, name: str, rows: int | None = None) -> Penalt
 
 def can_approximate(loss: Penalty) -> bool:
     """Whether priors can be estimated beside it."""
-    return ops.is_peaked(loss) and (ops.components(loss)[0] is loss or not ops.missing(loss))
+    return ops.is_peaked(loss) and not _is_incomplete_combination(loss)
+
+
+def _is_incomplete_combination(loss: Penalty) -> bool:
+    return bool(ops.missing(loss)) and ops.components(loss)[0] is not loss
 
 
 def require_solvable(loss: Penalty, priors: dict[str, Penalty], chooses: bool = False) -> None:
@@ -75,7 +79,7 @@ def require_solvable(loss: Penalty, priors: dict[str, Penalty], chooses: bool = 
             raise ValueError(f"`{name}` has a kink, so it must be piecewise linear-quadratic.")
     if not (chooses or any(map(ops.missing, penalties.values()))):
         return
-    if ops.missing(loss) and ops.components(loss)[0] is not loss:
+    if _is_incomplete_combination(loss):
         raise ValueError(
             f"Beside a prior, a `penalty` that is built from parts needs all its parameters, and "
             f"{loss!r} leaves some out. Give them, or use a named family."
