@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -124,6 +125,21 @@ def report(name: str, args: argparse.Namespace, jobs: dict[str, Callable[..., An
         results[title] = job(args)
         table(title, results[title])
     save(name, args, results)
+
+
+def simulate(
+    name: str, description: str | None, jobs: dict[str, Callable[..., Any]], draws: int
+) -> None:
+    """The whole command line of a benchmark whose jobs draw samples at random."""
+    from plqjax import ConvergenceWarning
+
+    made = parser(description)
+    made.add_argument("--jobs", nargs="+", default=list(jobs), choices=list(jobs))
+    made.add_argument("--draws", type=int, default=draws)
+    made.add_argument("--seed", type=int, default=0)
+    configure(args := made.parse_args())
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    report(name, args, {job: jobs[job] for job in args.jobs})
 
 
 def _processor() -> str:

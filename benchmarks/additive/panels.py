@@ -9,7 +9,6 @@
 import argparse
 import functools
 import multiprocessing
-import warnings
 from typing import Any
 
 import numpy as np
@@ -145,14 +144,7 @@ def speed(args: argparse.Namespace) -> list[Row]:
 
 def main() -> None:
     jobs = {"accuracy": accuracy, "periods": periods, "dependence": dependence, "speed": speed}
-    parser = common.parser(__doc__)
-    parser.add_argument("--jobs", nargs="+", default=list(jobs), choices=list(jobs))
-    parser.add_argument("--draws", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    common.configure(args)
-    warnings.simplefilter("ignore", plq.ConvergenceWarning)
-    common.report("panels", args, {name: jobs[name] for name in args.jobs})
+    common.simulate("panels", __doc__, jobs, draws=200)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,6 @@ The peers need Rscript, with mgcv and qgam.
 
 import argparse
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -170,14 +169,7 @@ def knots(args: argparse.Namespace) -> list[Row]:
 def main() -> None:
     jobs = {"additive": additive, "quantiles": quantiles, "tables": real_tables}
     jobs |= {"groups": groups, "knots": knots}
-    parser = common.parser(__doc__)
-    parser.add_argument("--jobs", nargs="+", default=list(jobs), choices=list(jobs))
-    parser.add_argument("--draws", type=int, default=30)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    common.configure(args)
-    warnings.simplefilter("ignore", plq.ConvergenceWarning)
-    common.report("additive", args, {name: jobs[name] for name in args.jobs})
+    common.simulate("additive", __doc__, jobs, draws=30)
 
 
 if __name__ == "__main__":

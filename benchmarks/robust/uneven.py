@@ -6,7 +6,6 @@
 """
 
 import argparse
-import warnings
 from typing import Any
 
 import numpy as np
@@ -107,14 +106,7 @@ def alarms(args: argparse.Namespace) -> Rows:
 
 def main() -> None:
     jobs = {"cases": cases, "jumps": jumps, "copies": copies, "alarms": alarms}
-    parser = common.parser(__doc__)
-    parser.add_argument("--jobs", nargs="+", default=list(jobs), choices=list(jobs))
-    parser.add_argument("--draws", type=int, default=400)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    common.configure(args)
-    warnings.simplefilter("ignore", plq.ConvergenceWarning)
-    common.report("uneven", args, {name: jobs[name] for name in args.jobs})
+    common.simulate("uneven", __doc__, jobs, draws=400)
 
 
 if __name__ == "__main__":

@@ -29,5 +29,5 @@ def prior_strength(loss: Penalty, r: ByRowOnHost, weights: ByRowOnHost) -> float
 
 
 def widest(own: Sequence[Penalty], central: Sequence[Penalty]) -> list[Penalty]:
-    """A quantile is taken to vary at least as much as the centre, which the data show far better."""
+    """A quantile is taken to vary at least as much as the centre, which the data show better."""
     return [max(pair, key=lambda x: float(x.scale)) for pair in zip(own, central, strict=True)]

@@ -51,7 +51,6 @@ def assessed(
     """`data` has the dense columns. This runs while `computing`."""
     scales, strength = scales_and_strength(solution)
     n, precisions = design.columns.shape[1], [strength / scale**2 for scale in scales]
-    _require_applicable(kind, solution.penalty, bool(precisions))
     values, own = np.asarray(solution.coef[n:]), precisions[-1] if design.random else 0.0
     effects = Effects(
         design.ordinary, list(zip(design.blocks, precisions, strict=False)), design.smooths,
@@ -89,8 +88,9 @@ def _errors(summary: Summary, given: Observed) -> EffectErrors:
     return EffectErrors(summary, levels.means, variances / levels.curvature**2, edf)
 
 
-def _require_applicable(kind: str, loss: Penalty, has_priors: bool) -> None:
-    if has_priors and not (kind == "sandwich" or (kind == "model" and ops.is_quadratic(loss))):
+def require_covariance(kind: str, design: AdditiveDesign, loss: Penalty | None) -> None:
+    squares = loss is not None and ops.is_quadratic(loss)
+    if design.priors and not (kind == "sandwich" or (kind == "model" and squares)):
         raise ValueError(
             f'covariance="{kind}" does not allow for the shrinkage of s() and re(). Use '
             '"sandwich", or for Quadratic() "model".'

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ..additive.errors import Assessment, assessed, scales_and_strength
+from ..additive.errors import Assessment, assessed, require_covariance, scales_and_strength
 from ..additive.method import fit_additive
 from ..core.precision import ByRowOnHost
 from ..inference.effects import Codes, at_levels, singletons
@@ -53,6 +53,7 @@ def fitted_additive(
         )
     (layout, placement), names = table.additive, table.terms.names
     design = layout.design(placement, len(names))
+    require_covariance(covariance, design, loss)
     terms, Z = table.varying.get("scale", (None, None))
     variables = spread_variables(placement, table.A, terms, Z, table.terms.factors)
     offered = variables if auto or (terms is not None and variables.columns.size) else None

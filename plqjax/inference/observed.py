@@ -28,6 +28,7 @@ from .sample import Sample, Values, may_hold
 
 _ROUNDINGS = 8  # in a residual, relative to its terms
 _USUAL = 0.75  # the quantile of the residuals that is their usual size, even if half of them are 0
+_REACH = 0.5  # of a secant, in that size: see `python -m benchmarks.additive.ablation`
 
 
 class Data(NamedTuple):
@@ -131,7 +132,7 @@ def observed(data: Data, sol: Solution) -> Observed:
         copies, factor = factor, effective_weights(weights)
     elimination, priors = None, []
     if effects:
-        entries, reach = live * (effects.levels >= 0) / scale, usual / 2 + resolution
+        entries, reach = live * (effects.levels >= 0) / scale, _REACH * usual + resolution
         curvature = _usual_curvature(penalty, r, weights, reach)
         elimination = Elimination(effects, entries, copies * factor, curvature, A)
         A = elimination.centred
