@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.precision import ByRowOnHost
 from ..inference.bread import bandwidth_within
+from ..inference.sample import Values
 from ..penalties import Penalty, check_loss, ops
 from ..problem.centring import quantiles
 
@@ -20,11 +20,11 @@ def is_quantile(loss: Penalty) -> bool:
     return check_loss.is_check_loss(loss) and set(ops.missing(loss)) == {"scale"}
 
 
-def prior_strength(loss: Penalty, r: ByRowOnHost, weights: ByRowOnHost) -> float:
+def prior_strength(loss: Penalty, r: Values, weights: Values) -> float:
     """For noise like `r`, whose density at the quantile is Siddiqui's estimate."""
     tau, sigma = np.array([check_loss.level(loss), check_loss.sigma(loss)], float)
     reach = bandwidth_within(tau, max(weights.sum(), np.count_nonzero(weights)))
-    low, high = quantiles(r, weights, np.array([tau - reach, tau + reach]))
+    low, high = quantiles(r, weights, tau + reach * np.array([-1, 1]))
     return float(tau * (1 - tau) * (high - low) / (2 * reach * sigma)) if high > low else 1.0
 
 

@@ -209,12 +209,14 @@ def _compiler_options(small: bool) -> dict[str, int | bool]:
     """Small problems run as fast from a compilation that takes half as long.
 
     Large ones use the widest vector registers that the processor has, which XLA would leave idle.
+    The code is cut into a piece for each core, and not XLA's 32, since each piece has its overhead.
     """
     options: dict[str, int | bool] = {"xla_cpu_prefer_vector_width": _WIDEST_VECTOR}
     if small:
         options = {"xla_backend_optimization_level": 1}
         if jax.__version_info__[:2] == (0, 10):
             options["xla_cpu_use_fusion_emitters"] = False
+    options["xla_cpu_parallel_codegen_split_count"] = os.cpu_count() or 1
     chosen = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in options.items() if name not in chosen}
 

@@ -148,8 +148,9 @@ def _cost(loss: Loss, marginal: Array, priors: Array) -> tuple[Array, Array]:
     def cost(penalty: Penalty) -> Array:
         integrator = Integrator.of(penalty)
         rule = integrator.moving_rule(penalty)
-        value = integrator.log_normalizer(penalty, rule)
-        return value + marginal / 2 * integrator.log_information(penalty, rule)
+        mass, squares = map(jnp.sum, integrator.integrands(penalty, rule))
+        value = integrator.log_normalizer(penalty, mass)
+        return value + marginal / 2 * integrator.log_information(penalty, mass, squares)
 
     def total(delta: Array) -> Array:
         penalty = loss.moved(delta)

@@ -56,9 +56,10 @@ def default_strength(problem: ObservedMatrix, penalty: Penalty) -> Scalar:
     short, long = sorted(problem.Y.shape)
     integrator = Integrator.of(penalty)
     rule = integrator.layout.rule()
-    mass, curvature = integrator.masses(penalty, rule), ops.derivative(ops.derivative(penalty.rho))
+    mass, squares = integrator.integrands(penalty, rule)
+    curvature = ops.derivative(ops.derivative(penalty.rho))
     curved = jnp.sum(jnp.where(curvature(rule[0]) != 0, mass, 0)) / mass.sum()
-    slope = jnp.exp(integrator.log_information(penalty, rule) / 2)
+    slope = jnp.exp(integrator.log_information(penalty, mass.sum(), squares.sum()) / 2)
     return slope * jnp.sqrt(problem.count / float(short * long)) * (long**0.5 + curved * short**0.5)
 
 

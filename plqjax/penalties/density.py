@@ -49,21 +49,25 @@ class Integrator(NamedTuple):
         """Each node's probability, but for a common factor."""
         return rule[1] * jnp.exp(self.least - penalty.rho(rule[0]))
 
-    def log_normalizer(self, penalty: Penalty, rule: Rule) -> Scalar:
-        """log n_c, or infinity for a penalty that has no density.
+    def integrands(self, penalty: Penalty, rule: Rule) -> list[Array]:
+        """The `masses`, and those times the squared slopes."""
+        mass = self.masses(penalty, rule)
+        return [mass, mass * ops.derivative(penalty.rho)(rule[0]) ** 2]
+
+    def log_normalizer(self, penalty: Penalty, mass: Scalar) -> Scalar:
+        """log n_c, from the sum of the `masses`; or infinity for a penalty that has no density.
 
         The layout's own rule gives the value, and two derivatives if the penalty is smooth. More
         than that takes a `moving_rule`.
         """
-        value = jnp.log(jnp.sum(self.masses(penalty, rule))) - self.least + jnp.log(penalty.scale)
+        value = jnp.log(mass) - self.least + jnp.log(penalty.scale)
         return (
             value if ops.is_coercive(penalty) else jnp.where(self.layout.integrable, value, np.inf)
         )
 
-    def log_information(self, penalty: Penalty, rule: Rule) -> Scalar:
-        """log E[ρ′(r)²], the Fisher information for location."""
-        mass, slope = self.masses(penalty, rule), ops.derivative(penalty.rho)(rule[0])
-        return jnp.log(jnp.sum(mass * slope**2) / jnp.sum(mass)) - 2 * jnp.log(penalty.scale)
+    def log_information(self, penalty: Penalty, mass: Scalar, squares: Scalar) -> Scalar:
+        """log E[ρ′(r)²], the Fisher information for location, from the sums of the `integrands`."""
+        return jnp.log(squares / mass) - 2 * jnp.log(penalty.scale)
 
 
 @stage
@@ -88,7 +92,8 @@ def log_normalizer(penalty: Penalty) -> Array:
     if ops.array_parameters(penalty):
         return _for_each(log_normalizer, penalty)
     integrator = Integrator.of(penalty)
-    return integrator.log_normalizer(penalty, integrator.moving_rule(penalty))
+    masses = integrator.masses(penalty, integrator.moving_rule(penalty))
+    return integrator.log_normalizer(penalty, jnp.sum(masses))
 
 
 @stage
@@ -98,7 +103,8 @@ def log_information(penalty: Penalty) -> Array:
     if ops.array_parameters(penalty):
         return _for_each(log_information, penalty)
     integrator = Integrator.of(penalty)
-    return integrator.log_information(penalty, integrator.moving_rule(penalty))
+    integrands = integrator.integrands(penalty, integrator.moving_rule(penalty))
+    return integrator.log_information(penalty, *map(jnp.sum, integrands))
 
 
 @stage
@@ -112,7 +118,8 @@ def normalizing_term(penalty: Penalty) -> Scalar:
     It is not for differentiating.
     """
     integrator = Integrator.of(penalty)
-    value = integrator.log_normalizer(penalty, integrator.layout.rule())
+    masses = integrator.masses(penalty, integrator.layout.rule())
+    value = integrator.log_normalizer(penalty, jnp.sum(masses))
     return jnp.where(value == np.inf, 0, value)
 
 
@@ -178,8 +185,9 @@ def log_cdf(penalty: Penalty, r: Array) -> Array:
         return for_each_shape(log_cdf, penalty, r)
     integrator, z = Integrator.of(penalty), _standardised(r, penalty.scale)
     rule = integrator.moving_rule(penalty)
-    log_total = integrator.log_normalizer(penalty, rule) - jnp.log(penalty.scale)
-    below = jnp.cumsum(stop_gradient(integrator.masses(penalty, rule)).ravel())
+    masses = integrator.masses(penalty, rule)
+    log_total = integrator.log_normalizer(penalty, jnp.sum(masses)) - jnp.log(penalty.scale)
+    below = jnp.cumsum(stop_gradient(masses).ravel())
     median = stop_gradient(rule[0]).ravel()[jnp.argmax(below >= below[-1] / 2)]
 
     # The smaller tail is the one that keeps its digits.

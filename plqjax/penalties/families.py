@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -235,14 +236,25 @@ class Hinge(Centred):
         return box_form(self.scale.dtype, (1, self.epsilon, 0, 0, 1))
 
 
+@jax.custom_jvp
+def _log1p(x: Array) -> Array:
+    """All its derivatives share one division."""
+    return jnp.log1p(x)
+
+
+@_log1p.defjvp
+def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _log1p(*primals), tangents[0] * ops.reciprocal(1 + primals[0])
+
+
 class _Student(Centred):
     nu: Any = None
 
     def rho(self, z: Array) -> Array:
-        x = z / jnp.sqrt(self.nu)
+        x = z * jax.lax.rsqrt(self.nu)
         far = abs(x) > _FAR
         # One logarithm serves both ranges, since it is most of what a row costs.
-        log = jnp.log1p(jnp.where(far, abs(x) - 1, jnp.where(far, 0, x) ** 2))
+        log = _log1p(jnp.where(far, abs(x) - 1, jnp.where(far, 0, x) ** 2))
         return (self.nu + 1) * jnp.where(far, log, log / 2)
 
     def _moderated(self) -> Penalty:

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..core.precision import Scalar
-from ..linalg.rows import Cut
+from ..linalg.rows import Cut, fused
 from ..runtime.control import together
+from . import ops
 from .base import Penalty
 from .coordinates import Coordinates, Family
 from .varying import RowCoordinates, VaryingFamily
@@ -29,6 +30,10 @@ class Expansion(NamedTuple):
     def plus(self, other: "Expansion") -> "Expansion":
         return Expansion(*map(jnp.add, self, other))
 
+    def at(self, step: Coordinates) -> Scalar:
+        slope = self.gradient + jnp.sum(self.hessian * step[None], axis=1) / 2
+        return self.value + jnp.sum(slope * step)
+
 
 def pairs(p: int) -> tuple[np.ndarray, np.ndarray]:
     """Every i ≤ j, the p equal pairs first."""
@@ -44,7 +49,7 @@ def assembled(value: Scalar, first: Array, second: Float[Array, " pairs"], p: in
     return Expansion(value, first[:p], second.at[place].get(mode="promise_in_bounds"))
 
 
-def _along(f: Callable[[Array], Array], x: Array, a: Array, b: Array, ab: Array) -> list[Array]:
+def _along(f: Callable[[Array], PyTree], x: Array, a: Array, b: Array, ab: Array) -> list[PyTree]:
     """f at x + s·a + t·b + s·t·ab, and its derivatives in s, in t and in both."""
     (value, in_s), (in_t, in_both) = jax.jvp(lambda x, a: jax.jvp(f, (x,), (a,)), (x, a), (b, ab))
     return [value, in_s, in_t, in_both]
@@ -55,6 +60,21 @@ def taylor(f: Callable[[Array], Scalar], x: Float[Array, " p"]) -> Expansion:
     along = jax.vmap(lambda a, b: _along(f, x, a, b, jnp.zeros_like(x)), out_axes=[None, 0, 0, 0])
     value, first, _, second = along(axes[i], axes[j])
     return assembled(value, first, second, len(x))
+
+
+def _summed_taylor(
+    f: Callable[[Array], list[Array]], x: Float[Array, " p"], axes: Float[np.ndarray, "q p"]
+) -> list[Expansion]:
+    """That of the sum of each of f's arrays, along those axes. Their sizes must be even.
+
+    XLA's CPU code takes a long sum one entry at a time, but adds two halves in vector registers.
+    """
+    i, j = pairs(len(axes))
+    along = jax.vmap(lambda a, b: _along(f, x, a, b, jnp.zeros_like(x)))
+    values, first, _, second = along(axes[i], axes[j])
+    halves = [x.reshape(len(i), 2, -1) for x in (*values, *first, *second)]
+    sums, k = fused(fused(halves, axis=1), axis=1), len(values)
+    return [assembled(sums[n][0], sums[k + n], sums[2 * k + n], len(axes)) for n in range(k)]
 
 
 class Jet(NamedTuple):
@@ -88,9 +108,31 @@ class Jet(NamedTuple):
         if not self.entries:
             none = jnp.zeros((0, 0), self.family.dtype)
             return Expansion(f(self.penalty), none.ravel(), none)
+        return self._chained(lambda values: f(self.family.filled(values)))
+
+    def expand_integrals(
+        self,
+        f: Callable[[Penalty, list[Scalar]], Scalar],
+        integrands: Callable[[Penalty], list[Array]],
+    ) -> Expansion:
+        """`f` also takes the sum of each of the `integrands`, which are in standard units.
+
+        Those are most of the work, so they are differentiated only in what they depend on.
+        """
+        family = self.family
+        own_scale = ops.components(family.template)[0] is family.template
+        if not len(shape := np.flatnonzero(family.scales * own_scale == 0)):
+            return self.expand(lambda p: f(p, [*map(jnp.sum, integrands(self.penalty))]))
+        here, axes = self.entries[0][0], np.eye(family.size, dtype=family.dtype)[shape]
+        sums = _summed_taylor(lambda values: integrands(family.filled(values)), here, axes)
+        near = lambda values: [x.at(values[shape] - here[shape]) for x in sums]
+        return self._chained(lambda values: f(family.filled(values), near(values)))
+
+    def _chained(self, f: Callable[[Coordinates], Scalar]) -> Expansion:
+        """`f` takes the parameters' values."""
         values, *tangents = self.entries
-        along = lambda *x: _along(lambda v: f(self.family.filled(v)), values[0], *x)
-        value, first, _, second = jax.vmap(along, out_axes=[None, 0, 0, 0])(*tangents)
+        along = jax.vmap(lambda *x: _along(f, values[0], *x), out_axes=[None, 0, 0, 0])
+        value, first, _, second = along(*tangents)
         return assembled(value, first, second, self.family.size)
 
     def jacobian(self, f: Callable[[Penalty], Float[Array, " m"]]) -> Float[Array, "p m"]:

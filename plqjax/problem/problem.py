@@ -121,18 +121,22 @@ def shape_cost(
         return jet.mean_by_rule(lambda one: shape_cost(one, fitted_share, prior_share))
     integrator = Integrator.of(jet.penalty)
 
-    def cost(penalty: Penalty) -> Scalar:
-        if fitted_share is None and ops.is_smooth(penalty):
-            return integrator.log_normalizer(penalty, integrator.layout.rule())
-        rule = integrator.moving_rule(penalty)
-        value = integrator.log_normalizer(penalty, rule)
+    def integrands(penalty: Penalty) -> list[Array]:
+        if fitted_share is not None:
+            return integrator.integrands(penalty, integrator.moving_rule(penalty))
+        smooth = ops.is_smooth(penalty)
+        rule = integrator.layout.rule() if smooth else integrator.moving_rule(penalty)
+        return [integrator.masses(penalty, rule)]
+
+    def cost(penalty: Penalty, sums: list[Scalar]) -> Scalar:
+        value = integrator.log_normalizer(penalty, sums[0])
         if fitted_share is None:
             return value
         if prior_share is not None:
             value += prior_share * ops.prior_cost(penalty, jet.family.template)
-        return value + fitted_share / 2 * integrator.log_information(penalty, rule)
+        return value + fitted_share / 2 * integrator.log_information(penalty, *sums)
 
-    return jet.expand(cost)
+    return jet.expand_integrals(cost, integrands)
 
 
 def collapses(task: Task, form: StandardForm) -> Flag:
