@@ -102,12 +102,14 @@ def small_batch(m: int, dtype: str) -> problems.Data:
 
 
 @functools.cache
-def batch_program(name: str, dtype: str) -> Any:
-    return jax.jit(jax.vmap(getattr(plq, name))).lower(*small_batch(100, dtype)).compile()
+def batch_program(name: str, dtype: str, older: bool) -> Any:
+    options = {"xla_cpu_use_fusion_emitters": False} if older else None
+    fit = jax.jit(jax.vmap(getattr(plq, name)), compiler_options=options)
+    return fit.lower(*small_batch(100, dtype)).compile()
 
 
-def study(name: str, dtype: str, compiling: bool) -> Measured:
-    start, program = time.perf_counter(), batch_program(name, dtype)
+def study(name: str, dtype: str, compiling: bool, older: bool) -> Measured:
+    start, program = time.perf_counter(), batch_program(name, dtype, older)
     if compiling:
         return time.perf_counter() - start, []
     batch = small_batch(100, dtype)
@@ -209,10 +211,12 @@ def first_calls(args: argparse.Namespace, other: Path) -> Iterator[Row]:
         yield {"job": f"{job}, second process", "ours": seconds}
 
 
-def studies(args: argparse.Namespace, other: Path) -> Iterator[Row]:
+def studies(args: argparse.Namespace, other: Path, older: bool = False) -> Iterator[Row]:
+    """If `older`, both versions have XLA's older code generator."""
     for name in ("fit", "fit_robust"):
-        jobs = {f"compiling jit(vmap({name}))": [study, name, args.dtype, True]}
-        jobs[f"{SMALL_REPLICATES} of 100x3, {name}"] = [study, name, args.dtype, False]
+        title = f"jit(vmap({name}))" + ", older generator" * older
+        jobs = {f"compiling {title}": [study, name, args.dtype, True, older]}
+        jobs[f"{SMALL_REPLICATES} of 100x3, {title}"] = [study, name, args.dtype, False, older]
         yield from afresh(args, other, jobs)
 
 
@@ -254,6 +258,7 @@ def vectorised(args: argparse.Namespace, _: Path) -> Iterator[Row]:
 
 JOBS = {"first": first_calls, "studies": studies, "warm": warm, "tall": tall}
 JOBS |= {"batched": batched, "vectorised": vectorised}
+JOBS |= {"older": functools.partial(studies, older=True)}
 
 
 def main() -> None:
