@@ -18,7 +18,7 @@ from ..problem.problem import Problem
 from ..runtime.control import Flag, when
 from .driver import Options, iterate, stopped
 from .newton import NewtonState, newton_step, unmeasured
-from .optimality import Moments, shape_residual
+from .optimality import Moments, forgiving, shape_residual
 from .protocol import Outcome
 from .shape_step import Spectrum, shape_step
 from .starts import Point
@@ -58,6 +58,7 @@ class _Memory(NamedTuple):
     extrapolation: Scalar  # below 1 once an extrapolated step has failed
     hessian: Hessian | None  # if it is lagged
     slow_steps: Array  # since it was formed
+    blur: Scalar  # times ε, what the rounding of β does to the objective and its gradient in θ
     monitor: Monitor | None
 
 
@@ -83,7 +84,7 @@ def primal_newton(
     """
     family, design, dtype = problem.family, problem.design, problem.dtype
     (m, n), p, convex = design.shape, family.size, ops.is_plq(family.template)
-    varies = isinstance(family, VaryingFamily)
+    varies, one = isinstance(family, VaryingFamily), jnp.ones((), dtype)
 
     def evaluate(point: Point) -> tuple[Scalar, _Found]:
         r, jet = problem.residual(point.beta), Jet.at(family, point.theta)
@@ -103,11 +104,13 @@ def primal_newton(
         (curvature, reweighting, *moments), mixed = sum_in_blocks(means, problem.weight, BLOCK)
         descent = design.rmv(problem.weight * ops.slope(jet.penalty, r))
         # Student's t can collapse onto some rows, and then rounding is all that their slopes are.
-        size = Moments(*moments).gradient_size(beta, options.tolerance(dtype), capped=convex)
+        sizes, goal = Moments(*moments), options.tolerance(dtype)
+        blur = jnp.linalg.norm(beta) * jnp.sqrt(sizes.square)
         optimality = jnp.maximum(
-            jnp.max(abs(descent)) / size, shape_residual(family, theta, total.gradient)
+            jnp.max(abs(descent)) / sizes.gradient_size(beta, goal, capped=convex),
+            shape_residual(family, theta, total.gradient) / forgiving(one, blur, goal),
         )
-        memory = _adapted(memory, length, state.optimality, optimality)
+        memory = _adapted(memory._replace(blur=blur), length, state.optimality, optimality)
         level = abs(curvature + memory.damping * reweighting) + TINY
 
         form = lambda shared: _hessian(problem, jet, r, memory.damping, level, shared)
@@ -145,12 +148,13 @@ def primal_newton(
     def step(state: _State) -> _State:
         roundings = _ROUNDINGS + _PER_ROOT_ROW * m**0.5
         size = abs(state.objective) + (1 if p else 0)
-        return newton_step(evaluate, direct, state, roundings * epsilon(dtype) * size)
+        rounding = epsilon(dtype) * (roundings * size + state.memory.blur)
+        return newton_step(evaluate, direct, state, rounding)
 
     centre = design.rmv(problem.weight)
     hessian = Hessian(jnp.eye(n, dtype=dtype), jnp.zeros((n, p), dtype)) if lagged else None
     damping = jnp.array(_FIRST_DAMPING_IF_LAGGED if lagged and p else _FIRST_DAMPING, dtype)
-    memory = _Memory(damping, jnp.ones((), dtype), hessian, jnp.int32(n * varies), monitor)
+    memory = _Memory(damping, one, hessian, jnp.int32(n * varies), 0 * one, monitor)
     first = unmeasured(start, memory, problem.status)
     state, run = iterate(step, first, options, tol=tol, measured=False)
     beta, theta = state.point

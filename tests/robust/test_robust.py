@@ -163,7 +163,7 @@ def test_a_level_that_has_only_codes_keeps_them():
 
 @pytest.mark.parametrize(("dtype", "gap"), [("float64", 1e9), ("float32", 1e4)])
 def test_a_level_of_two_rows_that_disagree_is_not_lost(dtype, gap):
-    for seed in range(6):
+    for seed in range(60):
         A, y = sample(seed)
         y[-2:] += gap, -gap
         A = np.column_stack([A, np.arange(M) >= M - 2])
