@@ -9,7 +9,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -47,21 +47,35 @@ _OPTIONS = as_options(None, None, None, False)
 def fit_additive(
     design: AdditiveDesign,
     y: ByRowOnHost,
-    loss: Penalty | None,
+    losses: Sequence[Penalty | None],
     weights: ByRowOnHost | None,
     weighting: Weighting,
     variables: SpreadVariables | None,
     progress: bool,
-) -> Solution:
-    """With no `loss`, by the default. The result's arrays are NumPy's."""
+) -> list[Solution]:
+    """A fit for each of the `losses`, in which None is the default. Their arrays are NumPy's."""
     given = np.ones(len(y)) if weights is None else weights
     basis = design.whitening(given)
     whitened = design._replace(columns=design.columns @ basis)
-    task = whitened.task(y, given, ROBUST_PENALTY if loss is None else loss)
+    task = whitened.task(y, given, ROBUST_PENALTY)
     task = task if weights is None else with_weighting(task, weighting)
     method = _Method(whitened, variables, progress)
-    fit = method.by_default if loss is None else method.by_likelihood
 
+    def solved(loss: Penalty | None) -> Solution:
+        if loss is None:
+            found = _reviewed(method.by_default, task)
+        else:
+            found = _reviewed(method.by_likelihood, task.replace(penalty=loss))
+        found, n = jax.tree.map(np.array, found), len(basis)
+        coef = np.concatenate([basis @ found.coef[:n], found.coef[n : n + design.width]])
+        aside = None if found.set_aside is None else found.set_aside[: len(y)]
+        found = dataclasses.replace(found, coef=coef, set_aside=aside, priors=found.priors or None)
+        return found._noting(regularized=bool(task.priors))
+
+    return [solved(loss) for loss in losses]
+
+
+def _reviewed(fit: Callable[[Task], Solution], task: Task) -> Solution:
     def review(solution: Solution, dtype: np.dtype) -> str | None:
         if int(solution.status) == Status.INVALID_INPUT:
             refuse(task.replace(priors=()), dtype, Status.INVALID_INPUT, None)
@@ -69,18 +83,17 @@ def fit_additive(
             raise ValueError(f"There is no fit. {solution.message}")
         return None if solution.converged else solution.message
 
-    found = call(lambda dtype: under_weighting(task.astype(dtype), fit), task, [task.y], review)
-    found, n = jax.tree.map(np.array, found), len(basis)
-    coef = np.concatenate([basis @ found.coef[:n], found.coef[n : n + design.width]])
-    aside = None if found.set_aside is None else found.set_aside[: len(y)]
-    found = dataclasses.replace(found, coef=coef, set_aside=aside, priors=found.priors or None)
-    return found._noting(regularized=bool(task.priors))
+    return call(lambda dtype: under_weighting(task.astype(dtype), fit), task, [task.y], review)
 
 
-class _Method(NamedTuple):
+@dataclasses.dataclass
+class _Method:
+    """It fits tasks that differ only in their loss."""
+
     design: AdditiveDesign
     variables: SpreadVariables | None
     progress: bool
+    pilot: tuple[Solution, Searched] | None = None  # the default's fit, once a loss has needed it
 
     def by_default(self, task: Task) -> Solution:
         return self._robustly(task)[0]
@@ -91,7 +104,8 @@ class _Method(NamedTuple):
         calibrates = task.priors and is_quantile(loss)
         if self.variables is None and not (borrows or calibrates):
             return self._maximised(task, _deviations(task))
-        pilot, found = self._robustly(task.replace(penalty=ROBUST_PENALTY))
+        self.pilot = self.pilot or self._robustly(task.replace(penalty=ROBUST_PENALTY))
+        pilot, found = self.pilot
         if is_mm:
             task = task.replace(penalty=ops.replaced(loss, scale=found.scale))
         if borrows:

@@ -1,5 +1,6 @@
 """Fitting a table that has smooths, or random or absorbed effects."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,13 +40,14 @@ class AdditiveFit(NamedTuple):
 
 def fitted_additive(
     table: Table,
-    loss: Penalty | None,
+    losses: Sequence[Penalty | None],
     auto: bool,
     weights: ByRowOnHost | None,
     weighting: Any,
     covariance: str,
     progress: bool,
-) -> AdditiveFit:
+) -> list[AdditiveFit]:
+    """A fit for each of the `losses`, in which None is the default."""
     assert table.additive is not None
     if others := sorted(table.varying.keys() - {"scale"}):
         raise ValueError(
@@ -53,23 +55,27 @@ def fitted_additive(
         )
     (layout, placement), names = table.additive, table.terms.names
     design = layout.design(placement, len(names))
-    require_covariance(covariance, design, loss)
+    for loss in losses:
+        require_covariance(covariance, design, loss)
     terms, Z = table.varying.get("scale", (None, None))
     variables = spread_variables(placement, table.A, terms, Z, table.terms.factors)
     offered = variables if auto or (terms is not None and variables.columns.size) else None
-    solution = fit_additive(design, table.y.to_numpy(), loss, weights, weighting, offered, progress)
+    y, hidden = table.y.to_numpy(), range(design.columns.shape[1] - len(names))
+    solutions = fit_additive(design, y, losses, weights, weighting, offered, progress)
 
-    coef = np.array(solution.coef)
-    line, hidden = design.line(coef), range(design.columns.shape[1] - len(names))
     frame = pd.DataFrame(design.columns, table.y.index, [*names, *map(str, hidden)], copy=False)
     data = Data(frame, table.y, weights, table.clusters, weighting, None)
-    with computing(eager=True):
-        found = assessed(design, solution, data, followed := variables.at(line), covariance)
-    effects = FittedEffects(
-        layout, tuple(names), coef, scales_and_strength(solution)[0],
-        found.errors, _components(design.absorbed), terms,
-    )  # fmt: skip
-    return AdditiveFit(solution, effects, found, line, followed)
+    components = _components(design.absorbed)
+
+    def with_errors(solution: Solution) -> AdditiveFit:
+        line = design.line(coef := np.array(solution.coef))
+        with computing(eager=True):
+            found = assessed(design, solution, data, followed := variables.at(line), covariance)
+        scales = scales_and_strength(solution)[0]
+        effects = FittedEffects(layout, tuple(names), coef, scales, found.errors, components, terms)
+        return AdditiveFit(solution, effects, found, line, followed)
+
+    return [with_errors(solution) for solution in solutions]
 
 
 def _components(factors: list[Codes]) -> list[Int[np.ndarray, " levels"]]:

@@ -47,7 +47,7 @@ def fitted(
         solution, errors = _fitted_linear(table, loss, robust, auto, *given)
     else:
         named = None if penalty is None else loss
-        additive = fitted_additive(table, named, auto, weights, weighting, covariance, progress)
+        [additive] = fitted_additive(table, [named], auto, weights, weighting, covariance, progress)
         solution, errors = additive.solution, additive.assessment.written()
 
     frame, noise = _by_row(table, solution, additive, weights, weighting == "precision")

@@ -92,8 +92,8 @@ def _together(
 def _apart(table: Table, taus: Any, weighting: Any, covariance: str, progress: bool) -> _Fitted:
     """Each level has its own effects, and its own smoothness."""
     require_counts(weighting)
-    given = False, table.weights, weighting, covariance, progress
-    fits = [fitted_additive(table, as_loss(Quantile(tau)), *given) for tau in taus]
+    losses = [as_loss(Quantile(tau)) for tau in taus]
+    fits = fitted_additive(table, losses, False, table.weights, weighting, covariance, progress)
     lines, solutions = np.column_stack([x.line for x in fits]), [x.solution for x in fits]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
     weights = np.ones(len(lines)) if table.weights is None else table.weights

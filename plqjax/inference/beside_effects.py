@@ -31,8 +31,9 @@ def pooled_freedom(
     """
     assert sample.elimination is not None
     variance, left, noise = np.sum(root**2, axis=1), 1.0, 0.0
-    for rows, kept, strength in priors[sample.elimination.effects.smooths :]:
-        share = strength * np.sum((errors @ rows.T) ** 2, axis=1) / variance
+    effects = sample.elimination.effects
+    for rows, kept in priors[effects.smooths :]:
+        share = effects.strength * np.sum((errors @ rows.T) ** 2, axis=1) / variance
         Q = rows[:, : len(sample.basis)] / np.sqrt(sample.elimination.curvature)
         # The trace of (I − H)², for the prior's block H of the hat matrix.
         squares = kept @ (kept - 2 * np.sum(Q**2, axis=1)) + np.sum((Q.T @ Q) ** 2)

@@ -89,9 +89,10 @@ def _one_way(given: Observed, sample: Sample, sol: Solution, place: Place, kind:
     blocks, total = _blocks(parts.sample, model, parts.hessians), parts.meat
     following = np.zeros(len(owners)) if parts.following is None else parts.following
     if priors := parts.sample.prior_rows(following):
+        assert sample.elimination is not None
         known = np.sum([x.rows.T @ x.rows for x in priors], axis=0)
         blocks = blocks[0] + known[:n, :n], blocks[1] + known[:n, n:], blocks[2] + known[n:, n:]
-        total = total + known * priors[0].strength
+        total = total + known * sample.elimination.effects.strength  # the variance of their scores
     inverse = bread.inverted(*blocks, held, flat, parts.doubt)
     errors = xp.vstack([sample.basis @ inverse.matrix[:n], model.basis @ inverse.matrix[n:]])
     bias = xp.zeros(n, errors.dtype)

@@ -40,7 +40,6 @@ class PriorRows(NamedTuple):
 
     rows: Float[np.ndarray, "k n"]
     kept: Float[np.ndarray, " k"]  # one less the leverage that each has from the eliminated factor
-    strength: float  # the variance of its scores, over its curvature
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,14 +123,14 @@ class Elimination:
 
     def prior_rows(self, following: Float[np.ndarray, " p"]) -> list[PriorRows]:
         """In the dense coefficients and then the shape, which a level is `following` by so much."""
-        n, found, strength = self.columns.shape[1], [], self.effects.strength
+        n, found = self.columns.shape[1], []
         for columns, precision in self.effects.priors:
             rows = np.sqrt(precision) * np.eye(n + len(following))[columns]
-            found.append(PriorRows(rows, np.ones(len(rows)), strength))
+            found.append(PriorRows(rows, np.ones(len(rows))))
         if self.effects.precision:
             moves = np.outer(self.totals(self.entries) * self.inverse, following)
             rows = np.sqrt(self.effects.precision) * np.hstack([self.means, moves])
-            found.append(PriorRows(rows, self.sizes * self.inverse, strength))
+            found.append(PriorRows(rows, self.sizes * self.inverse))
         return found
 
 

@@ -306,9 +306,10 @@ def test_quantile_curves_hold_their_shares_of_new_rows():
     found = pickle.loads(pickle.dumps(plq.regress(FORMULA, data[:240], quantiles=taus)))
     curves = found.predict(data[240:])
     assert_allclose(curves.gt(data.y[240:], axis=0).mean(), taus, atol=0.08)
-    alone = plq.regress(FORMULA, data[:240], plq.Quantile(0.8))
-    assert_allclose(found.table().loc[0.8], alone.table())
-    assert_allclose(found.effects("a")[0.8], alone.effects("a"))
+    for tau in taus:
+        alone = plq.regress(FORMULA, data[:240], plq.Quantile(tau))
+        assert_allclose(found.table().loc[tau], alone.table())
+        assert_allclose(found.effects("a")[tau], alone.effects("a"))
     assert found.anova(0.8).p["s(a)"] < 1e-6 and found.test_equal_slopes().pvalue > 0.01
     assert len((axes := found.plot())[0].lines) == 2 and "At 0.2, s(a)" in repr(found)
     plt.close(axes[0].figure)
