@@ -226,6 +226,7 @@ def test_prediction_intervals_cover_each_third_of_the_spread():
         assert 0.9 < third.mean() < 0.99
 
 
+@pytest.mark.long
 @pytest.mark.strict
 def test_a_coverage_study_runs_in_one_program_on_default_settings():
     tables = [table(SPREADS[words], m=100) for words in list(SPREADS)[:3]]
