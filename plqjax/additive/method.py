@@ -23,7 +23,7 @@ from ..priors.inputs import as_options, can_approximate, require_solvable
 from ..priors.method import Estimate, approximate, at_mode, estimated, started
 from ..priors.posing import Matrices, posterior_of
 from ..priors.posterior import Posterior
-from ..priors.regression import Inferred, concluded
+from ..priors.regression import Inferred, posterior_solution
 from ..problem.diagnosis import refuse
 from ..problem.record import Record
 from ..problem.scaling import divided, under_weighting, undivided
@@ -31,7 +31,7 @@ from ..problem.solution import Solution
 from ..problem.task import Restrictions, Task
 from ..problem.weighting import Weighting, with_weighting
 from ..robust.interface import ROBUST_PENALTY
-from ..robust.method import counted
+from ..robust.method import as_counts
 from ..robust.searched_rows import FURTHEST
 from ..robust.with_priors import as_given, unless_tied
 from ..runtime.buckets import padded
@@ -39,7 +39,7 @@ from ..runtime.calls import call, execute
 from ..runtime.stages import stage
 from .calibration import is_quantile, prior_strength, widest
 from .design import AdditiveDesign
-from .search import Searched, SpreadVariables, coded, dispensable, searched
+from .search import Searched, SpreadVariables, coded, dispensable_under_priors, searched
 
 _OPTIONS = as_options(None, None, None, False)
 
@@ -134,7 +134,7 @@ class _Method:
         require_solvable(task.penalty, {})
         estimate = self._run(estimated, posterior := _posterior(task), guess, _OPTIONS)
         found = Inferred(estimate, estimate.penalties[0], record=Record(marginal=True))
-        return concluded(task, posterior, None, found)
+        return posterior_solution(task, posterior, None, found)
 
     def _calibrated(self, task: Task, first: Solution, pilot: Solution) -> Solution:
         """The `first` fit again, with its loss as it is. The `pilot` is the default's."""
@@ -156,7 +156,7 @@ class _Method:
 
     def _robustly(self, task: Task) -> tuple[Solution, Searched]:
         task = task.replace(y=_within_reach(task), robust=True)
-        weights = counted(task.y, task.weights)[0]
+        weights = as_counts(task.y, task.weights)[0]
         codes = coded(self.design, task.y, weights)
         posed = lambda task, out, loss: _posterior(
             task.replace(weights=np.where(out, 0, weights), penalty=loss)
@@ -164,7 +164,7 @@ class _Method:
         others: Any = np.where(codes, 0, weights)
         loss, tied = unless_tied(task.y, others, task.penalty)
         every = posed(task, False, loss)
-        without = lambda rows: dispensable(every, rows) if np.any(rows) else rows
+        without = lambda rows: dispensable_under_priors(every, rows) if np.any(rows) else rows
         posterior = posed(task, without(codes), loss)
         start = started(posterior, _deviations(task))
         first = self._run(approximate, posterior, start, _OPTIONS, np.True_)
@@ -179,7 +179,7 @@ class _Method:
             )
             penalty = as_given(task.penalty, estimate.penalties[0])
             record = Record(marginal=True, coded=codes.any(), tied=tied)
-            return concluded(
+            return posterior_solution(
                 task, _posterior(task), None, Inferred(estimate, penalty, aside, record)
             )
 
@@ -201,7 +201,7 @@ class _Method:
 def _beyond_reach(task: Task, solution: Solution) -> Solution:
     """The rows to which a bounded loss gives no weight are set aside."""
     far = abs(_residuals(task, solution.coef)) >= ops.breakpoints(task.penalty)[1]
-    return dataclasses.replace(solution, set_aside=dispensable(_posterior(task), far))
+    return dataclasses.replace(solution, set_aside=dispensable_under_priors(_posterior(task), far))
 
 
 _residuals = stage(Task.residual)

@@ -101,7 +101,7 @@ def _covariates(design: AdditiveDesign, live: Bool[np.ndarray, " m"]) -> DenseCo
 
 
 @stage
-def dispensable(posterior: Posterior, rows: RowMask) -> RowMask:
+def dispensable_under_priors(posterior: Posterior, rows: RowMask) -> RowMask:
     """Those of `rows` that the fit can lose, and still determine every coefficient.
 
     If they are left faint, those that it cannot have a great variance.

@@ -62,7 +62,7 @@ class CurveDescent(NamedTuple):
     going: Flag
 
 
-def descended(
+def levenberg_marquardt(
     predictor: CurvePredictor, points: CurvePoints, coef: Vector, criterion: Criterion, goal: Goal
 ) -> CurveDescent:
     """It ends CONVERGED at the goal, and STALLED when its steps are lost to rounding."""

@@ -30,9 +30,9 @@ from ..solvers.s_estimate import SEstimate
 from .criteria import Squares
 from .errors import summarised_curve
 from .gauss_newton import Certified, Rounds, certified
-from .levenberg import CurveDescent, Goal, descended
+from .levenberg import CurveDescent, Goal, levenberg_marquardt
 from .outcome import CurveFit, Findings, as_counted, fallen_back, outcome
-from .points import CurvePoints, as_points, stretched, without
+from .points import CurvePoints, as_points, with_relative_scale, without_points
 from .predictor import CurvePredictor, linearised
 from .search import Survey, judged, monotone_fit, s_descent, surveyed
 
@@ -108,13 +108,13 @@ def _by_likelihood(
     if method.auto:
         survey = surveyed(predictor, task, points, start, True, goal.max_steps)
         points, start, found = (
-            stretched(points, survey.relative),
+            with_relative_scale(points, survey.relative),
             survey.fit.at.coef,
             survey.followed(),
         )
         found["record"] = Record(uneven=survey.found.uneven)
     if ops.is_quadratic(task.penalty):
-        fit = descended(predictor, points, start, Squares(points.unit), goal)
+        fit = levenberg_marquardt(predictor, points, start, Squares(points.unit), goal)
     else:
         at = linearised(predictor, start, points.live)
         fit = monotone_fit(predictor, points, at, goal.max_steps)
@@ -126,7 +126,7 @@ def _robustly(
 ) -> Findings:
     points, goal, own = as_points(task), method.goal(start.dtype), task
     survey = surveyed(predictor, task, points, start, method.auto, goal.max_steps)
-    alike = stretched(points, survey.relative)
+    alike = with_relative_scale(points, survey.relative)
     points, found = (alike, survey.followed()) if method.auto else (points, {})
     if task.is_mm:
         fit = s_descent(predictor, points, survey, goal)
@@ -135,11 +135,11 @@ def _robustly(
     else:
         outliers, start, student, _ = judged(predictor, task, alike, survey, goal.max_steps)
         points, alike, found["outliers"] = (
-            without(points, outliers),
-            without(alike, outliers),
+            without_points(points, outliers),
+            without_points(alike, outliers),
             outliers,
         )
-        fit = descended(predictor, alike, start, student, _unless_tied(survey, goal))
+        fit = levenberg_marquardt(predictor, alike, start, student, _unless_tied(survey, goal))
     first = _finished(predictor, own, points, fit, survey.tied, method)
 
     record, wanted, huber, guess = _recorded(task, survey, first.solution.limit)

@@ -18,13 +18,13 @@ from ..problem.scaling import undivided
 from ..problem.solution import Solution, is_refused
 from ..problem.spread import Spread
 from ..problem.task import Task, Vector
-from ..robust.method import concluded, counted
+from ..robust.method import as_counts, robust_solution
 from ..runtime.control import select
 from ..runtime.stages import stage
 from ..solvers.derivatives.attach import with_derivatives
 from ..solvers.s_estimate import SEstimate, following_scale
 from .gauss_newton import Certified
-from .points import CurvePoints, as_points, regression, stretched, without
+from .points import CurvePoints, as_points, regression, with_relative_scale, without_points
 from .predictor import CurvePredictor, Linearisation
 
 
@@ -59,7 +59,7 @@ class _Remainder(eqx.Module):
 
 def as_counted(task: Task) -> tuple[Task, Any]:
     """With the weights of `fit_robust` if it is robust, and the factor that those took."""
-    weights, factor = counted(task.y, task.weights) if task.robust else (task.weights, None)
+    weights, factor = as_counts(task.y, task.weights) if task.robust else (task.weights, None)
     return task.replace(weights=weights), factor
 
 
@@ -72,8 +72,8 @@ def outcome(predictor: CurvePredictor, given: Task, found: Findings) -> CurveFit
     """What was found, as a function of the task and of what the curve closes over."""
     task, factor = as_counted(given)
     points, aside = as_points(task), found.outliers
-    points = points if found.relative is None else stretched(points, found.relative)
-    points = points if aside is None else without(points, aside)
+    points = points if found.relative is None else with_relative_scale(points, found.relative)
+    points = points if aside is None else without_points(points, aside)
 
     def fitted(answer: Certified, falls_back: bool) -> CurveFit:
         solution, linear = answer.solution, regression(task, points, answer.at)
@@ -82,7 +82,7 @@ def outcome(predictor: CurvePredictor, given: Task, found: Findings) -> CurveFit
             solution = _differentiable(curved, found, answer, falls_back)
         if task.robust:
             rows: Any = np.zeros(len(task.y), bool) if aside is None else aside
-            solution = concluded(linear, rows, found.record, solution, factor, falls_back)
+            solution = robust_solution(linear, rows, found.record, solution, factor, falls_back)
         solution = _with_spread(undivided(solution, given.weights, points.scale), found)
         return CurveFit(solution, answer.at, points.scale)
 

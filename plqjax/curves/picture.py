@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _GRID = 300
 
 
-def drawn(curve: "Curve", ax: Any) -> Any:
+def plot_curve(curve: "Curve", ax: Any) -> Any:
     y, fitted = np.ravel(curve._y), np.ravel(curve._fitted)
     x = fitted if curve._x is None else np.ravel(curve._x).astype(float)
     ax = labelled_axes(ax, "fitted value" if curve._x is None else "x", "y")

@@ -76,10 +76,10 @@ def regression(task: Task, points: CurvePoints, at: Linearisation) -> Task:
 
 
 @stage
-def stretched(points: CurvePoints, relative: ByRow) -> CurvePoints:
+def with_relative_scale(points: CurvePoints, relative: ByRow) -> CurvePoints:
     return points._replace(scale=points.scale * relative)
 
 
 @stage
-def without(points: CurvePoints, rows: Bool[Array, " m"]) -> CurvePoints:
+def without_points(points: CurvePoints, rows: Bool[Array, " m"]) -> CurvePoints:
     return points._replace(weights=jnp.where(rows, 0, points.weights))

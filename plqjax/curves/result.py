@@ -199,11 +199,11 @@ class Curve(eqx.Module):
 
         If `x` is not one variable, the data are drawn against the fitted values. Returns the axes.
         """
-        from .picture import drawn
+        from .picture import plot_curve
 
         if np.ndim(self.status):
             raise ValueError("This is a batch. Pick one fit with curves[i].")
-        return drawn(self, ax)
+        return plot_curve(self, ax)
 
     def _with_predictor(self, x: Any, compute: Callable[[CurvePredictor, Values], Any]) -> Any:
         x, dtype = as_inputs(x), self.coef.dtype

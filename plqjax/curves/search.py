@@ -29,8 +29,8 @@ from ..runtime.control import Flag, do_while, select, when
 from ..runtime.stages import stage
 from ..solvers.s_estimate import SEstimate
 from .criteria import LeastScale, Monotone, Student
-from .levenberg import CurveDescent, Goal, descended
-from .points import CurvePoints, regression, stretched, without
+from .levenberg import CurveDescent, Goal, levenberg_marquardt
+from .points import CurvePoints, regression, with_relative_scale, without_points
 from .predictor import CurvePredictor, Linearisation, linearised
 
 _ROUGH = 0.1  # standard errors: near enough to their optimum, for fits that only lead to another
@@ -65,7 +65,8 @@ def monotone_fit(
     predictor: CurvePredictor, points: CurvePoints, start: Linearisation, max_steps: Array
 ) -> CurveDescent:
     level = _levelled(points, start)
-    return descended(predictor, level, start.coef, Monotone(points.unit), _rough(points, max_steps))
+    goal = _rough(points, max_steps)
+    return levenberg_marquardt(predictor, level, start.coef, Monotone(points.unit), goal)
 
 
 @stage
@@ -99,7 +100,7 @@ def surveyed(
     Z = (task.varying or {}).get("scale")
 
     def turn(last: tuple[Linearisation, ByRow, Array]) -> tuple[tuple, Survey, Flag]:
-        fit = monotone_fit(predictor, stretched(points, last[1]), last[0], max_steps)
+        fit = monotone_fit(predictor, with_relative_scale(points, last[1]), last[0], max_steps)
         pilot, even, exact, loose = _pilot(plain, points, fit, ties, Z)
         found, guess = even, _from_above(points, fit, pilot, even, last[2])
         if auto or Z is not None:
@@ -182,7 +183,8 @@ def s_descent(
     predictor: CurvePredictor, points: CurvePoints, survey: Survey, goal: Goal
 ) -> CurveDescent:
     """From the monotone fit to the nearest S-estimate. `points` are stretched by the spread."""
-    return descended(predictor, points, survey.fit.at.coef, _least_scale(points, survey), goal)
+    criterion = _least_scale(points, survey)
+    return levenberg_marquardt(predictor, points, survey.fit.at.coef, criterion, goal)
 
 
 @stage
@@ -199,7 +201,8 @@ def judged(
     sample, unit, first, goal = _suspects(_plain(task), points, survey, resistant, max_steps)
 
     def round_(last: Judged) -> tuple[Judged, Judged, Flag]:
-        fit = descended(predictor, without(points, last.outliers), last.coef, last.student, goal)
+        kept = without_points(points, last.outliers)
+        fit = levenberg_marquardt(predictor, kept, last.coef, last.student, goal)
         following, going = _readmitting(sample, unit, points, last, fit)
         return following, following, going
 

@@ -73,7 +73,7 @@ def regress(
         raise ImportError(
             'regress needs formulaic. In a clone of plqjax, run: pip install ".[all]"'
         ) from error
-    from .fitting import fitted
+    from .fitting import fitted_model
     from .per_row import PerRow
     from .quantile_fitting import fitted_quantiles
     from .reading import from_arrays, from_formula
@@ -101,7 +101,7 @@ def regress(
         warn(warning)
     if quantiles is not None:
         return fitted_quantiles(table, quantiles, crossing, weighting, covariance, progress)
-    return fitted(table, penalty, auto, weighting, covariance, progress)
+    return fitted_model(table, penalty, auto, weighting, covariance, progress)
 
 
 def compare(models: Sequence[Any] | Mapping[str, Any]) -> "pd.DataFrame":

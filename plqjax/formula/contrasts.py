@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ..inference.report import Summary
 from .display import coefficient_table
 from .effects import FittedEffects
-from .hypotheses import Untestable, WaldTest, parsed, parts
+from .hypotheses import Untestable, WaldTest, parsed, statements
 from .terms import Terms
 
 Combinations = Float[np.ndarray, "k n"]
@@ -23,7 +23,7 @@ def combinations(
     R, h = parsed(spec, names)
     if not len(R) or not R.any(axis=1).all():
         raise ValueError("Each contrast must involve a coefficient.")
-    labels = parts(spec) or range(len(R))
+    labels = statements(spec) or range(len(R))
     if len(labels) != len(R):
         raise ValueError(f'Write each contrast by itself, as in "a - b, b - c", not {spec!r}.')
     return pd.Index(labels), R, h

@@ -15,7 +15,7 @@ _PANELS_ACROSS = 3
 _GRID = 200
 
 
-def drawn(
+def plot_diagnostics(
     rows: pd.DataFrame,
     column: str,
     centre: float,

@@ -16,7 +16,7 @@ from formulaic.parser.types import Factor
 from formulaic.utils.cast import as_columns
 
 from .expressions import CALL, OUTER, Expression
-from .frames import as_series, plain
+from .frames import as_series, numpy_backed
 from .kinds import TIMES
 
 # By name in the code, and indexed by position in the table. Only a lag can have several columns.
@@ -58,7 +58,10 @@ class TermValues(NamedTuple):
 
     def for_formulaic(self) -> FactorValues:
         data: Any = self.data.reset_index(drop=True)
-        data = plain(data) if data.ndim == 1 else {k: plain(x) for k, x in data.items()}
+        if data.ndim == 1:
+            data = numpy_backed(data)
+        else:
+            data = {name: numpy_backed(column) for name, column in data.items()}
         if isinstance(getattr(data, "dtype", None), pd.CategoricalDtype):
             data = data.cat.remove_unused_categories()
         return FactorValues(data) if self.metadata is None else FactorValues(data, self.metadata)
@@ -91,7 +94,7 @@ class Evaluator(NamedTuple):
         """A copy, since a function may write to it."""
         if values.ndim == 2:
             return values.to_numpy(float, copy=True)
-        column = plain(values.reset_index(drop=True)).copy()
+        column = numpy_backed(values.reset_index(drop=True)).copy()
         return widen(column) if self.widened else column
 
     def _call(self, key: str, function: Any, rows: int, learning: bool) -> Callable[..., Any]:

@@ -27,7 +27,7 @@ _TERMS_SHOWN = 12
 _ON_THE_LINE = 1e-4  # times the typical residual
 
 
-def fitted(
+def fitted_model(
     table: Table, penalty: Any, auto: bool, weighting: Any, covariance: Any, progress: bool
 ) -> Model:
     weights = table.weights

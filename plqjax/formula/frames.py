@@ -135,7 +135,7 @@ def _from_objects(labels: np.ndarray, distinct: np.ndarray, name: str) -> pd.Ser
     return _whole(values, missing)
 
 
-def plain(column: pd.Series) -> pd.Series:
+def numpy_backed(column: pd.Series) -> pd.Series:
     """`column` in one of NumPy's dtypes, if it is in a nullable one. With gaps that is float64."""
     if not isinstance(column.array, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
         return column

@@ -60,7 +60,7 @@ def parsed(hypothesis: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)
 
 
-def parts(hypothesis: Any) -> list[str]:
+def statements(hypothesis: Any) -> list[str]:
     """The text of each, or none if it is a matrix."""
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     return [x.strip() for text in texts if isinstance(text, str) for x, _ in _spans(text, ",")]

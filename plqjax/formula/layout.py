@@ -16,7 +16,7 @@ from .complete_rows import CompleteRows
 from .evaluation import TermValues
 from .specials import RightSide, Special
 from .splines import FEWEST_KNOTS, KNOTS, Spline
-from .terms import Terms, require_room, unseen_level
+from .terms import Terms, require_room_for_columns, unseen_level
 
 ByFactor = Mapping[str, TermValues]
 
@@ -167,7 +167,7 @@ def laid_out(
     groupings.sort(key=lambda grouping: -grouping.width)
     layout = EffectLayout(complete.terms(side.inputs), smooths, groupings, np.zeros(0, bool))
     widths = {term.label: term.width for term in layout.dense}
-    require_room({"the other terms": n} | widths, len(rows))
+    require_room_for_columns({"the other terms": n} | widths, len(rows))
     layout = layout._replace(kept=np.full(sum(widths.values()), True))
     placement = layout.placed(A, values, rows, strict=False)
     kept = _independent(layout, layout.design(placement, n), weights)

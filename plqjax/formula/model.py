@@ -209,7 +209,7 @@ class Model:
         They are shown against the predictions and the leverages. If the fit has a density, a
         histogram and a Q–Q plot compare them with it. Each smooth comes first, with its band.
         """
-        from .diagnostics import drawn
+        from .diagnostics import plot_diagnostics
 
         rows, penalty = self._rows, self._fitted.penalty
         column, penalty = (
@@ -217,7 +217,7 @@ class Model:
             if "standardised" in rows
             else ("residual", penalty)
         )
-        return drawn(
+        return plot_diagnostics(
             rows,
             column,
             self._noise.centre * (column == "residual"),

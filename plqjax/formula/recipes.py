@@ -11,7 +11,7 @@ import pandas as pd
 from ..storage import stored
 from .evaluation import EvaluationError, Evaluator, Inputs, Memory, NotLearnt, TermValues, can_widen
 from .expressions import Expression
-from .frames import fits_floats, plain
+from .frames import fits_floats, numpy_backed
 from .mistypes import hints
 
 _PROBED = 200  # rows; any number above a few shows a rank or a mean
@@ -177,7 +177,7 @@ def _is_by_row(evaluate: Evaluator, inputs: Inputs, values: TermValues) -> bool:
         return True
     some = rows[np.linspace(0, len(rows) - 1, min(len(rows), _PROBED)).astype(int)]
     alone = {rows[0], rows[-1]}
-    for column in (plain(x.loc[rows]) for x in inputs.values() if x.ndim == 1):
+    for column in (numpy_backed(x.loc[rows]) for x in inputs.values() if x.ndim == 1):
         alone.update(column.index[column.isna()][:1])
         if column.dtype.kind in "iuf" and column.notna().any():
             alone.update([column.idxmin(), column.idxmax()])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from .hypotheses import parts
+from .hypotheses import statements
 from .splines import FEWEST_KNOTS
 
 _NAME = re.compile(r"[^\W\d]\w*|`[^`]*`")
@@ -93,7 +93,7 @@ def _as_code(text: str) -> Factor:
 
 
 def _arguments(call: str) -> tuple[list[Factor], dict[str, str]]:
-    given = [text for text in parts(call.partition("(")[2][:-1]) if text]
+    given = [text for text in statements(call.partition("(")[2][:-1]) if text]
     keywords = {found[1]: found[2] for found in map(_KEYWORD.fullmatch, given) if found}
     read = lambda x: (
         Factor(x.strip("`"), eval_method="lookup") if _NAME.fullmatch(x) else _as_code(x)

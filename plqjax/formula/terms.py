@@ -205,10 +205,10 @@ def require_small_design(
 
     widths = {text: width(found) for text, found in values.items()}
     columns = {str(term): math.prod(widths.get(x.expr, 1) for x in term.factors) for term in side}
-    require_room(columns, len(rows))
+    require_room_for_columns(columns, len(rows))
 
 
-def require_room(columns: Mapping[str, int], rows: int) -> None:
+def require_room_for_columns(columns: Mapping[str, int], rows: int) -> None:
     """For terms that make so many dense columns."""
     n = sum(columns.values())
     needed = 8 * n * (_DESIGN_COPIES * rows + _SQUARE_COPIES * n)

@@ -18,7 +18,7 @@ from . import scores
 from .account import NO_CRITERIA, NO_ERRORS, NO_PREDICTION, WITHHELD, Account, any_of, first
 from .cautions import cautions
 from .covariance import Covariance, covariance, require_applicable
-from .fitted import FittedLoss, located
+from .fitted import FittedLoss, place_of
 from .observed import Data, Observed, misses_objective, placed
 from .prediction import Forecast, residual_quantiles
 from .report import Summary
@@ -36,7 +36,7 @@ def summarised(data: Data, given: Observed, sol: Solution, kind: str) -> tuple[S
     sample, model, xp = given.sample, given.model, given.sample.xp
     n, record, eager = len(sol.coef), sol._record, xp is np
     require_applicable(model, kind)
-    place, free = placed(located(model.typical), eager), model.free[model.owners]
+    place, free = placed(place_of(model.typical), eager), model.free[model.owners]
     flags = _flags(given, sol, sample.columns + free.sum(), kind)
     size = n + len(free)
     blank = xp.zeros((size, 1)), xp.full(size, sample.freedom), xp.zeros((n, n)), free
@@ -155,7 +155,7 @@ def _flags(given: Observed, sol: Solution, unknowns: Values, kind: str) -> dict[
         "exact": at(Limit.EXACT_FIT),
         "shrunk": record.regularized,
         "constrained": record.constrained,
-        "no likelihood": ~(scores.has_density(model) | record.fell_back),
+        "no likelihood": ~(scores.fit_has_density(model) | record.fell_back),
         "few rows": sample.observations <= (n if exact else unknowns),
         "uniform": at(Limit.UNIFORM),
         "at limit": ~at(Limit.NONE),

@@ -221,7 +221,7 @@ def _model_based(sample: Sample, model: FittedLoss, sol: Solution) -> _Parts:
     hessians = _bordered(xp.column_stack([secant, fisher[:, 0, 1:]]), fisher[:, 1:, 1:])
     shrunk = model.estimates_scale & ~sol._record.marginal
     freedom = xp.maximum(sample.count * (1 - share), 1)
-    faults = {"no density": ~scores.has_density(model)}
+    faults = {"no density": ~scores.fit_has_density(model)}
     return _Parts(sample, hessians, total / (1 - shrunk * share), freedom, faults)
 
 

@@ -160,7 +160,7 @@ class Place(NamedTuple):
 
 
 @stage
-def located(loss: Loss) -> Place:
+def place_of(loss: Loss) -> Place:
     dtype, each = loss.penalty.scale.dtype, slots(loss.template)
     read = lambda penalty, slot: getattr(ops.components(penalty)[slot.component], slot.name)
     joined = lambda p: jnp.concatenate([jnp.zeros(0, dtype), *(read(p, s).ravel() for s in each)])

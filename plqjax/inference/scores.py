@@ -80,7 +80,7 @@ def information(sample: Sample, model: FittedLoss, share: Values) -> tuple[Value
     return xp.broadcast_to(fisher, (m, *fisher.shape[1:])), xp.broadcast_to(secant, (m,))
 
 
-def has_density(model: FittedLoss) -> Values:
+def fit_has_density(model: FittedLoss) -> Values:
     known = ops.is_coercive(model.typical.penalty)
     found = density.has_density(model.typical.penalty) if known is None else known
     return _as_array(found)

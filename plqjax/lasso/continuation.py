@@ -20,7 +20,7 @@ from ..runtime.stages import stage
 from ..solvers.driver import Options
 from .conditions import Pair
 from .objective import Lasso
-from .working_columns import Search, begin, one_round, scaled_design, sizes
+from .working_columns import Search, begin, one_round, scaled_design, working_set_sizes
 
 SEGMENT = 32  # strengths at a time, however many there are, so that all paths share their programs
 
@@ -67,7 +67,7 @@ def solve_lasso(
         functools.partial(_stretch, lasso, size, barrier, options)
         if barrier or smooth
         else lambda segment: segment
-        for size in sizes(scaled_design(lasso))
+        for size in working_set_sizes(scaled_design(lasso))
         for barrier in (False, True)
     ]
     first = _set_out(lasso, strengths, start, status, options)

@@ -55,7 +55,7 @@ def lasso_at(
     return lasso, start_at(lasso, x)
 
 
-def concluded(
+def lasso_solution(
     task: Task, data: Prepared, loss: Penalty, strength: Scalar, found: Found, options: Options
 ) -> Solved:
     """The solution in the user's units, which has converged only if it is optimal there too."""

@@ -55,7 +55,7 @@ class Sweep(NamedTuple):
 
             return scan(each, carry, at)
 
-        return progress.counted(counted, "fit_path", len(at), "fit")
+        return progress.under_bar(counted, "fit_path", len(at), "fit")
 
 
 @stage

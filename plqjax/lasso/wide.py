@@ -26,7 +26,7 @@ from ..solvers.driver import Options
 from ..solvers.solve import solve
 from .columns import Prepared, prepare_columns
 from .continuation import Found, solve_lasso
-from .conversions import as_held, concluded, lasso_at, pilot_shape
+from .conversions import as_held, lasso_at, lasso_solution, pilot_shape
 from .elastic import has_interval_dual, is_elastic_net
 from .joint_descent import Descent, joint_descent
 from .working_columns import Search
@@ -154,7 +154,8 @@ def _by_working_sets(task: Task, start: Start, options: Options) -> Solved:
 
 @stage
 def _at_given_shape(task: Task, data: Prepared, found: Search, options: Options) -> Solved:
-    return concluded(task, data, task.penalty, jnp.ones((), task.y.dtype), Found.of(found), options)
+    strength = jnp.ones((), task.y.dtype)
+    return lasso_solution(task, data, task.penalty, strength, Found.of(found), options)
 
 
 @stage
@@ -171,7 +172,8 @@ def _joint_or_held(
     r = data.residual(joint.search.pair.r)
     shape, limit = family.concluded(joint.theta, jnp.min(r), jnp.max(r), form.rows)
     loss, found = select(collapsed, (pilot, held), (ops.rescaled(shape, form.unit), joint.search))
-    solution, slope = concluded(task, data, loss, jnp.ones((), r.dtype), Found.of(found), options)
+    strength = jnp.ones((), r.dtype)
+    solution, slope = lasso_solution(task, data, loss, strength, Found.of(found), options)
     limit = jnp.where(solution.converged, limit, np.int32(Limit.NONE))
     bits = jnp.int32(estimated_bits(task.penalty))
     free = dataclasses.replace(solution, limit=limit, _estimated=bits)

@@ -44,7 +44,7 @@ class Search(NamedTuple):
     barrier: Flag  # whether the next round is by the interior point method, or by gradients
 
 
-def sizes(design: Scaled) -> list[int]:
+def working_set_sizes(design: Scaled) -> list[int]:
     """Those of the working sets."""
     m, n = design.shape
     size = _COLUMNS_PER_ROW * m if 2 * _COLUMNS_PER_ROW * m <= n else n / _GROWTH
@@ -68,7 +68,7 @@ def _in_use(lasso: Lasso, x: Vector) -> Bool[Array, " n"]:
 
 def _bucket(lasso: Lasso, x: Vector) -> Int[Array, ""]:
     """The smallest that has room."""
-    partial = np.array(sizes(scaled_design(lasso))[:-1], x.dtype)
+    partial = np.array(working_set_sizes(scaled_design(lasso))[:-1], x.dtype)
     share = np.where(partial >= len(lasso.y), _FULL, _FULL_AT_KINK).astype(x.dtype)
     room = partial * jnp.where(lasso.M > 0, _FULL, share)
     return jnp.sum(jnp.sum(_in_use(lasso, x), dtype=x.dtype) > room, dtype="int32")
@@ -103,7 +103,7 @@ def one_round(lasso: Lasso, search: Search, size: int, barrier: bool, options: O
         spent = whole | (failed & ~left.any()) | (run.status == Status.MAX_STEPS)
         status = jnp.where(spent, stopped(~failed, run.status), status)
     least = search.bucket + (rounds >= _PATIENCE).astype("int32")
-    bucket = jnp.clip(_bucket(lasso, x), least, len(sizes(scaled_design(lasso))) - 1)
+    bucket = jnp.clip(_bucket(lasso, x), least, len(working_set_sizes(scaled_design(lasso))) - 1)
     grown = bucket > search.bucket
     return Search(
         pair=select(optimality < np.inf, pair, search.pair),

@@ -20,7 +20,7 @@ from ..solvers.driver import stopped
 from .columns import Prepared, prepare_columns
 from .conditions import Pair
 from .continuation import SEGMENT, Found, solve_lasso
-from .conversions import concluded, lasso_at
+from .conversions import lasso_at, lasso_solution
 from .objective import Lasso
 from .sweep import NEGLIGIBLE, Strengths, Sweep, descending, reordered, times
 
@@ -79,7 +79,7 @@ def _concluded(
         status = stopped(sweep.wide & (strength == 0), found.status, Status.SINGULAR)
         status = stopped(~((strength >= 0) & (strength < np.inf)), status, Status.INVALID_INPUT)
         found = found._replace(status=status)
-        solution, slope = concluded(task, data, task.penalty, strength, found, sweep.options)
+        solution, slope = lasso_solution(task, data, task.penalty, strength, found, sweep.options)
         return dataclasses.replace(solution, strengths=strength), slope
 
     return jax.vmap(each)(strengths, reordered(found, places))

@@ -18,7 +18,7 @@ from ..runtime.calls import call
 from ..runtime.devices import device_bytes, handed_over
 from ..solvers.driver import Options
 from .observed import finest_tolerance
-from .pipeline import Decomposer, decompose, projected
+from .pipeline import Decomposer, decompose, projected_parts
 
 Kind = TypeVar("Kind", bound=Result)
 
@@ -43,7 +43,8 @@ def decomposed(
         return kind(**decompose(method, *given, dataclasses.replace(options, tol=tol)))
 
     review = lambda result, _: _review(result, Y, names, penalty)
-    return call(compute, (Y, penalty, detail), [Y, detail] if method is projected else [Y], review)
+    data = [Y, detail] if method is projected_parts else [Y]
+    return call(compute, (Y, penalty, detail), data, review)
 
 
 def require_affordable(Y: Any, rank: int | None) -> None:

@@ -98,7 +98,7 @@ def ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
-def whitener(H: Float[Array, "*b k k"]) -> Float[Array, "*b k k"]:
+def whiteners(H: Float[Array, "*b k k"]) -> Float[Array, "*b k k"]:
     """A triangular T with TᵀT = H⁻¹, for H ⪰ 0. Directions that H lacks get a zero row."""
     k = H.shape[-1]
     least = _ROUNDINGS * k * epsilon(H.dtype) * jnp.diagonal(H, axis1=-2, axis2=-1)
@@ -117,15 +117,15 @@ def whitener(H: Float[Array, "*b k k"]) -> Float[Array, "*b k k"]:
     return jax.lax.fori_loop(0, k, eliminate, (H, identity))[1]
 
 
-def solve(T: Float[Array, "b k k"], x: Float[Array, "b k"]) -> Float[Array, "b k"]:
+def solve_each(T: Float[Array, "b k k"], x: Float[Array, "b k"]) -> Float[Array, "b k"]:
     """H⁻¹x for each H, given its whitener."""
     return jnp.sum(T * jnp.sum(T * x[:, None, :], axis=2)[:, :, None], axis=1)
 
 
-def orthonormal(U: Left) -> Left:
+def orthonormalised(U: Left) -> Left:
     """Orthonormal columns with the span of U's; a dependent column becomes 0."""
     U = ratio(U, jnp.max(abs(U), axis=0, keepdims=True))
-    return U @ whitener(U.T @ U).T
+    return U @ whiteners(U.T @ U).T
 
 
 def principal(U: Left, V: Right) -> tuple[Left, Right]:
@@ -136,7 +136,7 @@ def principal(U: Left, V: Right) -> tuple[Left, Right]:
     return U @ turn, (Q @ turn).T
 
 
-def typical(x: Matrix, above: Scalar | float = np.inf) -> Scalar:
+def typical_entry(x: Matrix, above: Scalar | float = np.inf) -> Scalar:
     """The c that is the mean of min(|x|, 3c) over the entries that are neither 0 nor NaN.
 
     Up to a third of them may be arbitrarily large. It is 0 if there are none. The search for it

@@ -22,12 +22,12 @@ from .dense import (
     across,
     across_each,
     larger,
-    orthonormal,
+    orthonormalised,
     outer_rows,
     product,
     ratio,
-    solve,
-    whitener,
+    solve_each,
+    whiteners,
 )
 
 # Near the Laplace limit the reduced system is ill-conditioned, and a step cut short is useless.
@@ -73,16 +73,16 @@ def newton_direction(
     """U and V are as `principal` leaves them, and `residual` is the residuals' typical size."""
     (m, n), k = G.shape, len(V)
     VV, UU = outer_rows(V.T, V.T), outer_rows(U, U)
-    rows = whitener((W @ VV).reshape(m, k, k))
+    rows = whiteners((W @ VV).reshape(m, k, k))
     descent = G @ V.T
-    own = solve(rows, descent)
+    own = solve_each(rows, descent)
     gain = jnp.sum(own * descent)
     if not move_V:
         return Direction(own, jnp.zeros_like(U), jnp.zeros_like(V), gain)
 
     # The last term is kept off the factors' own spans, where it vanishes at a solution anyway.
     # Steps that leave UV as it is then have no curvature at all, rather than a negative one.
-    P = orthonormal(U)
+    P = orthonormalised(U)
     off_U = lambda dU: dU - P @ (P.T @ dU)
     off_V = lambda dV: dV - (dV @ V.T) @ V
     # It is of the order of the residuals over the weakest component, and often not worth a pass.
@@ -101,13 +101,13 @@ def newton_direction(
     inverses = jnp.einsum("mab,mac->mbc", rows, rows).reshape(m, -1)
     spare = larger(1 - W * product(inverses, VV.T), _LEAST_SPARE * epsilon(W.dtype))
     whole, discounted, pull = across_each((UU, W), (UU, W * spare), (U, G))
-    H, columns = whole.T.reshape(n, k, k), whitener(discounted.T.reshape(n, k, k))
+    H, columns = whole.T.reshape(n, k, k), whiteners(discounted.T.reshape(n, k, k))
 
     def reduced(dV: Right) -> tuple[Right, Left]:
-        direct, following = jnp.sum(H * dV.T[:, None, :], axis=2).T, -solve(rows, to_rows(dV))
+        direct, following = jnp.sum(H * dV.T[:, None, :], axis=2).T, -solve_each(rows, to_rows(dV))
         return off_V(direct + to_columns(following)), following
 
-    precondition = lambda x: off_V(solve(columns, x.T).T)
+    precondition = lambda x: off_V(solve_each(columns, x.T).T)
     b = off_V(pull - to_columns(own))
     dV, following = _conjugate_gradients(reduced, precondition, b, accuracy, m)
     return Direction(own, following, dV, gain + jnp.vdot(b, dV))

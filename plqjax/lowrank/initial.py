@@ -11,7 +11,16 @@ import numpy as np
 from ..core.precision import Scalar
 from ..penalties import ops
 from ..runtime.control import select, when
-from .dense import Left, Right, orthonormal, outer_rows, product, solve, typical, whitener
+from .dense import (
+    Left,
+    Right,
+    orthonormalised,
+    outer_rows,
+    product,
+    solve_each,
+    typical_entry,
+    whiteners,
+)
 from .observed import ObservedMatrix
 
 _ROUNDS = 6
@@ -33,11 +42,11 @@ def initial_factors(problem: ObservedMatrix, rank: int) -> tuple[Left, Right]:
     def refine(index: int, carry: tuple[Left, Right, Scalar]) -> tuple[Left, Right, Scalar]:
         U, directions, level = carry
         V = directions[:rank]
-        level = jnp.maximum(typical(problem.residual(U, V), level), jnp.finfo(dtype).tiny)
+        level = jnp.maximum(typical_entry(problem.residual(U, V), level), jnp.finfo(dtype).tiny)
         R = problem.afresh(U, V, 0)[1]
         trial = index == _ROUNDS
         push = jnp.where(trial, R, stride * jnp.clip(R, -reach * level, reach * level))
-        P = orthonormal(orthonormal(U @ (V @ directions.T) + push @ directions.T))
+        P = orthonormalised(orthonormalised(U @ (V @ directions.T) + push @ directions.T))
         left, values, directions = jnp.linalg.svd((P.T @ U) @ V + P.T @ push, full_matrices=False)
         # Components that noise of this level could have made wait until the level has fallen.
         noise = jnp.where(index < _ROUNDS - 2, level * (m**0.5 + n**0.5), 0)
@@ -60,9 +69,9 @@ def initial_coefficients(problem: ObservedMatrix, V: Right) -> Left:
 
     def reweight(_: int, U: Left) -> Left:
         R = problem.Y - product(U, V)
-        level = typical(R)
+        level = typical_entry(R)
         weights = problem.observed(jnp.where(abs(R) > level, level / abs(R), 1))
-        T = whitener((weights @ outer_rows(V.T, V.T)).reshape(m, k, k))
-        return U + solve(T, problem.observed(weights * R) @ V.T)
+        T = whiteners((weights @ outer_rows(V.T, V.T)).reshape(m, k, k))
+        return U + solve_each(T, problem.observed(weights * R) @ V.T)
 
     return jax.lax.fori_loop(0, _REWEIGHTINGS, reweight, jnp.zeros((m, k), V.dtype))

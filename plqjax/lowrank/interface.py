@@ -12,10 +12,10 @@ from ..core.arrays import as_numeric, as_parameter, is_count
 from ..core.labels import column_names
 from ..core.tracing import is_traced
 from ..penalties import Huber, Penalty, as_penalty, ops
-from ..solvers.driver import Options, plain
+from ..solvers.driver import Options, python_scalar
 from ..solvers.first_order import PALM
 from .calls import decomposed, require_affordable
-from .pipeline import factored, nuclear
+from .pipeline import factored_parts, nuclear
 from .result import Decomposition
 
 _HUBER = Huber()
@@ -59,7 +59,7 @@ def rpca(
         history: Record the objective and the optimality residual after each step.
         progress: Show a progress bar.
     """
-    penalty, rank = as_penalty(penalty, "penalty"), plain(rank)
+    penalty, rank = as_penalty(penalty, "penalty"), python_scalar(rank)
     _check_model(rank, penalty, strength, solver)
     require_affordable(Y, rank)
     names, Y = column_names(Y), as_numeric(Y, "Y")
@@ -89,7 +89,7 @@ def rpca(
         options = dataclasses.replace(options, tol=_LARGE_TOLERANCE)
 
     if rank is not None:
-        return decomposed(Decomposition, factored, Y, names, penalty, int(rank), options)
+        return decomposed(Decomposition, factored_parts, Y, names, penalty, int(rank), options)
     result = decomposed(Decomposition, nuclear, Y, names, penalty, weight, options)
     if is_traced(result):
         return result

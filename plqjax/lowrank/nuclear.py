@@ -17,8 +17,8 @@ from ..penalties.coordinates import Coordinates
 from ..penalties.density import Integrator
 from ..solvers.driver import Options, iterate
 from . import smoothing, tuning
-from .dense import Matrix, ratio, totals, typical
-from .observed import Ending, ObservedMatrix, Sizes, pair, sizes
+from .dense import Matrix, ratio, totals, typical_entry
+from .observed import Ending, ObservedMatrix, Sizes, pair, residual_sizes
 
 _WAIT = 20  # steps before θ is first tuned
 _RELAXATION = 1.6  # the customary over-relaxation
@@ -97,7 +97,7 @@ def _move(problem: ObservedMatrix, state: Splitting) -> Splitting:
 def _measure(problem: ObservedMatrix, state: Splitting) -> Splitting:
     penalty, dual = problem.family.penalty(state.theta), state.strength * state.Z
     R = problem.observed(problem.Y - state.L)
-    size = sizes(problem, lambda: R, penalty, state.size.residual)
+    size = residual_sizes(problem, lambda: R, penalty, state.size.residual)
     objective, untuned = tuning.assess(problem, R, dual, state.theta, size)
     coarse = size._replace(residual=jnp.maximum(size.mean, _LEAST_REACH))
     paired = pair(problem, R, penalty, dual, coarse)
@@ -125,7 +125,7 @@ def run_nuclear(
         R = problem.observed(problem.Y - state.L)
         dual = state.strength * state.Z
         theta = tuning.tune(problem, R, dual, state.theta, state.size, state.unsettled, tol)
-        size = sizes(problem, lambda: R, family.penalty(theta), state.size.residual)
+        size = residual_sizes(problem, lambda: R, family.penalty(theta), state.size.residual)
         return state._replace(theta=theta, strength=weigh(theta), size=size)
 
     def follow(state: Splitting) -> Splitting:
@@ -140,9 +140,9 @@ def run_nuclear(
         return _measure(problem, _move(problem, state))
 
     R, unknown = problem.observed(problem.Y), jnp.array(np.inf, dtype)
-    level = typical(R)
+    level = typical_entry(R)
     theta = tuning.usual(family, level)
-    size = sizes(problem, lambda: R, family.penalty(theta), level)
+    size = residual_sizes(problem, lambda: R, family.penalty(theta), level)
     zeros = jnp.zeros_like(R)
     state = Splitting(
         L=zeros,

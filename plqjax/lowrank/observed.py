@@ -20,7 +20,18 @@ from ..penalties.coordinates import Coordinates, Family
 from ..runtime.control import when
 from ..solvers.driver import Run
 from . import smoothing
-from .dense import CAP, Left, Matrix, Right, across, orthonormal, product, ratio, smaller, totals
+from .dense import (
+    CAP,
+    Left,
+    Matrix,
+    Right,
+    across,
+    orthonormalised,
+    product,
+    ratio,
+    smaller,
+    totals,
+)
 
 _ROUNDINGS = 60  # in a residual: they must stay below a tolerance's share of the yardstick
 _PLAINLY_INEXACT = 1e3  # times the resolution
@@ -103,7 +114,7 @@ class Sizes(NamedTuple):
         return jnp.where(self.slope > 0, ratio(self.yardstick, self.slope), 1)
 
 
-def sizes(
+def residual_sizes(
     problem: ObservedMatrix, residuals: Callable[[], Matrix], penalty: Penalty, before: Scalar
 ) -> Sizes:
     """`before` is an earlier typical size, which one pass brings up to date."""
@@ -150,5 +161,5 @@ def imbalance(coordinates: Left, length: int, slope: Scalar) -> Scalar:
 def factor_imbalance(dual: Matrix, slope: Scalar, U: Left, V: Right) -> Scalar:
     """How far ΛVᵀ and UᵀΛ are from 0, whatever the scaling of the factors."""
     m, n = dual.shape
-    rows = imbalance(dual @ orthonormal(V.T), n, slope)
-    return jnp.maximum(rows, imbalance(across(orthonormal(U), dual).T, m, slope))
+    rows = imbalance(dual @ orthonormalised(V.T), n, slope)
+    return jnp.maximum(rows, imbalance(across(orthonormalised(U), dual).T, m, slope))

@@ -18,7 +18,7 @@ from ..runtime.control import Flag, when
 from ..runtime.devices import on_one_cpu
 from ..solvers.first_order import PALM
 from . import smoothing, tuning
-from .dense import Left, Right, across, ratio, typical
+from .dense import Left, Right, across, ratio, typical_entry
 from .observed import Ending, ObservedMatrix, factor_imbalance
 
 _NESTEROV = 3  # the momentum after k steps is k/(k + 3)
@@ -85,7 +85,7 @@ class FactorBlock(NamedTuple):
     def tangent(self, moved: Factors, theta: Coordinates) -> Tangent:
         problem, R = self.problem.afresh(moved.U, moved.V, theta[0])
         loss = tuning.plain_loss(self.family, R)
-        means = problem.means(loss(theta), *tuning.slopes(loss, theta))
+        means = problem.means(loss(theta), *tuning.shape_slopes(loss, theta))
         return Tangent(means[0], means[1:])
 
     def cost(self, theta: Coordinates) -> Expansion:
@@ -95,7 +95,7 @@ class FactorBlock(NamedTuple):
 def run_palm(
     problem: ObservedMatrix, U: Left, V: Right, status: Array, solver: PALM
 ) -> tuple[Left, Right, Ending]:
-    theta = tuning.usual(problem.family, typical(problem.residual(U, V)))
+    theta = tuning.usual(problem.family, typical_entry(problem.residual(U, V)))
     # Sharing each singular value between the factors conditions the two steps alike.
     share = jnp.sum(U * U, axis=0) ** 0.25
     U, V = ratio(U, share[None]), V * share[:, None]

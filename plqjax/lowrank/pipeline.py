@@ -19,7 +19,7 @@ from ..runtime.stages import stage
 from ..solvers.driver import Options
 from ..solvers.first_order import PALM
 from . import tuning
-from .dense import CAP, Left, Matrix, Right, orthonormal, principal, product, typical
+from .dense import CAP, Left, Matrix, Right, orthonormalised, principal, product, typical_entry
 from .initial import initial_coefficients, initial_factors
 from .nuclear import run_nuclear
 from .observed import Ending, ObservedMatrix
@@ -38,7 +38,7 @@ def _pose(Y: Matrix, penalty: Penalty) -> tuple[ObservedMatrix, Scalar, Int[Arra
     """The problem in units of Y's typical entry, that unit, and whether it can be solved."""
     infinite = jnp.isinf(Y)
     Y = jnp.where(infinite, 0, Y)
-    unit = typical(Y)
+    unit = typical_entry(Y)
     unit = jnp.where(unit > 0, unit, 1)
     family = tuning.family_for(ops.rescaled(penalty, 1 / unit), Y.dtype)
     valid = ~jnp.isnan(Y).all() & ops.in_domain(penalty) & family.has_density()
@@ -83,12 +83,12 @@ def _report(
 def _canonical(U: Left, V: Right) -> tuple[Left, Right]:
     """UV as an orthonormal basis and scores, given orthogonal columns in U."""
     lengths = jnp.sqrt(jnp.sum(U * U, axis=0, keepdims=True))
-    basis = orthonormal(jnp.where(lengths > resolution(U.dtype) * lengths.max(), U, 0))
+    basis = orthonormalised(jnp.where(lengths > resolution(U.dtype) * lengths.max(), U, 0))
     basis = basis * jnp.where(jnp.sum(basis**3, axis=0, keepdims=True) < 0, -1, 1).astype(U.dtype)
     return basis, (basis.T @ U) @ V
 
 
-def factored(Y: Matrix, penalty: Penalty, rank: int, options: Options) -> Parts:
+def factored_parts(Y: Matrix, penalty: Penalty, rank: int, options: Options) -> Parts:
     problem, unit, status = _pose(Y, penalty)
     U, V = initial_factors(problem, rank)
     if isinstance(options, PALM):
@@ -118,7 +118,7 @@ def nuclear(Y: Matrix, penalty: Penalty, strength: Scalar | None, options: Optio
     return result, basis, scores * unit, state.strength / unit
 
 
-def projected(Y: Matrix, penalty: Penalty, basis: Left, options: Options) -> Parts:
+def projected_parts(Y: Matrix, penalty: Penalty, basis: Left, options: Options) -> Parts:
     def one(column: Float[Array, " m"]) -> tuple[tuple[Array, ...], Float[Array, " k"]]:
         problem, unit, status = _pose(column[None], penalty)
         U = initial_coefficients(problem, basis.T)

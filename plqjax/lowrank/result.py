@@ -11,7 +11,7 @@ from ..core.status import Status, describe
 from ..problem.solution import Result
 from ..solvers.driver import Options
 from .calls import decomposed, require_affordable
-from .pipeline import projected
+from .pipeline import projected_parts
 
 _PROJECTED_STEPS = 200
 _REMEDIES = {
@@ -69,7 +69,7 @@ class Decomposition(Result):
                 f"{Y.shape}."
             )
         options = Options(tol=tol, max_steps=_PROJECTED_STEPS if max_steps is None else max_steps)
-        return decomposed(Decomposition, projected, Y, names, penalty, basis, options)
+        return decomposed(Decomposition, projected_parts, Y, names, penalty, basis, options)
 
     @property
     def message(self) -> Any:

@@ -21,9 +21,17 @@ from ..runtime.control import select
 from ..solvers.driver import Options, iterate
 from ..solvers.line_search import backtrack
 from . import smoothing, tuning
-from .dense import Left, Matrix, Right, larger, principal, product, ratio, typical
+from .dense import Left, Matrix, Right, larger, principal, product, ratio, typical_entry
 from .direction import Direction, newton_direction
-from .observed import Ending, ObservedMatrix, Sizes, factor_imbalance, imbalance, pair, sizes
+from .observed import (
+    Ending,
+    ObservedMatrix,
+    Sizes,
+    factor_imbalance,
+    imbalance,
+    pair,
+    residual_sizes,
+)
 
 # The rounding's first width, over a typical residual; its factor; and its last, over `tol` of one.
 _FIRST_WIDTH, _NARROWING, _FINEST_WIDTH = 0.3, 0.2, 0.01
@@ -137,7 +145,7 @@ def _measure(problem: ObservedMatrix, state: Reweighted, tol: float, move_V: boo
     """Test optimality, and narrow the rounding if it is what keeps the test from passing."""
     family, U, V = problem.family, state.U, state.V
     penalty = family.penalty(state.theta)
-    size = sizes(problem, lambda: problem.residual(U, V), penalty, state.size.residual)
+    size = residual_sizes(problem, lambda: problem.residual(U, V), penalty, state.size.residual)
     objective, untuned = tuning.assess(*problem.afresh(U, V, 0), state.dual, state.theta, size)
     paired = pair(*problem.afresh(U, V, 1), penalty, state.dual, size)
     if move_V:
@@ -201,9 +209,9 @@ def run_reweighting(
         return _measure(problem, state, tol, move_V)
 
     R, unknown = problem.residual(U, V), jnp.array(np.inf, dtype)
-    level = typical(R)
+    level = typical_entry(R)
     theta = tuning.usual(family, level)
-    size = sizes(problem, lambda: R, family.penalty(theta), level)
+    size = residual_sizes(problem, lambda: R, family.penalty(theta), level)
     state = Reweighted(
         U=U,
         V=V,

@@ -112,7 +112,7 @@ def stiffness(penalty: Penalty) -> Scalar:
     return jnp.max(abs(ops.slope_and_curvature(penalty, probes)[1]))
 
 
-def slope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
+def envelope_slope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
     """The envelope's slope. A smooth penalty that is not PLQ is left as it is."""
     if not ops.is_plq(penalty):
         if ops.is_smooth(penalty):
@@ -132,10 +132,10 @@ def slope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
 
 
 def envelope(penalty: Penalty, v: Array, gamma: Scalar) -> Array:
-    """The function whose slope is `slope`."""
+    """The function whose slope is `envelope_slope`."""
     if ops.is_smooth(penalty) and not ops.is_plq(penalty):
         return ops.value(penalty, v)
-    u = slope(penalty, v, gamma)
+    u = envelope_slope(penalty, v, gamma)
     return ops.value(penalty, v - gamma * u) + gamma / 2 * u * u
 
 
@@ -146,5 +146,5 @@ def onto_graph(penalty: Penalty, r: Array, u: Array, gamma: Scalar) -> tuple[Arr
         here, curvature = ops.slope_and_curvature(penalty, r)
         move = gamma * (u - here) / (1 + gamma * abs(curvature))
         return move, ops.slope(penalty, r + move)
-    dual = slope(penalty, r + gamma * u, gamma)
+    dual = envelope_slope(penalty, r + gamma * u, gamma)
     return gamma * (u - dual), dual

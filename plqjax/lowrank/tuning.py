@@ -65,7 +65,7 @@ def _along(loss: ShapeLoss, axis: int) -> ShapeLoss:
     return lambda theta: jax.jvp(loss, (theta,), (np.eye(len(theta), dtype=theta.dtype)[axis],))[1]
 
 
-def slopes(loss: ShapeLoss, theta: Coordinates) -> list[Matrix]:
+def shape_slopes(loss: ShapeLoss, theta: Coordinates) -> list[Matrix]:
     return [_along(loss, axis)(theta) for axis in range(len(theta))]
 
 
@@ -73,7 +73,7 @@ def expansion(problem: ObservedMatrix, loss: ShapeLoss, theta: Coordinates) -> E
     """The mean loss and its derivatives, summed in one pass that stores none of them."""
     p = len(theta)
     second = [_along(_along(loss, i), j)(theta) for i, j in zip(*pairs(p), strict=True)]
-    means = problem.means(loss(theta), *slopes(loss, theta), *second)
+    means = problem.means(loss(theta), *shape_slopes(loss, theta), *second)
     return assembled(means[0], means[1:], means[1 + p :], p)
 
 
@@ -130,7 +130,7 @@ def assess(
     """The objective per entry, and the optimality residual in θ."""
     family, of_cost = problem.family, cost(problem.family, theta)
     means = problem.means(
-        plain_loss(family, R)(theta), *slopes(paired_loss(family, R, dual, size), theta)
+        plain_loss(family, R)(theta), *shape_slopes(paired_loss(family, R, dual, size), theta)
     )
     residual = shape_residual(family, theta, means[1:] + of_cost.gradient)
     return means[0] + of_cost.value, jnp.where(collapsed(family, size), 0, residual)

@@ -180,7 +180,7 @@ class Penalty(eqx.Module):
 
     def _knots(self) -> Float[Array, " knots"]:
         fixed = jax.lax.stop_gradient(self)
-        least = prox.mode(fixed.rho, fixed.scale)
+        least = prox.minimiser(fixed.rho, fixed.scale)
         points = jnp.array(list(self.breakpoints()), least.dtype)
         if points.size:
             # A minimiser on a breakpoint has to move with it.

@@ -13,7 +13,7 @@ from .base import Penalty
 from .check_loss import CheckLoss
 from .conjugate import ConjugateForm, box_form
 from .domains import Interval
-from .limits import Evidence, first_limit, negligible
+from .limits import Evidence, first_limit, is_vacant
 from .named import TAU, Centred, clipped, huber_loss
 
 _FAR = 1e9  # past this the 1 in 1 + x² is lost to rounding, and x² may overflow
@@ -107,7 +107,7 @@ class Quantile(CheckLoss):
         return box_form(self.scale.dtype, (1, 0, 0, self.tau - 1, self.tau))
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
-        extreme = negligible(jnp.minimum(self.tau, 1 - self.tau), evidence)
+        extreme = is_vacant(jnp.minimum(self.tau, 1 - self.tau), evidence)
         return first_limit((extreme & ("tau" in evidence.free), Limit.ONE_SIDED))
 
 
@@ -127,8 +127,8 @@ class _Insensitive(Centred):
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         free = "epsilon" in evidence.free
-        no_tails = negligible(1 / (1 + self.epsilon), evidence) & ("scale" in evidence.free)
-        no_tube = negligible(self.epsilon, evidence)
+        no_tails = is_vacant(1 / (1 + self.epsilon), evidence) & ("scale" in evidence.free)
+        no_tube = is_vacant(self.epsilon, evidence)
         return first_limit((no_tails & free, Limit.UNIFORM), (no_tube & free, self._without_tube))
 
 
@@ -205,8 +205,8 @@ class ElasticNet(Centred):
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         free = "alpha" in evidence.free
-        no_curve = negligible(1 / (1 + self.alpha**2), evidence) & ("scale" in evidence.free)
-        no_kink = negligible(self.alpha, evidence)
+        no_curve = is_vacant(1 / (1 + self.alpha**2), evidence) & ("scale" in evidence.free)
+        no_kink = is_vacant(self.alpha, evidence)
         return first_limit((no_curve & free, Limit.LAPLACE), (no_kink & free, Limit.GAUSSIAN))
 
 
@@ -278,7 +278,7 @@ class StudentT(_Student):
     _symmetric: ClassVar[bool] = True
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
-        light = negligible(1 / self.nu, evidence)
+        light = is_vacant(1 / self.nu, evidence)
         return first_limit((light & ("nu" in evidence.free), Limit.GAUSSIAN))
 
 
@@ -312,8 +312,8 @@ class SkewT(_Student):
         return super()._prior() | {"tau": tau_prior(self.tau)}
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
-        extreme = negligible(jnp.minimum(self.tau, 1 - self.tau), evidence)
-        light = negligible(1 / self.nu, evidence)
+        extreme = is_vacant(jnp.minimum(self.tau, 1 - self.tau), evidence)
+        light = is_vacant(1 / self.nu, evidence)
         return first_limit(
             (extreme & ("tau" in evidence.free), Limit.ONE_SIDED),
             (light & ("nu" in evidence.free), Limit.BOUNDARY),

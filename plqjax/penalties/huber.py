@@ -13,7 +13,7 @@ from .base import Penalty
 from .check_loss import CheckLoss, core_probability
 from .conjugate import ConjugateForm, box_form
 from .domains import Interval
-from .limits import Evidence, first_limit, negligible
+from .limits import Evidence, first_limit, is_vacant
 from .named import TAU, huber_loss
 
 _KAPPA = Interval(0.0, math.inf, guesses=(1.2, 0.6))
@@ -35,8 +35,8 @@ class HuberLike(CheckLoss):
 
     def _limit(self, evidence: Evidence) -> Int[Array, ""]:
         (low, high), free = self.breakpoints(), evidence.free
-        no_core = negligible(core_probability(self), evidence) & ("scale" in free)
-        one_tail = negligible(jnp.minimum(-low, high) / (high - low), evidence)
+        no_core = is_vacant(core_probability(self), evidence) & ("scale" in free)
+        one_tail = is_vacant(jnp.minimum(-low, high) / (high - low), evidence)
         clear_left = (evidence.lowest >= low) & ("kappa" in free)
         clear_right = (evidence.highest <= high) & ("kappa" in free)
         return first_limit(

@@ -32,7 +32,7 @@ def first_limit(*cases: tuple[ArrayLike, Limit]) -> Int[Array, ""]:
     return limit
 
 
-def negligible(probability: Array, evidence: Evidence) -> Flag:
+def is_vacant(probability: Array, evidence: Evidence) -> Flag:
     """Whether a region of the density expects no residual, or is as small as estimates get."""
     least = _AT_THE_END * evidence.nearest**CLOSED_REACH
     return (probability * evidence.rows < _NO_ROWS) | (probability < least)

@@ -36,7 +36,7 @@ def bisect(rising: Elementwise, low: Array, high: Array, steps: int) -> tuple[Ar
     return jax.lax.fori_loop(0, steps, halve, (low, high))
 
 
-def mode(rho: Elementwise, like: Array) -> Array:
+def minimiser(rho: Elementwise, like: Array) -> Array:
     """A minimiser of a unimodal `rho`, to relative precision between 1e-15 and 1e15."""
     point = lambda s: _NEAR_ZERO * jnp.sinh(s)
     far = jnp.full_like(like, _MODE_REACH)
@@ -53,7 +53,7 @@ def prox(penalty: "Penalty", v: Array, step: Array) -> Array:
     knots = [jnp.asarray(k, v.dtype) for k in penalty.breakpoints()]
     if ops.is_plq(penalty):
         return _piecewise_quadratic(penalty.rho, knots, z, step) * penalty.scale
-    origin = mode(stop_gradient(penalty).rho, z)
+    origin = minimiser(stop_gradient(penalty).rho, z)
     return _by_search(penalty.rho, knots, origin, z, step) * penalty.scale
 
 

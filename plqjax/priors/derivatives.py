@@ -34,7 +34,7 @@ _GIVE_POWER = 0.4  # of the least ridge: how far a held row gives, beside a usua
 _MOST_CG_STEPS = 500
 
 
-def following(posterior: Posterior, beta: Vector, slopes: ByTerm) -> Vector:
+def differentiable_mode(posterior: Posterior, beta: Vector, slopes: ByTerm) -> Vector:
     """β, as a function of the posterior whose mode it is."""
     return beta if at_top_level() else _implicit(posterior, beta, slopes)
 

@@ -89,7 +89,9 @@ def posterior_of(task: Task, matrices: Matrices) -> Posterior:
 
 
 @stage
-def screened(posterior: Posterior, start: Vector | None, place: Any) -> tuple[Posterior, ByRow]:
+def with_input_status(
+    posterior: Posterior, start: Vector | None, place: Any
+) -> tuple[Posterior, ByRow]:
     """With a status for input that is unsound; and the data's residuals at the start."""
     soft = posterior.without_limits()
     status = stopped(_is_singular(soft), posterior.status, Status.SINGULAR)

@@ -21,10 +21,10 @@ from ..runtime.calls import execute, per_problem
 from ..runtime.stages import stage
 from ..solvers.derivatives.attach import refusing_derivatives
 from ..solvers.driver import Options
-from .derivatives import NO_DERIVATIVES, following
+from .derivatives import NO_DERIVATIVES, differentiable_mode
 from .inputs import require_solvable
 from .method import Estimate, estimated
-from .posing import Matrices, filled, posterior_of, screened
+from .posing import Matrices, filled, posterior_of, with_input_status
 from .posterior import Posterior
 
 
@@ -81,17 +81,17 @@ def _solved(
     if not differentiable:
         task, matrices = refusing_derivatives((task, matrices), NO_DERIVATIVES)
     posterior = posterior_of(task, matrices)
-    solve = lambda *problem: estimator(*screened(*problem), options)
+    solve = lambda *problem: estimator(*with_input_status(*problem), options)
     found = per_problem(solve, posterior, start, matrices.place)
     if differentiable:
-        beta = following(posterior, found.estimate.beta, found.estimate.slopes)
+        beta = differentiable_mode(posterior, found.estimate.beta, found.estimate.slopes)
         estimate = found.estimate._replace(beta=beta, penalties=posterior.penalties)
         found = found._replace(estimate=estimate)
-    return concluded(task, posterior, matrices.place, found)
+    return posterior_solution(task, posterior, matrices.place, found)
 
 
 @stage
-def concluded(task: Task, posterior: Posterior, place: Any, found: Inferred) -> Solution:
+def posterior_solution(task: Task, posterior: Posterior, place: Any, found: Inferred) -> Solution:
     beta, penalties, _, status, limit, steps, optimality = found.estimate
     coef, limits = beta if place is None else beta[place], task.restrictions
     weights = posterior.data.weight

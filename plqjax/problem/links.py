@@ -59,7 +59,9 @@ def coefficients(family: VaryingFamily, theta: Coordinates) -> ShapeCoefficients
     }
 
 
-def located(family: VaryingFamily, penalty: Penalty, coef: ShapeCoefficients) -> Coordinates:
+def fitted_coordinates(
+    family: VaryingFamily, penalty: Penalty, coef: ShapeCoefficients
+) -> Coordinates:
     """The θ of a fit, whose penalty is in the family's unit."""
     theta = family.coordinates(penalty)
     for name, (j, link) in named_links(family).items():
@@ -68,7 +70,9 @@ def located(family: VaryingFamily, penalty: Penalty, coef: ShapeCoefficients) ->
     return theta
 
 
-def following(family: VaryingFamily, task: Task, design: Design | None) -> VaryingFamily:
+def differentiable_family(
+    family: VaryingFamily, task: Task, design: Design | None
+) -> VaryingFamily:
     """The same family, as a function of the task's weights and designs, for differentiating.
 
     The rows of weight 0 are back in it, as far as the others reach.

@@ -20,7 +20,7 @@ from ..problem.standard_form import StandardForm, prepare
 from ..problem.task import ShapeDesigns, Task, Vector
 from ..runtime.control import Flag, do_while, when
 from ..runtime.stages import stage
-from ..solvers.s_estimate import SEstimate, descended, m_scale, s_estimate
+from ..solvers.s_estimate import SEstimate, m_scale, refined_estimates, s_estimate
 from ..solvers.subsampling import sample_size
 from .outliers import InitialFit, RowMask, Tails, TailSample, dispensable, fitted_tails
 from .searched_rows import as_skew_t, in_sample, sampled, searched_weights, tamed_weights, without
@@ -233,5 +233,5 @@ def exact_s_estimate(task: Task, form: StandardForm, rough: SEstimate) -> SEstim
     """That of all the rows, in the user's units."""
     problem, least = as_skew_t(task, form)
     starts = jax.tree.map(lambda x: x[None], rough)
-    beta, scale = descended(problem, starts, least, default_tolerance(problem.dtype))
+    beta, scale = refined_estimates(problem, starts, least, default_tolerance(problem.dtype))
     return SEstimate(problem.coef(beta[0]), scale[0] * form.unit)

@@ -156,7 +156,7 @@ def overdispersion(problem: Problem, fit: Dispersion, eta: ByRow) -> tuple[Scala
     return jnp.maximum(problem.mean((of_scale - follows * of_line) ** 2) / slope, 1), slope
 
 
-def screened(
+def rough_cost(
     problem: Problem, squares: ByRow, level: Scalar, columns: Float[Array, "k m"]
 ) -> Scalar:
     """The least cost under these covariates, roughly, with the residuals held."""

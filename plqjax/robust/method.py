@@ -83,7 +83,7 @@ class _Plan(NamedTuple):
 
 
 def _solve(task: Task, method: RobustMethod, candidates: Candidates | None) -> Solution:
-    weights, factor = counted(task.y, task.weights)
+    weights, factor = as_counts(task.y, task.weights)
     task = task.replace(weights=weights)
     found, resistant = per_problem(_examined, task, candidates)
     scale: Any = None
@@ -92,7 +92,7 @@ def _solve(task: Task, method: RobustMethod, candidates: Candidates | None) -> S
 
     def fitted(plan: _Plan, solver: Solver, falls_back: bool) -> Solution:
         solution = solve(plan.task, solver, plan.start)
-        solution = concluded(task, plan.set_aside, plan.record, solution, factor, falls_back)
+        solution = robust_solution(task, plan.set_aside, plan.record, solution, factor, falls_back)
         if not method.auto:
             return solution
         return _following(solution, weights, factor, found.spread, scale, falls_back)
@@ -127,7 +127,7 @@ def _following(
 
 
 @stage
-def counted(y: Array, weights: Array | None) -> tuple[Array, Scalar]:
+def as_counts(y: Array, weights: Array | None) -> tuple[Array, Scalar]:
     """Weights that count at least one observation for each row, and the factor that took."""
     weights = jnp.ones_like(y) if weights is None else weights
     factor = jnp.maximum(jnp.sum((weights > 0).astype(y.dtype)) / abs(jnp.sum(weights)), 1)
@@ -202,7 +202,7 @@ def _second_plan(task: Task, found: Detection, limit: Array, auto: bool) -> _Pla
 
 
 @stage
-def concluded(
+def robust_solution(
     task: Task, aside: Array, record: Record, solution: Solution, factor: Scalar, fell_back: bool
 ) -> Solution:
     """With the task's kind of penalty, what was found, and an objective in the given weights."""

@@ -22,7 +22,7 @@ from ..problem.task import Vector
 from ..runtime.control import Flag, select, when
 from ..runtime.stages import stage
 from ..solvers.s_estimate import SEstimate
-from .dispersion import fitted_dispersion, overdispersion, screened
+from .dispersion import fitted_dispersion, overdispersion, rough_cost
 
 _PIECES = 16  # of the broken line that gives a rank
 
@@ -141,7 +141,7 @@ def _best(
     """The best candidate with the residuals held, and whether it beats an even spread there."""
     (problem, X, _, unit, *_), fit = pilot, select(last.uneven, last, constant)
     n, dtype, live = X.shape[1], X.dtype, problem.weight > 0
-    cost = functools.partial(screened, problem, fit.squares, jnp.log(fit.typical / unit))
+    cost = functools.partial(rough_cost, problem, fit.squares, jnp.log(fit.typical / unit))
     like = functools.partial(dataclasses.replace, constant.spread)
     charge, one = jnp.log(problem.total_weight) / 2, jnp.ones((), dtype)
     coef = fit.coef if pilot.direction is None else pilot.direction

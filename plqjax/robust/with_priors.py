@@ -27,7 +27,7 @@ from ..runtime.control import Flag, do_while, select, when
 from ..runtime.stages import stage
 from ..solvers.driver import Options
 from .detection import EXACT, Detection, detect
-from .method import counted
+from .method import as_counts
 from .outliers import RowMask
 from .ties import Ties
 
@@ -63,7 +63,7 @@ class _Turn(NamedTuple):
 def robustly(posterior: Posterior, guess: ByRow, options: Options) -> Inferred:
     """`guess` is at the data's residuals."""
     given, (m, n) = posterior.penalties[0], posterior.data.design.shape
-    weights = counted(posterior.data.offset, posterior.data.weight)[0]
+    weights = as_counts(posterior.data.offset, posterior.data.weight)[0]
     penalty, tied = unless_tied(posterior.data.offset, weights, given)
     posterior = posterior.with_data(weight=weights, penalty=penalty)
     aside: Any = np.zeros(m, bool)

@@ -39,7 +39,9 @@ def host_bar(title: str, total: int, unit: str, wanted: bool) -> Iterator[Callab
         shown.total = shown.n
 
 
-def counted(compute: Callable[[Tick], Output], title: str, total: int | None, unit: str) -> Output:
+def under_bar(
+    compute: Callable[[Tick], Output], title: str, total: int | None, unit: str
+) -> Output:
     """`compute(tick)` under a bar, which `tick(count, optimality)` advances."""
 
     def create() -> np.ndarray:
@@ -82,7 +84,7 @@ def shown(compute: Callable[[], Output], title: str, total: int | None) -> Outpu
         finally:
             _traced.reset(token)
 
-    return counted(within, title, total, "step")
+    return under_bar(within, title, total, "step")
 
 
 def is_open() -> bool:
@@ -106,4 +108,4 @@ def mapped(
         return output
 
     run = lambda tick: jax.lax.map(functools.partial(each, tick), items, batch_size=batch_size)
-    return counted(run, title, len(jax.tree.leaves(items)[0]), "fit")
+    return under_bar(run, title, len(jax.tree.leaves(items)[0]), "fit")

@@ -30,7 +30,7 @@ class Information(NamedTuple):
     prior: ByKnot | Scalar  # that of each difference, over the root of its span
 
 
-def information(
+def band_information(
     knots: Knots,
     model: SmoothModel,
     posterior: Posterior,

@@ -11,24 +11,24 @@ from ..core.precision import ByRow
 from ..core.tracing import at_top_level
 from ..penalties import Penalty, ops
 from ..priors.approximation import Approximation
-from ..priors.derivatives import NO_DERIVATIVES, following
+from ..priors.derivatives import NO_DERIVATIVES, differentiable_mode
 from ..priors.method import Estimate, approximate, at_mode, resting_on, started
 from ..priors.posing import filled
 from ..priors.posterior import Posterior
 from ..problem.solution import unless_refused
-from ..robust.method import counted
+from ..robust.method import as_counts
 from ..robust.with_priors import as_given, unless_tied, without_outliers
 from ..runtime.calls import per_problem
 from ..runtime.control import Flag
 from ..runtime.stages import stage
 from ..solvers.derivatives.attach import refusing_derivatives, undefined_derivatives
 from ..solvers.driver import Options
-from .bands import Information, information
+from .bands import Information, band_information
 from .choice import chosen
 from .envelope import on_near_half
 from .knots import Knots
 from .model import SmoothModel
-from .series import Series, against_neighbours, as_series, posed
+from .series import Series, against_neighbours, centred_series, posed
 
 
 class SmoothFit(NamedTuple):
@@ -46,7 +46,7 @@ def smoothed(
     """As code between stages."""
     if not model.is_given:
         y, weights, knots, model = refusing_derivatives((y, weights, knots, model), NO_DERIVATIVES)
-    series = as_series(y, weights, knots)
+    series = centred_series(y, weights, knots)
     fit = per_problem(_fitted, series, model, options)
     if model.is_given:
         fit = _differentiable(series, model, fit)
@@ -57,7 +57,7 @@ def _fitted(series: Series, model: SmoothModel, options: Options) -> SmoothFit:
     tied: Any = np.False_
     loss, aside, found, earlier = model.loss, None, None, None
     if "scale" in ops.missing(loss):
-        series = series._replace(weights=counted(series.y, series.weights)[0])
+        series = series._replace(weights=as_counts(series.y, series.weights)[0])
     if model.robust:
         falling_back, tied = unless_tied(series.y, series.weights, loss)
         model = model._replace(loss=falling_back)
@@ -95,7 +95,7 @@ def _described(
     (fitted, *parts), unit = estimate.penalties, model.roughness_unit(knots)
     prior = filled(model.roughness, (ops.rescaled(part, 1 / unit) for part in parts))
     penalties = unless_refused(estimate.status, [as_given(loss, fitted), prior])
-    known = information(knots, model, posterior, found, estimate)
+    known = band_information(knots, model, posterior, found, estimate)
     return estimate._replace(penalties=penalties), jnp.int32(model.order), known
 
 
@@ -103,7 +103,7 @@ def _differentiable(series: Series, model: SmoothModel, fit: SmoothFit) -> Smoot
     if at_top_level():
         return fit
     posterior, estimate = posed(series, model), fit.estimate
-    beta = following(posterior, estimate.beta, estimate.slopes)
+    beta = differentiable_mode(posterior, estimate.beta, estimate.slopes)
     known = undefined_derivatives(np.True_, (series, model), fit.information)
     return fit._replace(estimate=estimate._replace(beta=beta), information=known)
 

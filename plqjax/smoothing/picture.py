@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _GRID, _MOST_KNOTS = 400, 5000
 
 
-def drawn(fit: "Smooth", ax: Any) -> Any:
+def plot_smooth(fit: "Smooth", ax: Any) -> Any:
     knots, y, ax = jax.device_get(fit._knots), np.asarray(fit._y), labelled_axes(ax, "x", "y")
     at = np.arange(len(y)) if knots.positions is None else knots.positions * knots.spacing
     x, at = at if knots.of_row is None else at[knots.of_row], at[: knots.distinct]

@@ -57,7 +57,7 @@ _LIMIT_TEXT = {
 }
 
 
-def describe(status: int, limit: int, tied: bool) -> str:
+def describe_smooth(status: int, limit: int, tied: bool) -> str:
     remarks = "".join(f" {text}" for text in Record(tied=tied).remarks())
     return _STATUS_TEXT[Status(status)] + _LIMIT_TEXT.get(Limit(limit), "") + remarks
 
@@ -136,7 +136,7 @@ class Smooth(eqx.Module):
         if is_traced(self.status):
             raise ValueError("`message` is text, so read it outside jit and vmap; or use `status`.")
         codes = jax.device_get((self.status, self._limit, self._tied))
-        return np.vectorize(describe, otypes=[object])(*codes)[()]
+        return np.vectorize(describe_smooth, otypes=[object])(*codes)[()]
 
     @property
     @_for_each
@@ -191,11 +191,11 @@ class Smooth(eqx.Module):
 
         Returns the axes.
         """
-        from .picture import drawn
+        from .picture import plot_smooth
 
         if np.ndim(self.status):
             raise ValueError("This is a batch. Pick one fit with smooths[i].")
-        return drawn(self, ax)
+        return plot_smooth(self, ax)
 
     def _check_scale(self, r: Values, weights: Values) -> None:
         if self._is_one and ops.is_quadratic(self._penalty):

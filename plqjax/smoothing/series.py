@@ -32,7 +32,7 @@ class Series(NamedTuple):
 
 
 @stage
-def as_series(y: ByRow, weights: ByRow | None, knots: Knots) -> Series:
+def centred_series(y: ByRow, weights: ByRow | None, knots: Knots) -> Series:
     # XLA would spend seconds on folding sums of constant weights.
     weights = optimization_barrier(jnp.ones_like(y) if weights is None else weights)
     weights = jnp.where(jnp.isnan(y), 0, weights)

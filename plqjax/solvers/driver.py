@@ -39,7 +39,7 @@ S = TypeVar("S", bound=State)
 Carry = tuple[S, Array, History | None]
 
 
-def plain(value: Any) -> Any:
+def python_scalar(value: Any) -> Any:
     """NumPy's and JAX's scalars as Python's, which a static field needs."""
     scalar = eqx.is_array(value) and not np.ndim(value) and not is_traced(value)
     return value.item() if scalar else value
@@ -54,10 +54,10 @@ class Options(eqx.Module):
     - `progress`: show a progress bar. Nothing else makes a host callback.
     """
 
-    tol: float | None = eqx.field(default=None, static=True, kw_only=True, converter=plain)
-    max_steps: int = eqx.field(default=200, static=True, kw_only=True, converter=plain)
-    history: bool = eqx.field(default=False, static=True, kw_only=True, converter=plain)
-    progress: bool = eqx.field(default=False, static=True, kw_only=True, converter=plain)
+    tol: float | None = eqx.field(default=None, static=True, kw_only=True, converter=python_scalar)
+    max_steps: int = eqx.field(default=200, static=True, kw_only=True, converter=python_scalar)
+    history: bool = eqx.field(default=False, static=True, kw_only=True, converter=python_scalar)
+    progress: bool = eqx.field(default=False, static=True, kw_only=True, converter=python_scalar)
 
     def __check_init__(self) -> None:
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and self.tol >= 0):

@@ -77,10 +77,10 @@ def s_estimate(problem: Problem, floor: Scalar, projections: bool = True) -> SEs
         # A sample can miss the sound rows of a rare level, and the monotone fit has seen them all.
         pair = SEstimate(base, _first_scale(problem, base, floor))
         found = jax.tree.map(lambda x, y: x.at[-1].set(y), found, pair)
-    return jax.tree.map(lambda x: x[0], best(descended(problem, found, floor, _ROUGH), 1))
+    return jax.tree.map(lambda x: x[0], best(refined_estimates(problem, found, floor, _ROUGH), 1))
 
 
-def descended(problem: Problem, starts: SEstimate, floor: Scalar, tol: float) -> SEstimate:
+def refined_estimates(problem: Problem, starts: SEstimate, floor: Scalar, tol: float) -> SEstimate:
     """A batch of estimates, after steps until none changes its scale by a share `tol`."""
 
     def advance(last: _Descent) -> _Descent:

@@ -10,7 +10,7 @@ from ..lowrank import rpca
 from ..lowrank.result import Decomposition
 from ..penalties import Penalty
 from .frames import Frames
-from .sensor import LEAST_NOISE, sampled
+from .sensor import LEAST_NOISE, some_values
 
 _MOST_COMPONENTS = 5
 _GAIN = 0.8  # a component must leave at most this share of the median residual
@@ -25,12 +25,14 @@ def as_columns(frames: Frames) -> Float[np.ndarray, "pixels t"]:
     return frames.reshape(len(frames), -1).T
 
 
-def replaced(fit: Decomposition, **fields: Any) -> Decomposition:
+def with_fields(fit: Decomposition, **fields: Any) -> Decomposition:
     """A copy with NumPy arrays, or None, for some of its fields."""
     return dataclasses.replace(fit, **fields)
 
 
-def fitted(frames: Frames, rank: int | None, penalty: Penalty, span: float) -> Decomposition:
+def fitted_background(
+    frames: Frames, rank: int | None, penalty: Penalty, span: float
+) -> Decomposition:
     Y = as_columns(frames)
     fit = rpca(Y, 1 if rank is None else rank, penalty)
     residuals = np.asarray(fit.sparse).T.reshape(frames.shape)
@@ -38,11 +40,13 @@ def fitted(frames: Frames, rank: int | None, penalty: Penalty, span: float) -> D
         return fit
     larger = rpca(Y, 1 + more, penalty)
     # It may have spent them on an object after all.
-    before, after = (np.median(abs(sampled(np.asarray(x.sparse)))) for x in (fit, larger))
+    before, after = (np.median(abs(some_values(np.asarray(x.sparse)))) for x in (fit, larger))
     return larger if after < _GAIN * before else fit
 
 
-def projected(fit: Decomposition, Y: Float[np.ndarray, "pixels t"], length: int) -> Decomposition:
+def projected_frames(
+    fit: Decomposition, Y: Float[np.ndarray, "pixels t"], length: int
+) -> Decomposition:
     """Y is padded to `length` with missing frames, so that a clip's last run compiles nothing."""
     return fit.project(np.pad(Y, ((0, 0), (0, length - Y.shape[1])), constant_values=np.nan))
 
@@ -80,7 +84,7 @@ def _missed_components(residuals: Frames, least: float) -> int:
 
 def is_dark(frames: Frames, span: float) -> bool:
     """Whether a channel is so near black that its first component could be an object."""
-    some = sampled(frames)
+    some = some_values(frames)
     return bool(some.size and np.median(abs(some)) < _DARK * span)
 
 
@@ -100,18 +104,18 @@ class Channel(NamedTuple):
         # Where most residuals are exactly 0, the scale collapses and the fit is slow to end.
         dither = np.random.default_rng(0).random(frames.shape, "f4") - np.float32(0.5)
         frames = frames + offset + LEAST_NOISE * span * dither
-        return cls.of(fitted(frames, rank, penalty, span), offset)
+        return cls.of(fitted_background(frames, rank, penalty, span), offset)
 
     @classmethod
     def of(cls, fit: Decomposition, offset: float = 0.0) -> "Channel":
         basis, scores = np.asarray(fit.basis), np.asarray(fit.scores)
         probes = np.sort(np.random.default_rng(0).permutation(len(basis))[:_PROBES])
         Q, R = np.linalg.qr(basis[probes])
-        probed = replaced(fit, basis=Q, low_rank=None, sparse=None)
+        probed = with_fields(fit, basis=Q, low_rank=None, sparse=None)
         return cls(basis, scores, offset, probes, probed, np.linalg.pinv(R))
 
     def scores_of(self, frames: Frames, length: int) -> Float[np.ndarray, "k t"]:
-        found = projected(self.probed, as_columns(frames)[self.probes] + self.offset, length)
+        found = projected_frames(self.probed, as_columns(frames)[self.probes] + self.offset, length)
         return self.unmixing @ np.asarray(found.scores)[:, : len(frames)]
 
     def at(self, scores: Float[np.ndarray, "k t"]) -> Float[np.ndarray, "t pixels"]:

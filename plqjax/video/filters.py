@@ -15,7 +15,7 @@ def _shifts(axis: int, distance: int) -> tuple[tuple, tuple]:
     return (..., slice(distance, None), *rest), (..., slice(None, -distance), *rest)
 
 
-def pairs(distance: int) -> Iterator[tuple[tuple, tuple]]:
+def pixel_pairs(distance: int) -> Iterator[tuple[tuple, tuple]]:
     """Indices of the pixels that are `distance` apart: first down the picture, and then across."""
     return (_shifts(axis, distance) for axis in (-2, -1))
 

@@ -56,10 +56,10 @@ class Gaussians(NamedTuple):
     def distance(self, colours: Pixels) -> Frames:
         """The squared Mahalanobis distance from the mean."""
         z = self.whitened(colours - self.mean)
-        return dot(z, z)
+        return channel_dot(z, z)
 
 
-def dot(a: Pixels, b: Pixels) -> Frames:
+def channel_dot(a: Pixels, b: Pixels) -> Frames:
     return np.einsum("tchw,tchw->thw", a, b)
 
 
@@ -83,7 +83,7 @@ def concentrated(residuals: Pixels, seen: Mask, floor: Covariances) -> Gaussians
 
     `floor` is added to every covariance.
     """
-    zero, distance = np.zeros_like(residuals[0]), dot(residuals, residuals)
+    zero, distance = np.zeros_like(residuals[0]), channel_dot(residuals, residuals)
     # The background passes through one of a pixel's values, which says nothing of the noise.
     last = np.minimum(1 + _CLOSEST * (seen.sum(axis=0) - 1), len(seen) - 1).astype(int)
     for _ in range(_CONCENTRATION_STEPS if len(zero) > 1 else 1):

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from .filters import window_mean
 from .frames import Frames, Pixels
-from .gaussians import Colours, Gaussians, Mask, chi_squared_quantile, dot
+from .gaussians import Colours, Gaussians, Mask, channel_dot, chi_squared_quantile
 
 WINDOW = 2  # the radius of the coarse scale
 # The chances that a pixel of an object looks like the background, and the reverse.
@@ -70,7 +70,7 @@ class Palette(NamedTuple):
     def density(self, colours: Pixels) -> Frames | float:
         if len(self.axis) == 1:
             return 1.0
-        across = dot(colours, colours) - np.einsum("c,tchw->thw", self.axis, colours) ** 2
+        across = channel_dot(colours, colours) - np.einsum("c,tchw->thw", self.axis, colours) ** 2
         peak = _GREY_SHARE / (2 * np.pi * math.sqrt(3) * self.variance)
         return 1 - _GREY_SHARE + peak * _exp(-across / (2 * self.variance))
 
@@ -103,9 +103,9 @@ class PixelNoise(NamedTuple):
         z, shift = own.whitened(residuals - own.mean), own.whitened(means - own.mean)
         return Distances(
             self,
-            fine=(dot(z, z), self.fine.neighbours.distance(residuals)),
+            fine=(channel_dot(z, z), self.fine.neighbours.distance(residuals)),
             coarse=self.coarse.distances(means),
-            match=dot(shift, z - shift / 2),
+            match=channel_dot(shift, z - shift / 2),
             objects=self.palette.density(background + residuals),
         )
 

@@ -11,7 +11,14 @@ from jaxtyping import Float, Int
 from ..lowrank.result import Decomposition
 from ..penalties import Penalty
 from ..runtime.progress import host_bar
-from .background import Channel, as_columns, fitted, is_dark, projected, replaced
+from .background import (
+    Channel,
+    as_columns,
+    fitted_background,
+    is_dark,
+    projected_frames,
+    with_fields,
+)
 from .filters import batches
 from .frames import Clip, Frames, Pixels, luma
 from .gaussians import Mask
@@ -42,13 +49,13 @@ class _Model(NamedTuple):
         """A run of the frames that were fitted: its grey fit, and each channel's scores."""
         low_rank, sparse = (np.asarray(x)[:, run] for x in (self.fit.low_rank, self.fit.sparse))
         scores = [channel.scores[:, run] for channel in self.channels]
-        return replaced(self.fit, low_rank=low_rank, sparse=sparse), scores
+        return with_fields(self.fit, low_rank=low_rank, sparse=sparse), scores
 
     def applied(self, planes: Pixels, length: int) -> tuple[Decomposition, list[Scores]]:
         """The same for a run of any frames, which is `length` long unless it is the last."""
         pairs = zip(self.channels, planes.swapaxes(0, 1), strict=True)
         scores = [channel.scores_of(frames, length) for channel, frames in pairs]
-        return projected(self.fit, as_columns(luma(planes)), length), scores
+        return projected_frames(self.fit, as_columns(luma(planes)), length), scores
 
 
 def _background(channels: list[Channel], scores: list[Scores], size: tuple[int, ...]) -> Pixels:
@@ -62,7 +69,7 @@ def _model(
     grey, channels = luma(pixels), []
     if np.isnan(grey).all():
         raise ValueError("Every pixel of `frames` is missing: NaN in a channel, or transparent.")
-    fit = fitted(grey, rank, penalty, span_of(grey))
+    fit = fitted_background(grey, rank, penalty, span_of(grey))
     # A component that the grey fit does not need is more likely a large, coloured object.
     rank = 1 if fit.basis.shape[1] == 1 else rank
     advance(1)
@@ -110,7 +117,7 @@ def _joined(
 ) -> Decomposition:
     """The projections of a clip's runs as one, which has converged if they and `fit` all have."""
     worst = lambda name: np.max([getattr(part, name) for part in (fit, *runs)])
-    return replaced(
+    return with_fields(
         fit,
         low_rank=as_columns(background),
         sparse=as_columns(foreground),
@@ -146,7 +153,7 @@ def separated(
                 part, scores = model.recalled(run)
             else:
                 part, scores = model.applied(planes, run.stop - run.start)
-                runs.append(replaced(part, low_rank=None, sparse=None))
+                runs.append(with_fields(part, low_rank=None, sparse=None))
             grey = (np.asarray(x).T.reshape(-1, *size) for x in (part.low_rank, part.sparse))
             colour = _background(model.channels, scores, size)
             arrays = [*grey, model.detector.mask(planes, colour, clean)]

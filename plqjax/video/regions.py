@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from .filters import dilated, eroded, window_mean, window_sum
 from .frames import Frames, Pixels
-from .gaussians import Mask, dot
+from .gaussians import Mask, channel_dot
 
 # The log odds that each neighbour within a radius adds for its own label. A certain pixel has 7,
 # which outweighs their -4 at the corner of an object, but not their -12 about a speck.
@@ -39,12 +39,12 @@ def containing(mask: Mask, seeds: Mask) -> Mask:
 
 def without_fringe(mask: Mask, residuals: Pixels, background: Pixels) -> Mask:
     """Cut back to the pixels that are half way to the object's colour: blur spreads an edge."""
-    contrast = dot(residuals, residuals)
+    contrast = channel_dot(residuals, residuals)
     # Weighting by the contrast keeps the fringe out of the object's colour.
     weights = (np.sqrt(contrast) * mask)[:, None]
     total = window_sum(weights, _CONTRAST_RADIUS)
     way = window_sum(weights * (background + residuals), _CONTRAST_RADIUS) - total * background
-    strong, cut = 2**2 * contrast * total[:, 0] ** 2 >= dot(way, way), mask
+    strong, cut = 2**2 * contrast * total[:, 0] ** 2 >= channel_dot(way, way), mask
     for _ in range(_FRINGE):
         cut = cut & (strong | eroded(cut))
     return mask & eroded(dilated(cut))  # mends the notches that an object's own pattern leaves

@@ -15,7 +15,7 @@ _LEAST_SPAN = 0.005  # of their size, which keeps the least noise above rounding
 _SATURATED = 0.02  # of the range, below its top
 
 
-def sampled(values: np.ndarray) -> np.ndarray:
+def some_values(values: np.ndarray) -> np.ndarray:
     """Up to about a million of those that are not missing."""
     if values.size > _SAMPLE:
         values = values.flat[np.random.default_rng(0).integers(values.size, size=_SAMPLE)]
@@ -24,7 +24,7 @@ def sampled(values: np.ndarray) -> np.ndarray:
 
 def span_of(values: np.ndarray) -> float:
     """Their range, but for a few extreme ones. It is positive even for a blank clip."""
-    some = sampled(values)
+    some = some_values(values)
     low, high = np.quantile(some, [_EXTREME, 1 - _EXTREME]) if some.size else (0, 0)
     return float(max(high - low, _LEAST_SPAN * max(-low, high))) or 1.0
 

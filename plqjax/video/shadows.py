@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .filters import dilated, eroded, pairs, window_sum
+from .filters import dilated, eroded, pixel_pairs, window_sum
 from .frames import Frames, Pixels
-from .gaussians import Gaussians, Mask, dot
+from .gaussians import Gaussians, Mask, channel_dot
 from .regions import labelled
 
 PerRegion = Float[np.ndarray, " regions"]
@@ -46,7 +46,7 @@ class _Slopes(NamedTuple):
 
 def _slopes(labels: np.ndarray, count: int, residuals: Pixels, background: Pixels) -> _Slopes:
     sums = np.zeros((4, count + 1))
-    for here, there in pairs(_LAG):
+    for here, there in pixel_pairs(_LAG):
         within = (labels[here] == labels[there]) & (labels[here] > 0)
         x, change = (
             np.moveaxis(v[here] - v[there], 1, 0)[:, within] for v in (background, residuals)
@@ -66,12 +66,13 @@ def _opaque(even: Mask, residuals: Pixels, background: Pixels, gain: Frames) -> 
     """Where a plain colour explains the window about a pixel far better than the background's
     texture does. That parts an object from a shadow that is as dark."""
     excess = np.zeros_like(gain)
-    for here, there in pairs(_LAG):
+    for here, there in pixel_pairs(_LAG):
         x = background[here] - background[there]
         y = x + residuals[here] - residuals[there]
         misfit = y - (gain[here] + gain[there])[:, None] / 2 * x
         # `even` pixels that are two apart have no edge between them.
-        term = (even[here] & even[there]) * (dot(misfit, misfit) - _PLAINER * dot(y, y))
+        worse = channel_dot(misfit, misfit) - _PLAINER * channel_dot(y, y)
+        term = (even[here] & even[there]) * worse
         excess[here] += term
         excess[there] += term
     return window_sum(excess, _LAG) > 0
@@ -124,16 +125,17 @@ def _with_penumbra(relit: Mask, possible: Mask, change: Frames, slack: Frames) -
 def relit(mask: Mask, residuals: Pixels, background: Pixels, noise: Gaussians) -> Mask:
     """The part of `mask` that is the background in another light."""
     r, b = noise.whitened(residuals), noise.whitened(background)
-    precision, brightness = dot(b, b) + _TINY, dot(background, background) + _TINY
-    change, spread = dot(r, b) / precision, 1 / np.sqrt(precision)  # the gain less 1, and its error
-    along = dot(residuals, background) ** 2 / brightness
-    across = dot(residuals, residuals) - along
-    by_chance = dot(r, r) - change**2 * precision < _OFF_COLOUR
+    precision, brightness = channel_dot(b, b) + _TINY, channel_dot(background, background) + _TINY
+    # The gain less 1, and its error.
+    change, spread = channel_dot(r, b) / precision, 1 / np.sqrt(precision)
+    along = channel_dot(residuals, background) ** 2 / brightness
+    across = channel_dot(residuals, residuals) - along
+    by_chance = channel_dot(r, r) - change**2 * precision < _OFF_COLOUR
     same_hue = lambda tint: by_chance | (across < (tint * (1 + change)) ** 2 * along)
     possible = mask & same_hue(_TINT) & (change > _DARKEST - 1) & (change < _BRIGHTEST - 1)
 
     even = possible.copy()
-    for here, there in pairs(1):
+    for here, there in pixel_pairs(1):
         chance = _DEVIATIONS * np.sqrt(spread[here] ** 2 + spread[there] ** 2)
         close = abs(change[here] - change[there]) < _STEP + chance
         even[here] &= close

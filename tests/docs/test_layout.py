@@ -10,10 +10,10 @@ import plqjax
 SOURCES = {path: path.read_text(encoding="utf-8") for path in Path(*plqjax.__path__).rglob("*.py")}
 
 
-def types_in(source):
-    """Public classes and aliases. A type variable names nothing."""
+def names_in(source):
+    """Of functions, classes and aliases. A type variable names nothing."""
     for node in ast.parse(source).body:
-        if isinstance(node, ast.ClassDef):
+        if isinstance(node, ast.ClassDef | ast.FunctionDef):
             yield node.name
         elif isinstance(node, ast.Assign) and "TypeVar" not in ast.unparse(node.value):
             yield from (
@@ -21,10 +21,8 @@ def types_in(source):
             )
 
 
-def test_no_two_types_have_one_name():
-    names = Counter(
-        name for text in SOURCES.values() for name in types_in(text) if name[0].isupper()
-    )
+def test_no_two_things_that_modules_share_have_one_name():
+    names = Counter(name for text in SOURCES.values() for name in names_in(text) if name[0] != "_")
     assert [name for name, count in names.items() if count > 1] == []
 
 

@@ -62,7 +62,7 @@ class Likelihood(NamedTuple):
         return jnp.clip(tau, *self.range)
 
 
-def parts(problem: Problem, beta: Vector) -> Float[Array, "2"]:
+def signed_parts(problem: Problem, beta: Vector) -> Float[Array, "2"]:
     """P and N."""
     r = problem.residual(beta)
     return problem.mean(jnp.maximum(jnp.stack([r, -r]), 0))
@@ -70,5 +70,5 @@ def parts(problem: Problem, beta: Vector) -> Float[Array, "2"]:
 
 def check_loss_objective(problem: Problem, beta: Vector) -> Scalar:
     """That of the best multiple of the check loss, at these coefficients."""
-    likelihood, (above, below) = Likelihood.of(problem), parts(problem, beta)
+    likelihood, (above, below) = Likelihood.of(problem), signed_parts(problem, beta)
     return likelihood.value(likelihood.best_tau(above, below), above, below)

@@ -27,7 +27,7 @@ from ..driver import Options
 from ..linear_program import quantile_fit
 from ..protocol import Outcome, unsolved
 from ..subsampling import sample_size
-from .laplace import Likelihood, parts
+from .laplace import Likelihood, signed_parts
 
 NATS = 0.002  # a gain in log-likelihood that is not worth a search
 _MOST_PROBES, _MOST_POLISHES = 40, 12
@@ -245,7 +245,7 @@ def _most_promising(goal: _Goal, taus: Array, bounds: Array) -> tuple[Scalar, Sc
 
 @stage
 def _at_given_level(problem: Problem, found: Outcome, tau: Scalar) -> Outcome:
-    above, below = parts(problem, found.beta)
+    above, below = signed_parts(problem, found.beta)
     found = found._replace(objective=Likelihood.of(problem).value(tau, above, below))
     return _in_family(problem, found, tau, tau * above + (1 - tau) * below, np.inf)
 

@@ -21,7 +21,7 @@ from ...linalg.design import Dense, Design
 from ...penalties import Penalty, density, ops, prox
 from ...penalties.coordinates import Coordinates, Family
 from ...penalties.varying import VaryingFamily
-from ...problem.links import following, located
+from ...problem.links import differentiable_family, fitted_coordinates
 from ...problem.problem import Problem, pose
 from ...problem.solution import Solution
 from ...problem.standard_form import StandardForm, prepare
@@ -79,7 +79,7 @@ class ActiveSet(NamedTuple):
         if isinstance(family, VaryingFamily):
             design = None if isinstance(task.A, Design) else Dense((task.A @ self.basis).T)
             row = dataclasses.replace(family.row, template=template)
-            family = following(dataclasses.replace(family, row=row), task, design)
+            family = differentiable_family(dataclasses.replace(family, row=row), task, design)
         return family, self.theta + self.family.unit(self.theta) * z[len(self.coef) :]
 
     def pinned(self, task: Task, coef: Array) -> Float[Array, " n"]:
@@ -137,7 +137,7 @@ def active_set(task: Task, solution: Solution, slope: Float[Array, " m"]) -> Act
     theta, live = problem.family.coordinates(penalty), problem.weight > 0
     if isinstance(problem.family, VaryingFamily):
         assert solution.varying is not None
-        theta = located(problem.family, penalty, solution.varying)
+        theta = fitted_coordinates(problem.family, penalty, solution.varying)
     r = (task.y - task.predict(coef)) / form.unit
     r = jnp.where(live, r, jnp.clip(r, -_FURTHEST, _FURTHEST))
     slope = jnp.where(live, slope * form.unit, 0)

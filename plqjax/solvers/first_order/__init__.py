@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from ..driver import plain
+from ..driver import python_scalar
 from ..shape_step import ShapeEstimate
 from . import shape_rules
 from .alternation import Alternating
@@ -37,7 +37,7 @@ class PALM(Alternating):
 
     def _reshape(self, problem: ShapeProblem, start: ShapeEstimate) -> Reshaped:
         if not self.accelerate:
-            return shape_rules.linearised(problem, start)
+            return shape_rules.proximal_linear(problem, start)
         # With the loss's own Hessian as its metric, Newton's first step on the prox is this one.
         return shape_rules.minimised(problem, start, steps=1)
 
@@ -59,7 +59,7 @@ class PAM(Alternating):
         accelerate: take longer gradient steps within the minimisation over the coefficients.
     """
 
-    max_steps: int = eqx.field(default=1000, static=True, kw_only=True, converter=plain)
+    max_steps: int = eqx.field(default=1000, static=True, kw_only=True, converter=python_scalar)
 
     _patience: ClassVar[int] = 20
     _minimises: ClassVar[bool] = True

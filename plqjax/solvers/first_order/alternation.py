@@ -20,7 +20,7 @@ from ...problem.problem import Problem
 from ...problem.task import Task
 from ...runtime.control import Flag, when
 from ..capacity import can_whiten
-from ..driver import Run, iterate, plain, stopped
+from ..driver import Run, iterate, python_scalar, stopped
 from ..protocol import Outcome, Solver, remedy
 from ..shape_step import ShapeEstimate
 from ..starts import Point
@@ -80,8 +80,8 @@ class Alternation(NamedTuple, Generic[At]):
 
 
 class Alternating(Solver):
-    max_steps: int = eqx.field(default=10_000, static=True, kw_only=True, converter=plain)
-    accelerate: bool = eqx.field(default=True, static=True, kw_only=True, converter=plain)
+    max_steps: int = eqx.field(default=10_000, static=True, kw_only=True, converter=python_scalar)
+    accelerate: bool = eqx.field(default=True, static=True, kw_only=True, converter=python_scalar)
 
     _patience: ClassVar[int] = 500  # idle steps that count as a stall
     _minimises: ClassVar[bool] = False  # over the coefficients, rather than take one step

@@ -53,7 +53,7 @@ def proximal(problem: ShapeProblem, start: ShapeEstimate) -> Reshaped:
     return problem.descend(lambda t: problem.loss(t).plus(term(t)), start.theta, goal, _MOST_STEPS)
 
 
-def linearised(problem: ShapeProblem, start: ShapeEstimate) -> Reshaped:
+def proximal_linear(problem: ShapeProblem, start: ShapeEstimate) -> Reshaped:
     """PALM's step: the prox of log n_c, after a gradient step on the loss.
 
     Both are in the metric |∇²loss| + d: no one length suits the scale, which is stiff, and a slope

@@ -10,7 +10,7 @@ from ...penalties import ops
 from ...problem.problem import Problem
 from ...problem.task import Task
 from ..capacity import can_whiten, require_room
-from ..driver import plain
+from ..driver import python_scalar
 from ..protocol import Outcome, Solver, remedy
 from ..starts import Point
 from .conjugate_gradient import conjugate_gradient
@@ -40,7 +40,7 @@ class InteriorPoint(Solver):
     """
 
     linear_solver: Literal["cholesky", "cg"] | None = eqx.field(
-        default=None, static=True, kw_only=True, converter=plain
+        default=None, static=True, kw_only=True, converter=python_scalar
     )
 
     def __check_init__(self) -> None:

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ...core.precision import epsilon
 from ...linalg.cholesky import solve_factored
 from ...problem.terms import Term
-from .kkt import factored
+from .kkt import t2_cholesky
 
 _LARGEST_FACTOR = 6000
 _ROUNDINGS = 100  # the least relative residual to ask for
@@ -49,6 +49,6 @@ def conjugate_gradient(
     left = probe - t2(cg(t2, probe, tol=_PROBE_SHARE / 10, maxiter=_PROBE_STEPS, M=jacobi)[0])
     easy = left @ jacobi(left) < _PROBE_SHARE**2 * n
     unused = lambda: jnp.zeros((n, n), dtype)
-    lower = jax.lax.cond(easy, unused, lambda: factored(terms, curvatures, shift))
+    lower = jax.lax.cond(easy, unused, lambda: t2_cholesky(terms, curvatures, shift))
     by_factor = lambda g: solve(g, lambda v: solve_factored(lower, v), _FACTOR_STEPS)
     return lambda g: jax.lax.cond(easy, lambda g: solve(g, jacobi, _DIAGONAL_STEPS), by_factor, g)

@@ -38,7 +38,7 @@ class Iterate(NamedTuple):
     duals: list[Duals]
 
 
-def factored(terms: Sequence[Term], curvatures: Sequence[Array], shift: Scalar) -> Square:
+def t2_cholesky(terms: Sequence[Term], curvatures: Sequence[Array], shift: Scalar) -> Square:
     """The Cholesky factor of T₂."""
     t2 = reduce(jnp.add, [t.design.gram(d) for t, d in zip(terms, curvatures, strict=True)])
     return factor(with_relative_shift(t2, shift))
@@ -47,7 +47,7 @@ def factored(terms: Sequence[Term], curvatures: Sequence[Array], shift: Scalar) 
 def cholesky(
     terms: Sequence[Term], curvatures: Sequence[Array], shift: Scalar, accuracy: Scalar
 ) -> Callable[[Array], Array]:
-    lower = factored(terms, curvatures, shift)
+    lower = t2_cholesky(terms, curvatures, shift)
     return lambda g: solve_factored(lower, g)
 
 
