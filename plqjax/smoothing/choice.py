@@ -21,6 +21,7 @@ from ..problem.centring import QUARTILE
 from ..runtime.control import Flag, scan
 from ..runtime.stages import stage
 from ..solvers.driver import Options
+from .knots import Order
 from .model import SmoothModel
 from .series import Series, posed
 
@@ -44,9 +45,9 @@ def chosen(
     trials: Any = np.array(list(itertools.product(kinds, model.orders, folds)), series.y.dtype)
 
     def scored(_: None, trial: Array) -> tuple[None, tuple[Scalar, Flag]]:
-        posterior = posed(_training(series, trial), _tried(model, trial))
+        posterior = posed(_training(series, trial), tried := _tried(model, trial))
         found = approximate(posterior, started(posterior, *guess), options, np.True_)
-        return None, _judged(series, posterior, found, guess[1])
+        return None, _judged(series, tried.order, posterior, found, guess[1])
 
     return _tried(model, _best(*scan(scored, None, trials), trials, len(folds)))
 
@@ -74,13 +75,17 @@ def _training(series: Series, trial: Array) -> Series:
 
 @stage
 def _judged(
-    series: Series, posterior: Posterior, found: Approximation, size: Scalar
+    series: Series, order: Order, posterior: Posterior, found: Approximation, size: Scalar
 ) -> tuple[Scalar, Flag]:
     """The loss on the points that were held out, and whether it runs through the others.
 
     The loss is that of a t₄ with one scale for all candidates, so no outlier or jump dominates.
     """
-    z, weights = posterior.data.residual(found.beta) / (_KNEE * size + TINY), posterior.data.weight
+    data, weights = posterior.data, posterior.data.weight
+    # With order 1, a jump may fall on either side of a knot that has no data, and rounding decides
+    # which the fit takes. The mean over both is on the line between the knot's neighbours.
+    line = series.knots.interpolated(found.beta, data.design.rmv(weights) > 0)
+    z = data.residual(jnp.where(order == 1, line, found.beta)) / (_KNEE * size + TINY)
     loss = (series.weights - weights) @ jnp.log(jnp.hypot(1, z))
     sound = (found.run.steps > 0) & ~jnp.isnan(loss)
     return jnp.where(sound, loss, np.inf), found.runs_through(weights)

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.lax import cummax, cummin
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core.precision import ByRow, Scalar, epsilon
 from ..core.tracing import namespace
@@ -39,6 +40,16 @@ class Knots(NamedTuple):
     def picker(self, like: ByRow) -> Banded:
         """The design that takes each row to its knot."""
         return Banded([jnp.ones_like(like)], self.length(len(like)), self.of_row)
+
+    def interpolated(self, values: ByKnot, known: Bool[Array, " n"]) -> ByKnot:
+        """Linear between the `values` that are `known`, and level beyond them."""
+        n, places = len(values), jnp.arange(len(values), dtype="int32")
+        left = cummax(jnp.where(known, places, -1))
+        right = cummin(jnp.where(known, places, n), reverse=True)
+        left, right = jnp.where(left < 0, right, left), jnp.where(right == n, left, right)
+        x = places if self.positions is None else jnp.asarray(self.positions)
+        run, gap = ((x[k] - x[left]).astype(values.dtype) for k in (places, right))
+        return values[left] + (values[right] - values[left]) * run / jnp.where(gap > 0, gap, 1)
 
     def differences(self, order: Order, like: ByRow) -> tuple[Banded, ByKnot, ByKnot]:
         """The changes in the derivative below that order; the x that each spans; and its weight."""

@@ -177,6 +177,14 @@ def test_a_band_warns_if_the_skewness_was_estimated():
     assert np.mean((lower < y) & (y < upper)) > 0.92
 
 
+def test_rounding_in_x_does_not_decide_the_order_at_a_jump():
+    """The point beside the jump is held out once, and either level would do for it."""
+    for seed in range(12):
+        y, jitter = noisy(8.0 * (T > 0.3), seed), 1e-7 * noisy(0 * T, 99 + seed)
+        fits = [plq.smooth(y, x) for x in (T, T + jitter, T - jitter)]
+        assert len({int(fit.order) for fit in fits}) == 1
+
+
 @pytest.mark.long
 def test_a_batch_under_jit_in_float32_is_the_ordinary_fits(capsys):
     ys = np.stack([noisy(WAVE, 1, 0.1), np.full(200, np.nan), noisy(8.0 * (T > 0.3))])
