@@ -134,6 +134,11 @@ def one_fit(penalty: str, m: int, n: int, dtype: str, seed: int) -> Measured:
     return min(timed(lambda: [plq.fit(A, y, PENALTIES[penalty])]) for _ in range(2))
 
 
+def one_robust_fit(m: int, n: int, dtype: str, seed: int) -> Measured:
+    A, y = problems.heavy_tailed(m, n, dtype, seed)
+    return min(timed(lambda: [plq.fit_robust(A, y)]) for _ in range(3))[0], []
+
+
 @contextmanager
 def worker(args: argparse.Namespace, tree: Path, cache: str, devices: int = 1) -> Iterator[Ask]:
     """A process that imports plqjax from `tree`, and runs the functions above on request."""
@@ -237,6 +242,14 @@ def tall(args: argparse.Namespace, other: Path) -> Iterator[Row]:
                 yield in_turn(f"{m}x20, {name}", args.seeds, *sides)
 
 
+def robust(args: argparse.Namespace, other: Path) -> Iterator[Row]:
+    with ExitStack() as stack:
+        both = [stack.enter_context(worker(args, tree, "off")) for tree in (ROOT, other)]
+        for m, n in ((1000, 2), (1000, 6), (1000, 20), (10**4, 6), (10**5, 20), (10**6, 20)):
+            sides = (functools.partial(ask, one_robust_fit, m, n, args.dtype) for ask in both)
+            yield in_turn(f"{m}x{n}, fit_robust", args.seeds, *sides)
+
+
 def batched(args: argparse.Namespace, _: Path) -> Iterator[Row]:
     """With two devices a batch is not turned into a loop. The other side is our own loop on one."""
     with worker(args, ROOT, "off", devices=2) as two, worker(args, ROOT, "off") as one:
@@ -256,7 +269,7 @@ def vectorised(args: argparse.Namespace, _: Path) -> Iterator[Row]:
             yield in_turn(f"vectorised, over our loop, {name}, {m}x3", 3, *sides)
 
 
-JOBS = {"first": first_calls, "studies": studies, "warm": warm, "tall": tall}
+JOBS = {"first": first_calls, "studies": studies, "warm": warm, "tall": tall, "robust": robust}
 JOBS |= {"batched": batched, "vectorised": vectorised}
 JOBS |= {"older": functools.partial(studies, older=True)}
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.precision import TINY, ByRow, Scalar, default_tolerance
+from ..core.precision import TINY, ByRow, Scalar, default_tolerance, root_epsilon
 from ..linalg.cholesky import Square
 from ..linalg.design import Dense
 from ..linalg.least_squares import leverages, whitener
@@ -156,11 +156,27 @@ def overdispersion(problem: Problem, fit: Dispersion, eta: ByRow) -> tuple[Scala
     return jnp.maximum(problem.mean((of_scale - follows * of_line) ** 2) / slope, 1), slope
 
 
+class _Scoring(NamedTuple):
+    log_scale: LogScale
+    steps: Array
+    going: Flag
+
+
 def rough_cost(
     problem: Problem, squares: ByRow, level: Scalar, columns: Float[Array, "k m"]
 ) -> Scalar:
-    """The least cost under these covariates, roughly, with the residuals held."""
+    """The least cost under these covariates, with the residuals held.
+
+    Candidates that agree to half of their digits count as tied, so no more than those are sought.
+    """
     covariates = Covariates.of(columns, problem)
-    step = lambda _, last: last.step(problem, covariates, squares)
+
+    def advance(last: _Scoring) -> _Scoring:
+        found = last.log_scale.step(problem, covariates, squares)
+        shift, tilt = jax.tree.map(jnp.subtract, found, last.log_scale)
+        gaining = shift**2 + jnp.sum(tilt**2) > root_epsilon(problem.dtype)
+        return _Scoring(found, last.steps + 1, gaining & (last.steps < _SCREENING_STEPS))
+
     flat = LogScale(level, jnp.zeros_like(covariates.means))
-    return jax.lax.fori_loop(0, _SCREENING_STEPS, step, flat).cost(problem, covariates, squares)
+    last = repeat(advance, _Scoring(flat, jnp.int32(1), jnp.array(True)))
+    return last.log_scale.cost(problem, covariates, squares)
