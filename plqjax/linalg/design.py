@@ -121,6 +121,25 @@ class Dense(Explicit):
         return Dense(self.columns[:, rows])
 
 
+class Tabulated(Dense):
+    """With the product of each pair of columns: a batch of Gram matrices is then one `matmul`."""
+
+    products: Float[Array, "pairs m"]
+
+    @classmethod
+    def for_batch(cls, design: Dense, count: int) -> Dense:
+        """`design` itself, if the table would be larger than `count` weighted copies of it."""
+        i, j = np.triu_indices(n := design.shape[1])
+        if len(i) > count * n:
+            return design
+        return cls(design.columns, design.columns[i] * design.columns[j])
+
+    def gram(self, d: Array, signed: bool = False) -> Array:
+        (i, j), place = np.triu_indices(n := self.shape[1]), np.zeros((n, n), "int32")
+        place[i, j] = place[j, i] = np.arange(len(i))
+        return (self.products @ d).at[place].get(mode="promise_in_bounds")
+
+
 class Diagonal(Explicit):
     entries: Float[Array, " n"]
 

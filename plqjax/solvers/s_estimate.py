@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.precision import TINY, Scalar, epsilon, root_epsilon
-from ..linalg.design import Dense
+from ..linalg.design import Dense, Tabulated
 from ..linalg.least_squares import least_squares
 from ..problem.centring import QUARTILE, typical
 from ..problem.problem import Problem
@@ -56,6 +56,8 @@ def s_estimate(problem: Problem, floor: Scalar, projections: bool = True) -> SEs
     spread = jnp.maximum(typical(r, few.weight, few.extent[0]), floor)
     tame = few.weight * spread / jnp.maximum(abs(r), spread)
     chosen = [jnp.ones((1, len(r)), bool), *_subsets(few), *_halves(few, r / spread, projections)]
+    assert isinstance(few.design, Dense)
+    few = few.with_data(Tabulated.for_batch(few.design, sum(map(len, chosen))), few.y, few.weight)
 
     def start(rows: Bool[Array, " m"]) -> SEstimate:
         beta = base + least_squares(few.design, jnp.where(rows, tame, _faint(few) * tame), r)
@@ -73,7 +75,7 @@ def s_estimate(problem: Problem, floor: Scalar, projections: bool = True) -> SEs
 
     found = jax.vmap(start)(jnp.concatenate(chosen))
     found = best(found, min(_FINALISTS, len(found.scale)))
-    if few is not problem:
+    if len(r) < m:
         # A sample can miss the sound rows of a rare level, and the monotone fit has seen them all.
         pair = SEstimate(base, _first_scale(problem, base, floor))
         found = jax.tree.map(lambda x, y: x.at[-1].set(y), found, pair)
