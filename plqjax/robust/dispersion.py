@@ -38,10 +38,10 @@ class Mixture(NamedTuple):
 
     @classmethod
     def at(cls, square: ByRow) -> "Mixture":
-        inverse, other = _NU / (_NU + square), jax.lax.rsqrt(1 + square)
-        sound = _PEAK * inverse**2 * jnp.sqrt(inverse)
+        root, other = jax.lax.rsqrt(1 + square / _NU), jax.lax.rsqrt(1 + square)
+        sound = _PEAK * root ** (_NU + 1)
         density = sound + _OUTLYING * other
-        weight = sound / density * inverse * (_NU + 1) / _NU
+        weight = sound / density * root**2 * (_NU + 1) / _NU
         score = (weight + (1 - sound / density) * other**2) * square - 1
         return cls(-jnp.log(density), weight, score)
 
