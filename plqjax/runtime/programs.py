@@ -31,16 +31,12 @@ _PASSED_ROUND = 1024
 _PACKAGE = __name__.partition(".")[0]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class ArraySpec:
     """An array among the arguments."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
-
-
-# Equal specs are then one object, so that every call can look its program up by their identities.
-array_spec = functools.cache(ArraySpec)
 
 
 @dataclasses.dataclass(frozen=True)

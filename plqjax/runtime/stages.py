@@ -21,7 +21,7 @@ from ..core import unstable
 from ..core.tracing import at_top_level
 from . import progress
 from .devices import on_one_cpu
-from .programs import Program, Unusable, array_spec, key_for
+from .programs import ArraySpec, Program, Unusable, key_for
 
 Function = TypeVar("Function", bound=Callable[..., PyTree])
 
@@ -95,7 +95,7 @@ def stage(function: Function) -> Function:
         leaves, structure = jax.tree.flatten(args)
         if not can_stage(leaves):
             return precise(*args) if progress.is_open() else jitted(*args)
-        outline = (array_spec(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+        outline = (ArraySpec(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
         settings = os.environ.get("XLA_FLAGS"), *unstable.settings(_SETTINGS)
         program = _program(precise, structure, settings, *outline)
         try:
