@@ -15,6 +15,7 @@ from ..core.arrays import fresh
 from ..core.precision import cast
 from ..runtime.devices import on_one_cpu
 from .cholesky import with_diagonal
+from .pairs import pairs, symmetric
 from .rows import Cut, in_blocks, sum_in_blocks
 
 if TYPE_CHECKING:
@@ -129,15 +130,13 @@ class Tabulated(Dense):
     @classmethod
     def for_batch(cls, design: Dense, count: int) -> Dense:
         """`design` itself, if the table would be larger than `count` weighted copies of it."""
-        i, j = np.triu_indices(n := design.shape[1])
+        i, j = pairs(n := design.shape[1])
         if len(i) > count * n:
             return design
         return cls(design.columns, design.columns[i] * design.columns[j])
 
     def gram(self, d: Array, signed: bool = False) -> Array:
-        (i, j), place = np.triu_indices(n := self.shape[1]), np.zeros((n, n), "int32")
-        place[i, j] = place[j, i] = np.arange(len(i))
-        return (self.products @ d).at[place].get(mode="promise_in_bounds")
+        return symmetric(self.products @ d, self.shape[1])
 
 
 class Diagonal(Explicit):

@@ -9,9 +9,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..core.precision import Scalar, edge, epsilon, resolution
+from ..linalg.pairs import pairs
 from ..penalties import Penalty, check_loss, ops
 from ..penalties.coordinates import Coordinates, Family, family_of
-from ..penalties.taylor import Expansion, Jet, assembled, pairs
+from ..penalties.taylor import Expansion, Jet, assembled
 from ..problem.problem import shape_cost
 from ..runtime.control import Flag, when
 from ..solvers.optimality import shape_residual

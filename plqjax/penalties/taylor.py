@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..core.precision import Scalar
+from ..linalg.pairs import pairs, symmetric
 from ..linalg.rows import Cut, fused
 from ..runtime.control import together
 from . import ops
@@ -35,18 +36,10 @@ class Expansion(NamedTuple):
         return self.value + jnp.sum(slope * step)
 
 
-def pairs(p: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every i ≤ j, the p equal pairs first."""
-    i, j = np.triu_indices(p, 1)
-    return np.r_[:p, i], np.r_[:p, j]
-
-
 def assembled(value: Scalar, first: Array, second: Float[Array, " pairs"], p: int) -> Expansion:
     """From the first derivatives, and the second along each of the `pairs`."""
-    (i, j), place = pairs(p), np.zeros((p, p), "int32")
-    place[i, j] = place[j, i] = np.arange(len(i))
     second = jax.lax.optimization_barrier(second)  # or its sums are redone for each entry
-    return Expansion(value, first[:p], second.at[place].get(mode="promise_in_bounds"))
+    return Expansion(value, first[:p], symmetric(second, p))
 
 
 def _along(f: Callable[[Array], PyTree], x: Array, a: Array, b: Array, ab: Array) -> list[PyTree]:
