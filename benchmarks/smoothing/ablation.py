@@ -16,6 +16,7 @@ from plqjax.priors import approximation, method, renewal
 from plqjax.robust import with_priors
 from plqjax.runtime import cache, stages
 from plqjax.smoothing import choice, envelope
+from plqjax.smoothing.knots import Knots
 
 from .. import common
 from .signals import NOISES, drawn
@@ -24,15 +25,25 @@ from .signals import NOISES, drawn
 Sample = Callable[[np.random.Generator], tuple[float, float, float]]
 
 
+def scored(t: np.ndarray, truth: np.ndarray, noise: np.ndarray) -> tuple[float, float, float]:
+    fit = plq.smooth(truth + noise, t)
+    held = np.prod(fit.interval(t).T - truth, axis=0) < 0
+    return np.mean((fit.fitted - truth) ** 2), 100 * held.mean(), 100 * fit.converged
+
+
 def of_signals(names: tuple[str, ...], noise: str, points: int) -> Sample:
     def sample(rng: np.random.Generator) -> tuple[float, float, float]:
         t = np.linspace(0, 1, points)
         truth = drawn(rng.choice(names), t, rng)
-        fit = plq.smooth(truth + NOISES[noise](points, rng), t)
-        held = np.prod(fit.interval(t).T - truth, axis=0) < 0
-        return np.mean((fit.fitted - truth) ** 2), 100 * held.mean(), 100 * fit.converged
+        return scored(t, truth, NOISES[noise](points, rng))
 
     return sample
+
+
+def one_jump(rng: np.random.Generator) -> tuple[float, float, float]:
+    """On an even grid that was rounded to single precision."""
+    t = np.linspace(0, 1, 250, dtype="float32").astype(float)
+    return scored(t, rng.uniform(4, 12) * (t > rng.uniform(0.1, 0.9)), rng.normal(size=len(t)))
 
 
 def spectrum(rng: np.random.Generator) -> tuple[float, float, float]:
@@ -64,6 +75,9 @@ RULES: dict[str, tuple[Sample, Any, str, Any]] = {
         SPIKY, with_priors, "_next_turn", _second_turn_is_last,
     ),
     "a held-out loss that is not squared": (WILD, choice, "_KNEE", 1e3),
+    "order 1 predicts between the neighbours": (
+        one_jump, Knots, "interpolated", lambda _, values, known: values,
+    ),
     "a first strength of 10, not 1": (JUMPS, method, "_FIRST_STRENGTH", 1.0),
     "a first strength of 10, not 1000": (BENDS, method, "_FIRST_STRENGTH", 1000.0),
     "a baseline's near half": (spectrum, envelope, "_NEAR", 1.0),

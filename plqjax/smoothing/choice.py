@@ -18,7 +18,7 @@ from ..priors.approximation import Approximation
 from ..priors.method import approximate, started
 from ..priors.posterior import Posterior
 from ..problem.centring import QUARTILE
-from ..runtime.control import Flag, scan
+from ..runtime.control import Flag, scan, when
 from ..runtime.stages import stage
 from ..solvers.driver import Options
 from .knots import Order
@@ -84,8 +84,8 @@ def _judged(
     data, weights = posterior.data, posterior.data.weight
     # With order 1, a jump may fall on either side of a knot that has no data, and rounding decides
     # which the fit takes. The mean over both is on the line between the knot's neighbours.
-    line = series.knots.interpolated(found.beta, data.design.rmv(weights) > 0)
-    z = data.residual(jnp.where(order == 1, line, found.beta)) / (_KNEE * size + TINY)
+    line = lambda: series.knots.interpolated(found.beta, data.design.rmv(weights) > 0)
+    z = data.residual(when(jnp.equal(order, 1), line, found.beta)) / (_KNEE * size + TINY)
     loss = (series.weights - weights) @ jnp.log(jnp.hypot(1, z))
     sound = (found.run.steps > 0) & ~jnp.isnan(loss)
     return jnp.where(sound, loss, np.inf), found.runs_through(weights)

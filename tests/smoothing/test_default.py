@@ -182,7 +182,7 @@ def test_rounding_in_x_does_not_decide_the_order_at_a_jump():
     for seed in range(12):
         y, jitter = noisy(8.0 * (T > 0.3), seed), 1e-7 * noisy(0 * T, 99 + seed)
         fits = [plq.smooth(y, x) for x in (T, T + jitter, T - jitter)]
-        assert len({int(fit.order) for fit in fits}) == 1
+        assert [fit.order for fit in fits] == [1, 1, 1]
 
 
 @pytest.mark.long
