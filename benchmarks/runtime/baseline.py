@@ -1,4 +1,4 @@
-"""Time this checkout beside an earlier commit: first calls, batches and tall fits.
+"""Time this checkout beside an earlier commit: first calls, batches and each estimator.
 
 Each version runs in processes of its own, and they take turns on the same data. Imports are not
 timed. "worse by" is the most that our log-likelihood falls short of the other's, in nats.
@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -33,6 +34,17 @@ PENALTIES = {
     "default": plq.QuantileHuber(),
     "scale=1": plq.QuantileHuber(scale=1.0),
     "τ given": plq.Quantile(problems.TAU),
+}
+LEVELS = np.arange(1, 100) / 100
+HUBER, UNIT = plq.Huber(1.345, scale=1.0), PENALTIES["scale=1"]
+ESTIMATORS: dict[str, tuple[Callable[..., Any], list[tuple[int, int]]]] = {
+    "fit_robust": (plq.fit_robust, [(1000, 2), (1000, 6), (1000, 20), (10**4, 6), (10**6, 20)]),
+    "varying": (lambda A, y: plq.fit(A, y, varying={"scale": A[:, :5]}), [(10**5, 20)]),
+    "99 quantiles": (lambda A, y: plq.fit_quantiles(A, y, LEVELS), [(50_000, 20)]),
+    "Huber path": (lambda A, y: plq.fit_path(A, y, HUBER, plq.L1()), [(200, 1000)]),
+    "PALM": (lambda A, y: plq.fit(A, y, UNIT, solver=plq.PALM()), [(2000, 100)]),
+    "InteriorPoint": (lambda A, y: plq.fit(A, y, UNIT, solver=plq.InteriorPoint()), [(2000, 100)]),
+    "rpca": (lambda A, y: plq.rpca(A + y[:, None], 1), [(5000, 200)]),
 }
 REPLICATES, SMALL_REPLICATES = 16, 500
 SAME = 0.002  # nats: the accuracy of the search over τ
@@ -134,9 +146,10 @@ def one_fit(penalty: str, m: int, n: int, dtype: str, seed: int) -> Measured:
     return min(timed(lambda: [plq.fit(A, y, PENALTIES[penalty])]) for _ in range(2))
 
 
-def one_robust_fit(m: int, n: int, dtype: str, seed: int) -> Measured:
+def one_estimator(name: str, m: int, n: int, dtype: str, seed: int) -> Measured:
     A, y = problems.heavy_tailed(m, n, dtype, seed)
-    return min(timed(lambda: [plq.fit_robust(A, y)]) for _ in range(3))[0], []
+    call = lambda: jax.block_until_ready(ESTIMATORS[name][0](A, y))
+    return min(timeit.repeat(call, number=1, repeat=3)), []
 
 
 @contextmanager
@@ -242,12 +255,14 @@ def tall(args: argparse.Namespace, other: Path) -> Iterator[Row]:
                 yield in_turn(f"{m}x20, {name}", args.seeds, *sides)
 
 
-def robust(args: argparse.Namespace, other: Path) -> Iterator[Row]:
+def estimators(args: argparse.Namespace, other: Path) -> Iterator[Row]:
     with ExitStack() as stack:
         both = [stack.enter_context(worker(args, tree, "off")) for tree in (ROOT, other)]
-        for m, n in ((1000, 2), (1000, 6), (1000, 20), (10**4, 6), (10**5, 20), (10**6, 20)):
-            sides = (functools.partial(ask, one_robust_fit, m, n, args.dtype) for ask in both)
-            yield in_turn(f"{m}x{n}, fit_robust", args.seeds, *sides)
+        for name, (_, sizes) in ESTIMATORS.items():
+            for m, n in sizes:
+                request = one_estimator, name, m, n, args.dtype
+                sides = (functools.partial(ask, *request) for ask in both)
+                yield in_turn(f"{m}x{n}, {name}", args.seeds, *sides)
 
 
 def batched(args: argparse.Namespace, _: Path) -> Iterator[Row]:
@@ -269,7 +284,13 @@ def vectorised(args: argparse.Namespace, _: Path) -> Iterator[Row]:
             yield in_turn(f"vectorised, over our loop, {name}, {m}x3", 3, *sides)
 
 
-JOBS = {"first": first_calls, "studies": studies, "warm": warm, "tall": tall, "robust": robust}
+JOBS = {
+    "first": first_calls,
+    "studies": studies,
+    "warm": warm,
+    "tall": tall,
+    "estimators": estimators,
+}
 JOBS |= {"batched": batched, "vectorised": vectorised}
 JOBS |= {"older": functools.partial(studies, older=True)}
 
