@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.precision import Scalar
+from ..core.precision import TINY, Scalar
 from ..core.status import RUNNING
 from ..linalg.design import Dense
 from ..penalties import Quantile, QuantileHuber
@@ -133,8 +133,12 @@ def on_working_set(
     beta = centre + rows.unit * found.beta
     after = problem.residual(beta)
     crossed = problem.mean(jnp.where(rows.crossed(r, after), abs(after), 0))
-    optimality = jnp.maximum(found.optimality, crossed / (rows.unit * jnp.minimum(tau, 1 - tau)))
-    slope = jnp.where(r > 0, tau, tau - 1).at[rows.rows].set(found.slope[:-2], mode="drop")
-    loss = problem.mean(jnp.maximum(tau * after, (tau - 1) * after))
+    # Summed rows share their sum's multiplier, so that the multipliers balance on all the rows.
+    slope = jnp.where(r > 0, *found.slope[-2:]).at[rows.rows].set(found.slope[:-2], mode="drop")
+    losses = jnp.maximum(tau * after, (tau - 1) * after)
+    loss, gap = problem.mean(losses), problem.mean(losses - slope * after)
+    # Among ties the unit can be so small that the set's own test does not see the sums' gap.
+    errors = crossed / (rows.unit * jnp.minimum(tau, 1 - tau)), gap / (loss + TINY)
+    optimality = jnp.maximum(found.optimality, jnp.maximum(*errors))
     found = Outcome(beta, found.theta, slope, loss, optimality, found.run)
     return found.unless(~(optimality <= tol))

@@ -63,3 +63,16 @@ def test_the_sampled_search_is_as_good_as_the_full_one(kind, noise):
     full = plq.fit(A[1:], y[1:], weights=np.r_[2, np.ones(M - 2)])
     assert twinned.objective < full.objective + 0.05
     assert sol.converged and twinned.objective < least_squares_objective(A, y) + 1e-4
+
+
+def test_ties_do_not_end_the_search_over_tau():
+    """Whole cells of tied rows can fill a working set, and leave it no scale to judge by."""
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        A = np.column_stack([np.ones(M), rng.integers(0, rng.integers(2, 4), (M, 3))])
+        e = np.round(rng.normal(size=M) * rng.uniform(0.3, 0.8))
+        # The asymmetric Laplace likelihood at the true coefficients, with its best τ and scale.
+        planted = M * (1 + 2 * np.log(sum(np.maximum(x, 0).mean() ** 0.5 for x in (e, -e))))
+        for penalty in (plq.QuantileHuber(), plq.Quantile()):
+            sol = plq.fit(A, A @ [1.0, -2.0, 3.0, 4.0] + e, penalty)
+            assert sol.converged and sol.objective < planted + 0.05, (seed, penalty)
