@@ -97,7 +97,7 @@ def _by_rows(matrix: Any) -> Any:
 def _entries(rows: Any) -> tuple[np.ndarray, np.ndarray]:
     """The row of each stored entry, and each row's first column."""
     counts = np.diff(rows.indptr)
-    first = np.where(counts > 0, np.append(rows.indices, 0)[rows.indptr[:-1]], 0)
+    first = np.where(counts > 0, np.pad(rows.indices, (0, 1))[rows.indptr[:-1]], 0)
     return np.repeat(np.arange(len(counts)), counts), first.astype("int32")
 
 

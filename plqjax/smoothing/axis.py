@@ -71,7 +71,7 @@ class Axis:
             return (found if self.clock == "durations" else found - np.datetime64(0, "D")) / _DAY
         times = found + _DAY * (self.clock == "month ends")
         month = times.astype("datetime64[M]")
-        start, end = month.astype(times.dtype), (month + 1).astype(times.dtype)
+        start, end = month.astype(times.dtype), (month + np.timedelta64(1, "M")).astype(times.dtype)
         return month.astype(float) + (times - start) / (end - start)
 
     def _periods(self, x: Any) -> np.ndarray | None:

@@ -59,7 +59,8 @@ def test_no_joint_move_of_the_factors_helps_at_the_laplace_limit():
     seen = ~np.isnan(Y).ravel()
     r = np.asarray(fit.sparse).ravel()[seen]
     # Some subgradient must be orthogonal to every first-order change in basis @ scores.
-    moves = [sparse.kron(np.eye(M), fit.scores.T), sparse.kron(fit.basis, np.eye(N))]
+    rows, columns = sparse.eye_array(M), sparse.eye_array(N)
+    moves = [sparse.kron(rows, np.asarray(fit.scores).T), sparse.kron(fit.basis, columns)]
     assert least_absolute(sparse.hstack(moves).tocsr()[seen], r) > abs(r).sum() * (1 - 1e-6)
     kappa, scale = float(fit.penalty.kappa), float(fit.penalty.scale)
     assert scale / kappa == pytest.approx(abs(r).mean(), rel=1e-5)
