@@ -44,13 +44,26 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+def run(page, blocks):
+    source = "\n".join(blocks)
+    with jax.enable_x64("jax_enable_x64" in source):
+        exec(compile(source, str(page), "exec"), {"__name__": "example"})
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 @pytest.mark.long
 def test_examples_run_with_jax_as_installed(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    source = "\n".join(examples(page))
-    with jax.enable_x64("jax_enable_x64" in source):
-        exec(compile(source, str(page), "exec"), {"__name__": "example"})
+    run(page, [block for block in examples(page) if "import nnx" not in block])
+
+
+@pytest.mark.long
+def test_the_example_of_nnx_runs():
+    """By itself, since nnx imports private names of JAX, which a new release may have dropped."""
+    pytest.importorskip("flax.nnx", exc_type=ImportError)
+    blocks = examples(page := ROOT / "docs" / "integrations.md")
+    (place,) = (k for k, block in enumerate(blocks) if "import nnx" in block)
+    run(page, blocks[: place + 1])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
