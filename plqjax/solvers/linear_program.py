@@ -134,7 +134,8 @@ def on_working_set(
     after = problem.residual(beta)
     crossed = problem.mean(jnp.where(rows.crossed(r, after), abs(after), 0))
     # Summed rows share their sum's multiplier, so that the multipliers balance on all the rows.
-    slope = jnp.where(r > 0, *found.slope[-2:]).at[rows.rows].set(found.slope[:-2], mode="drop")
+    above, below = found.slope[-2:]
+    slope = jnp.where(r > 0, above, below).at[rows.rows].set(found.slope[:-2], mode="drop")
     losses = jnp.maximum(tau * after, (tau - 1) * after)
     loss, gap = problem.mean(losses), problem.mean(losses - slope * after)
     # Among ties the unit can be so small that the set's own test does not see the sums' gap.
