@@ -164,6 +164,7 @@ ELEMENTWISE = {
 ENTRIES = REGRESSIONS | ELEMENTWISE
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("entry", ENTRIES)
 @settings(max_examples=2, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 1000))

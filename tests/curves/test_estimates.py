@@ -137,6 +137,7 @@ def test_a_spread_over_four_decades_loses_neither_end():
     assert np.mean([(c.predict(t) / truth - 1) ** 2 for c in curves]) < 1.5 * 3 / 40 * 0.05**2
 
 
+@pytest.mark.long
 def test_the_scale_can_have_a_design():
     t = np.linspace(0, 5, 200)
     y, Z = noisy(t=t, scale=0.02 * np.exp(0.6 * t)), np.column_stack([np.ones(200), t])

@@ -96,6 +96,7 @@ def test_the_same_model_on_new_values_does_not_compile(monkeypatch):
     assert fit(2).params[2] == pytest.approx(-1.5, abs=0.1)
 
 
+@pytest.mark.long
 def test_a_result_pickles_prints_and_plots_and_leaves_its_input_alone():
     t, y = pd.Series(T.copy(), np.arange(100, 140)), Y.copy()
     y[[7, 9]] = 8, np.nan

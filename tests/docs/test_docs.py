@@ -165,6 +165,7 @@ def demo_from_a_bare_wheel(folder):
     return done.stdout
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bare", [False, True], ids=["with extras", "from a bare wheel"])
 def test_the_demo_recovers_the_slope_that_least_squares_loses(bare, capsys, tmp_path):
     lines = demo_from_a_bare_wheel(tmp_path) if bare else main() or capsys.readouterr().out

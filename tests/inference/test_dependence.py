@@ -80,6 +80,7 @@ def test_scores_are_summed_within_a_period():
     assert_allclose(*(plq.regress("y ~ x", data, SQUARES, **x).table() for x in (none, clustered)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("draw", "options"), [(panel, {"clusters": ["unit", "year"]}), (series, {"lags": 8})]
 )

@@ -82,6 +82,7 @@ def test_a_chosen_spread_divides_the_rows_and_widens_predictions():
     np.testing.assert_allclose(np.diff(found.prediction_interval(A))[:, 0], expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rows", [15, 200])
 def test_the_default_covers_slopes_and_new_rows_under_skewed_noise(rows):
     rng, slopes, new = np.random.default_rng(0), [], []

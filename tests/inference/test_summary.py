@@ -141,6 +141,7 @@ def test_limits_withhold_what_is_not_valid(noise, limit, has_errors):
         assert slope == pytest.approx(asymptotic, rel=0.3)
 
 
+@pytest.mark.long
 def test_kinks_that_move_with_the_shape_agree_with_the_information():
     rng, m = np.random.default_rng(0), 4000
     # Flat on [-1, 1] with half of the mass, and exponential beyond.

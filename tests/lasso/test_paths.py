@@ -110,6 +110,7 @@ def test_a_wide_fit_is_a_slice_of_the_path_which_pickles_and_has_a_summary():
     assert plq.fit(A, Y, HUBER, regularizer=5.0 * LASSO, init=first).steps == 0
 
 
+@pytest.mark.long
 def test_a_ridge_that_fits_every_row_says_what_its_scale_is():
     rng = np.random.default_rng(2)
     square, truth = rng.normal(size=(M, M)), rng.normal(size=M) / 4

@@ -82,6 +82,7 @@ def test_engel_matches_r(tau, coef, loss):
     assert sol.penalty.tau == tau
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "truth",
     [
@@ -116,6 +117,7 @@ def test_marginal_criterion_is_reml_for_a_gaussian():
     np.testing.assert_allclose(sol.penalty.scale**2, np.linalg.lstsq(A, y)[1][0] / 22, rtol=1e-8)
 
 
+@pytest.mark.long
 def test_marginal_criterion_agrees_between_linear_programs_and_the_interior_point():
     A, y = regression(3, 30, 8)
     sol = plq.fit(A, y, plq.Quantile(), criterion="marginal")
@@ -127,6 +129,7 @@ def test_marginal_criterion_agrees_between_linear_programs_and_the_interior_poin
     )
 
 
+@pytest.mark.long
 def test_marginal_criterion_removes_the_bias_in_kappa():
     rng, kappas = np.random.default_rng(0), []
     for _ in range(40):

@@ -167,6 +167,7 @@ def test_ordinary_containers_give_the_same_fit_and_are_not_changed():
     pd.testing.assert_frame_equal(frame, copy)
 
 
+@pytest.mark.long
 @each_solver
 @pytest.mark.x64
 def test_a_bad_replicate_has_its_own_status_and_takes_no_step(solver):

@@ -105,6 +105,7 @@ def test_weights_are_repeated_rows_and_a_design_needs_no_intercept():
     assert np.allclose(table.cov, np.linalg.inv(A.T * precision @ A), rtol=0.05)
 
 
+@pytest.mark.long
 def test_a_multiple_of_a_penalty_has_the_same_errors():
     A, y, Z = draw(gaussian)
     plain, doubled = (
@@ -130,6 +131,7 @@ def test_a_design_of_ones_changes_nothing(noise):
     assert same.objective == pytest.approx(one.objective, abs=5e-3)
 
 
+@pytest.mark.long
 def test_scale_and_tau_of_a_check_loss_are_a_minimum_and_are_recovered():
     A, y, Z = draw(laplace, m=1000)
     sol = plq.fit(A, y, plq.Quantile(), varying={"scale": Z, "tau": Z})
@@ -144,6 +146,7 @@ def test_scale_and_tau_of_a_check_loss_are_a_minimum_and_are_recovered():
     assert 0.999 < new.tau[1] < 1
 
 
+@pytest.mark.long
 def test_reweighting_and_the_interior_point_agree_under_a_lasso_too():
     A, y, Z = draw(heavy)
     loss, varying = plq.Quantile(0.3), {"scale": Z}
@@ -169,6 +172,7 @@ class Logistic(plq.Penalty):
         return self.left * jax.nn.softplus(-z) + self.right * jax.nn.softplus(z)
 
 
+@pytest.mark.long
 def test_two_parameters_of_a_users_family():
     A, _, Z = draw(gaussian)
     rng = np.random.default_rng(1)

@@ -81,6 +81,7 @@ def test_normalizer_and_its_derivatives_match_closed_forms(name):
             assert np.linalg.norm(found - expected) <= 1e-8 * np.linalg.norm(expected), point
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "penalty",
     [

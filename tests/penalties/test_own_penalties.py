@@ -26,6 +26,7 @@ def test_as_the_loss_and_the_regularizer_it_matches_a_convex_solver():
     assert (sol.coef == 0).any()
 
 
+@pytest.mark.long
 @pytest.mark.x64
 def test_its_knee_and_scale_maximise_the_likelihood():
     A, signal = regression(1, 250, 2, lambda rng, m: 0)

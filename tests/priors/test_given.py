@@ -48,6 +48,7 @@ def test_a_prior_on_the_coefficients_is_the_regularizer():
     assert sol.objective == pytest.approx(same.objective, rel=1e-8)
 
 
+@pytest.mark.long
 def test_bounds_constraints_and_a_regularizer_keep_to_the_band():
     n, rng = 60, np.random.default_rng(0)
     y, shuffle = np.linspace(-2, 2, n) + rng.normal(size=n), rng.permutation(n)

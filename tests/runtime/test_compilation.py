@@ -67,6 +67,7 @@ def test_rows_columns_and_weights_can_change_without_compiling():
     assert names == []
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [

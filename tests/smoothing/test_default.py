@@ -22,6 +22,7 @@ def noisy(signal, seed=0, outliers=0.0):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("outliers", "most"), [(0.0, 1.4), (0.1, 0.15)])
 def test_it_nears_a_spline_on_clean_data_and_covers_with_outliers_too(outliers, most):
     errors, held = [], []
@@ -177,6 +178,7 @@ def test_a_band_warns_if_the_skewness_was_estimated():
     assert np.mean((lower < y) & (y < upper)) > 0.92
 
 
+@pytest.mark.long
 def test_rounding_in_x_does_not_decide_the_order_at_a_jump():
     """The point beside the jump is held out once, and either level would do for it."""
     for seed in range(12):

@@ -61,6 +61,7 @@ def test_all_solvers_reach_the_joint_minimum(m, tau):
     np.testing.assert_allclose(objectives, joint_minimum(A, y), rtol=0, atol=1e-6)
 
 
+@pytest.mark.long
 def test_plain_palm_only_goes_downhill_and_is_slower():
     A, y = simulated(100, 50)
     plain = paper_fit(A, y, PLAIN)
@@ -209,6 +210,7 @@ def test_more_columns_than_rows(n, convert):
     assert_same_with_zeros(solution.coef, expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", [20, 260], ids=["whitened", "only scaled"])
 def test_timestamps_in_a_sparse_matrix(n):
     rng = np.random.default_rng(2)
@@ -266,6 +268,7 @@ def test_the_size_of_an_outlier_does_not_move_a_bounded_fit():
     assert_same_with_zeros(far, near)
 
 
+@pytest.mark.long
 def test_a_shape_in_a_polyhedron():
     A, y = simulated(1000, 50, 0.1)
     solution = plq.fit(A, y, two_slopes(scale=1.0), solver=plq.PALM())

@@ -211,6 +211,7 @@ def test_it_names_the_limits():
         assert plq.fit(*regression(0, 200, 2, noise), solver=IP).limit == limit
 
 
+@pytest.mark.long
 def test_a_general_form_estimates_what_the_named_family_does():
     named = plq.fit(A, Y, plq.QuantileHuber(scale=1.0))
     sol = plq.fit(A, Y, two_slopes(scale=1.0), solver=IP)
@@ -230,6 +231,7 @@ def test_a_polyhedral_domain_binds():
     np.testing.assert_allclose(sol.objective, min(faces), rtol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["jax", "scipy", "lineax"])
 def test_conjugate_gradients_on_a_sparse_quantile_regression(kind):
     import lineax
